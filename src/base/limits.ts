@@ -1,0 +1,19 @@
+/** Every limit on what a caller may store or ask for. docs/limits.md explains them. */
+
+export const BLOCK_BYTES = 4096;
+export const MAX_EXTENT_BLOCKS = 64;
+/** The most file data in one request or reply. Larger values move in pieces. */
+export const PIECE_BYTES = MAX_EXTENT_BLOCKS * BLOCK_BYTES;
+
+export const MAX_KEY_BYTES = 1024;
+export const MAX_NAME_BYTES = 255;
+export const MAX_PATH_BYTES = 4096;
+/** A key's metadata, as JSON. */
+export const MAX_METADATA_BYTES = 8192;
+/** A file's pin and wanted QoS, encoded. */
+export const MAX_POLICY_BYTES = 500;
+export const MAX_BATCH_OPERATIONS = 10_000;
+export const MAX_FILE_BYTES = 2 ** 48;
+export const MAX_PARTITIONS = 64;
+/** Ids are never reused, so this bounds the partitions added in a store's whole life. */
+export const MAX_PARTITION_IDS = 256;

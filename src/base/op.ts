@@ -1,0 +1,89 @@
+/**
+ * Client operations, written once as generators and driven as promises, callbacks or sync calls.
+ *
+ * An operation yields the futures that it waits for. Futures resume their waiter at once, not through the microtask
+ * queue, so a sync call that polls the rings also advances every pending asynchronous operation of its thread and can
+ * never deadlock against one. For the same reason an operation must not call users' code.
+ */
+
+export class Future<T = void> {
+  settled = false;
+  #failed = false;
+  #outcome: unknown;
+  #waiter: (() => void) | undefined;
+
+  resolve(value: T): void {
+    this.#settle(false, value);
+  }
+
+  reject(error: unknown): void {
+    this.#settle(true, error);
+  }
+
+  /** The value of a settled future; throws its error. */
+  result(): T {
+    if (this.#failed) throw this.#outcome;
+    return this.#outcome as T;
+  }
+
+  onSettled(waiter: () => void): void {
+    const earlier = this.#waiter;
+    if (this.settled) waiter();
+    else if (earlier === undefined) this.#waiter = waiter;
+    else {
+      this.#waiter = () => {
+        earlier();
+        waiter();
+      };
+    }
+  }
+
+  #settle(failed: boolean, outcome: unknown): void {
+    if (this.settled) return;
+    this.settled = true;
+    this.#failed = failed;
+    this.#outcome = outcome;
+    this.#waiter?.();
+  }
+}
+
+export type Op<T = void> = Generator<Future<unknown>, T, void>;
+
+export function* wait<T>(future: Future<T>): Op<T> {
+  if (!future.settled) yield future as Future<unknown>;
+  return future.result();
+}
+
+/** Runs an operation to its end, and calls one of the two functions, perhaps before returning. */
+export function drive<T>(op: Op<T>, resolve: (value: T) => void, reject: (error: unknown) => void): void {
+  const resume = (): void => {
+    let step: IteratorResult<Future<unknown>, T>;
+    try {
+      do step = op.next();
+      while (!step.done && step.value.settled);
+    } catch (error) {
+      reject(error);
+      return;
+    }
+    if (step.done) resolve(step.value);
+    else step.value.onSettled(resume);
+  };
+  resume();
+}
+
+/** Starts an operation beside the current one. */
+export function spawn<T>(op: Op<T>): Future<T> {
+  const future = new Future<T>();
+  drive(
+    op,
+    (value) => future.resolve(value),
+    (error) => future.reject(error),
+  );
+  return future;
+}
+
+/** Waits for every future, even after one has failed, and then throws the first failure. */
+export function* waitAll<T>(futures: readonly Future<T>[]): Op<T[]> {
+  for (const future of futures) if (!future.settled) yield future as Future<unknown>;
+  return futures.map((future) => future.result());
+}

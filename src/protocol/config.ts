@@ -1,0 +1,68 @@
+/** A store's settings after checking: sizes in bytes, levels as numbers, paths absolute, defaults filled in. */
+
+export type JournalMode = 'data' | 'metadata' | 'none';
+
+/** Attribute to level. Low, medium and high are 0, 1 and 2. */
+export type QosLevels = Record<string, number>;
+
+export interface Scoring {
+  under: number;
+  over: number;
+  weights: Record<string, number>;
+}
+
+/** What the profiler measured on a device. */
+export interface DiskProfile {
+  readBytesPerSecond: number;
+  writeBytesPerSecond: number;
+  /** The cost of a small read at a random position. */
+  accessMs: number;
+  syncMs: number;
+  /** Whether distance costs, so that ordering requests by position pays. */
+  seeks: boolean;
+}
+
+export interface PartitionConfig {
+  /** Never reused within a store. */
+  id: number;
+  name: string;
+  path: string;
+  mirror?: string;
+  /** Absent: as much as the host or the block device gives. */
+  capacityBytes?: number;
+  cacheBytes: number;
+  /** Fixed when the partition is created. */
+  journalBytes: number;
+  journal: JournalMode;
+  direct: boolean;
+  cpus?: number[];
+  numaNode?: number;
+  tier?: string;
+  exclusive: boolean;
+  /** Runs the device at the pace of a modelled disk, for experiments. */
+  model?: 'hdd' | 'flash';
+  /** Partitions with the same value share one disk budget. Absent: found from the host's device number. */
+  disk?: string;
+  profile?: DiskProfile;
+  /** Being removed: it takes nothing new. */
+  draining?: boolean;
+}
+
+export interface StoreConfig {
+  /** 32 hexadecimal digits. */
+  storeId: string;
+  partitions: PartitionConfig[];
+  /** The id of the partition that holds the root directory. */
+  rootPartition: number;
+  nextPartitionId: number;
+  tiers: Record<string, QosLevels>;
+  scoring: Scoring;
+  migration: 'manual' | 'idle';
+}
+
+/** How a view's requests are scheduled. */
+export type IoClass =
+  | { class: 'realtime' }
+  | { class: 'idle' }
+  | { class: 'best-effort'; weight: number }
+  | { class: 'reserved'; bytesPerSecond: number; burstBytes: number; deadlineMs: number };

@@ -1,0 +1,56 @@
+/** Files, directories and names as clients and partitions both see them. */
+import type { ByteString } from '../base/bytes.js';
+
+export const Kind = { none: 0, file: 1, directory: 2, symlink: 3 } as const;
+export type Kind = (typeof Kind)[keyof typeof Kind];
+
+export const ROOT_INO = 1;
+
+/** Where an inode was last seen. Its `ino` is unique in the store and never reused; `partition` follows a move. */
+export interface NodeRef {
+  partition: number;
+  readonly ino: number;
+}
+
+/** What a name points to. */
+export interface Entry extends NodeRef {
+  kind: Kind;
+  /** When the name goes by itself; 0 for never. */
+  expiresAtMs: number;
+}
+
+export const InodeFlag = {
+  /** A bucket's directory: its names are keys, and may be longer than a file name. */
+  keyed: 1,
+  /** The key has metadata. */
+  metadata: 2,
+  /** Not named yet: a value being streamed in, or an inode waiting for its name on another partition. */
+  staged: 4,
+} as const;
+
+export interface Inode {
+  kind: Kind;
+  flags: number;
+  /** Permission bits alone. */
+  mode: number;
+  /** How many names it has. A directory has one. */
+  nlink: number;
+  /** A directory's count of subdirectories. */
+  subdirectories: number;
+  uid: number;
+  gid: number;
+  size: number;
+  /** Data blocks held; holes and inline bytes take none. */
+  blocks: number;
+  atimeMs: number;
+  mtimeMs: number;
+  ctimeMs: number;
+  birthtimeMs: number;
+  /** Rises with every change of content. */
+  version: number;
+  /** Its pin and wanted QoS, encoded; empty when it has neither. Partitions keep it and never read it. */
+  policy: ByteString;
+}
+
+/** What a change must survive before it is acknowledged: the death of the process, or a power cut. */
+export type Durability = 'written' | 'synced';

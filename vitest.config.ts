@@ -1,0 +1,14 @@
+import { defineConfig } from 'vitest/config';
+
+export default defineConfig({
+  resolve: { alias: [{ find: /^bladefs$/, replacement: `${import.meta.dirname}/dist/index.js` }] },
+  test: {
+    include: ['test/**/*.test.ts'],
+    pool: 'forks',
+    maxWorkers: 2,
+    testTimeout: 120_000,
+    hookTimeout: 60_000,
+    // Worker threads load compiled files, so tests load the same ones, untransformed.
+    server: { deps: { external: [/\/dist\//] } },
+  },
+});
