@@ -1,0 +1,45 @@
+#!/usr/bin/env node
+/** The `bladefs` command: gathers the command files, runs one, and turns its outcome into an exit code. */
+import { readdirSync, readFileSync } from 'node:fs';
+import { Command, CommanderError } from 'commander';
+import { ExitCode, reportFailure } from './command.js';
+import { escapeControls } from './output.js';
+
+const OVERVIEW = `
+A <store> is the folder that holds a store. Paths inside it start at /.
+Run "bladefs <command> --help" for a command's options and examples.
+
+Examples:
+  echo hello | bladefs put ./data notes greeting
+  bladefs import ./data ~/photos /photos
+  bladefs ls -l ./data /photos`;
+
+async function buildProgram(): Promise<Command> {
+  const { version, description } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+  const program = new Command('bladefs')
+    .description(description)
+    .version(version)
+    .exitOverride()
+    .showHelpAfterError('Add --help for usage and examples.')
+    .configureHelp({ subcommandTerm: (command) => command.name() })
+    .configureOutput({
+      outputError: (text, write) => write(text.replace(/^error:/, 'bladefs:').replace(/.+/g, escapeControls)),
+    })
+    .addHelpText('after', OVERVIEW);
+  const folder = new URL('commands/', import.meta.url);
+  for (const file of readdirSync(folder).filter((name) => name.endsWith('.js'))) {
+    (await import(new URL(file, folder).href)).register(program);
+  }
+  return program;
+}
+
+// A failed write reaches the command through its callback.
+process.stdout.on('error', () => {});
+process.stderr.on('error', () => {});
+
+try {
+  await (await buildProgram()).parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : ExitCode.usage;
+  else reportFailure(error);
+}
