@@ -37,6 +37,7 @@ export interface PartitionConfig {
   direct: boolean;
   cpus?: number[];
   numaNode?: number;
+  /** Absent: the tier of the partition's own name, if there is one. */
   tier?: string;
   exclusive: boolean;
   /** Runs the device at the pace of a modelled disk, for experiments. */
@@ -46,6 +47,8 @@ export interface PartitionConfig {
   profile?: DiskProfile;
   /** Being removed: it takes nothing new. */
   draining?: boolean;
+  /** Creation may overwrite a block device that holds other data. Forgotten once the partition exists. */
+  force?: boolean;
 }
 
 export interface StoreConfig {
@@ -55,6 +58,10 @@ export interface StoreConfig {
   /** The id of the partition that holds the root directory. */
   rootPartition: number;
   nextPartitionId: number;
+  /** How many partitions the store was created with: those with lower ids than this. */
+  foundingPartitions?: number;
+  /** The names of removed partitions, so that options which still list them keep working. */
+  removedNames?: string[];
   tiers: Record<string, QosLevels>;
   scoring: Scoring;
   migration: 'manual' | 'idle';

@@ -1,0 +1,47 @@
+/**
+ * A file's pin and wanted QoS, as its inode keeps them: the pin's partition id in decimal, if any, and then
+ * `,attribute=level` for each wish, sorted. Equal policies therefore have equal encodings.
+ */
+import { type ByteString, fromByteString, toByteString } from '../base/bytes.js';
+import { coded } from '../base/errors.js';
+import { MAX_POLICY_BYTES } from '../base/limits.js';
+import type { QosLevels } from '../protocol/config.js';
+
+export interface Policy {
+  /** A partition's id. The pin lapses when that partition is removed. */
+  readonly pin?: number;
+  /** Never empty once decoded. */
+  readonly qos?: QosLevels;
+}
+
+const NO_POLICY: Policy = Object.freeze({});
+const MAX_CACHED = 1024;
+const decoded = new Map<ByteString, Policy>();
+
+export function encodePolicy({ pin, qos = {} }: Policy): ByteString {
+  const wishes = Object.keys(qos)
+    .sort()
+    .map((attribute) => `,${attribute}=${qos[attribute]}`);
+  const bytes = toByteString(`${pin ?? ''}${wishes.join('')}`);
+  if (bytes.length > MAX_POLICY_BYTES) {
+    throw coded('EINVAL', `the wanted QoS takes ${bytes.length} bytes, and at most ${MAX_POLICY_BYTES} can be stored`);
+  }
+  return bytes;
+}
+
+/** The result is frozen and shared, so what is derived from a policy can be cached by its identity. */
+export function decodePolicy(bytes: ByteString): Policy {
+  if (bytes === '') return NO_POLICY;
+  let policy = decoded.get(bytes);
+  if (policy === undefined) {
+    const [pin, ...wishes] = fromByteString(bytes).split(',');
+    const levels = wishes.map((wish) => wish.split('=')).map(([attribute, level]) => [attribute, Number(level)]);
+    policy = Object.freeze({
+      ...(pin !== '' && { pin: Number(pin) }),
+      ...(levels.length > 0 && { qos: Object.freeze(Object.fromEntries(levels)) }),
+    });
+    if (decoded.size >= MAX_CACHED) decoded.clear();
+    decoded.set(bytes, policy);
+  }
+  return policy;
+}
