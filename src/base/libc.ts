@@ -1,0 +1,141 @@
+/**
+ * The libc calls that Node lacks, bound through koffi on first use. A call that cannot be had turns its feature off,
+ * and `missingFeatures` says so. The one exception is the lock, which throws.
+ */
+import { readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { constants } from 'node:os';
+import { coded, messageOf } from './errors.js';
+
+type Koffi = typeof import('koffi');
+type Call = (...values: unknown[]) => number;
+
+const PROTOTYPES = {
+  flock: 'int flock(int fd, int operation)',
+  sched_setaffinity: 'int sched_setaffinity(int thread, size_t maskBytes, const uint8_t *mask)',
+  fallocate: 'int fallocate(int fd, int mode, int64_t offset, int64_t length)',
+  posix_fadvise: 'int posix_fadvise(int fd, int64_t offset, int64_t length, int advice)',
+};
+type CallName = keyof typeof PROTOTYPES;
+
+const LOCK = { shared: 1, exclusive: 2 };
+const LOCK_NONBLOCKING = 4;
+const FALLOCATE_PUNCH_KEEPING_SIZE = 3;
+const ADVICE = { normal: 0, random: 1, sequential: 2, willneed: 3, dontneed: 4 };
+const MAX_CPUS = 8192;
+
+let library: { koffi: Koffi; libc: ReturnType<Koffi['load']> } | Error | undefined;
+const bound = new Map<CallName, Call | undefined>();
+
+function load(): Exclude<typeof library, undefined> {
+  if (library === undefined) {
+    try {
+      const koffi = createRequire(import.meta.url)('koffi') as Koffi;
+      library = { koffi, libc: koffi.load(null) };
+    } catch (error) {
+      library = error instanceof Error ? error : new Error(String(error));
+    }
+  }
+  return library;
+}
+
+function bind(name: CallName): Call | undefined {
+  if (bound.has(name)) return bound.get(name);
+  const loaded = load();
+  let call: Call | undefined;
+  // The constants and the 64-bit offsets above are those of 64-bit Linux; flock is the same everywhere.
+  const fits = name === 'flock' || (process.platform === 'linux' && !['arm', 'ia32'].includes(process.arch));
+  if (fits && !(loaded instanceof Error)) {
+    try {
+      call = loaded.libc.func(PROTOTYPES[name]) as Call;
+    } catch {
+      call = undefined;
+    }
+  }
+  bound.set(name, call);
+  return call;
+}
+
+/** Calls until no signal interrupts, and gives the name of the error, or undefined on success. */
+function attempt(name: CallName, ...values: unknown[]): string | undefined {
+  const call = bind(name);
+  const loaded = load();
+  if (call === undefined || loaded instanceof Error) return 'ENOSYS';
+  while (call(...values) !== 0) {
+    const errno = loaded.koffi.errno();
+    if (errno === constants.errno.EINTR) continue;
+    return Object.entries(constants.errno).find(([, value]) => value === errno)?.[0] ?? `errno ${errno}`;
+  }
+  return undefined;
+}
+
+/** Takes a kernel lock that lasts until `fd` is closed or the process dies. False if another holder is in the way. */
+export function tryLock(fd: number, mode: 'shared' | 'exclusive'): boolean {
+  const failure = attempt('flock', fd, LOCK[mode] | LOCK_NONBLOCKING);
+  if (failure === undefined) return true;
+  if (failure === 'EAGAIN' || failure === 'EWOULDBLOCK') return false;
+  const loaded = load();
+  if (loaded instanceof Error) {
+    const hint = "if this program is bundled, mark 'bladefs' as external";
+    throw coded('ENOLCK', `cannot lock the store: koffi did not load (${messageOf(loaded)}); ${hint}`, loaded);
+  }
+  throw coded('ENOLCK', `cannot lock the store: flock failed with ${failure}; use a local file system that has locks`);
+}
+
+/** Confines the calling thread to these CPUs. False if none of them may be used, or the host cannot pin. */
+export function pinThread(cpus: readonly number[]): boolean {
+  const mask = new Uint8Array(MAX_CPUS / 8);
+  for (const cpu of cpus) if (cpu >= 0 && cpu < MAX_CPUS) mask[cpu >> 3] |= 1 << (cpu & 7);
+  return attempt('sched_setaffinity', 0, mask.length, mask) === undefined;
+}
+
+/** Expands the kernel's notation for a set of CPUs, such as `0-3,8`. */
+export function parseCpuList(text: string): number[] {
+  const cpus: number[] = [];
+  for (const [, first, last] of text.matchAll(/(\d+)(?:-(\d+))?/g)) {
+    for (let cpu = Number(first); cpu <= Number(last ?? first); cpu++) cpus.push(cpu);
+  }
+  return cpus;
+}
+
+/** Empty if the host has no such node. */
+export function cpusOfNumaNode(node: number): number[] {
+  try {
+    return parseCpuList(readFileSync(`/sys/devices/system/node/node${node}/cpulist`, 'latin1'));
+  } catch {
+    return [];
+  }
+}
+
+/** Gives a range of a file its blocks, growing the file if need be. Returns the error's name on failure. */
+export function fallocate(fd: number, positionBytes: number, lengthBytes: number): string | undefined {
+  return attempt('fallocate', fd, 0, positionBytes, lengthBytes);
+}
+
+/** Frees the blocks of a range, which then reads as zeros. Returns the error's name on failure. */
+export function punchHole(fd: number, positionBytes: number, lengthBytes: number): string | undefined {
+  return attempt('fallocate', fd, FALLOCATE_PUNCH_KEEPING_SIZE, positionBytes, lengthBytes);
+}
+
+/** Tells the host's page cache how a range will be used. A length of 0 reaches the end of the file. */
+export function fadvise(fd: number, positionBytes: number, lengthBytes: number, advice: keyof typeof ADVICE): boolean {
+  return bind('posix_fadvise')?.(fd, positionBytes, lengthBytes, ADVICE[advice]) === 0;
+}
+
+/** Where a view's first byte lies in memory. */
+export function addressOf(view: Uint8Array): number {
+  const loaded = load();
+  if (loaded instanceof Error) throw coded('ENOSYS', `koffi did not load: ${messageOf(loaded)}`, loaded);
+  return Number(loaded.koffi.address(view));
+}
+
+/** The features that this host cannot give. */
+export function missingFeatures(): string[] {
+  const needs: Array<[string, CallName]> = [
+    ['locking', 'flock'],
+    ['cpu pinning', 'sched_setaffinity'],
+    ['reserving and returning host space', 'fallocate'],
+    ['page cache advice', 'posix_fadvise'],
+  ];
+  return needs.filter(([, call]) => bind(call) === undefined).map(([feature]) => feature);
+}
