@@ -1,0 +1,64 @@
+/** What a run of a benchmark leaves behind: the shape of its JSON file. */
+
+import type { Figure } from './figures.js';
+
+/** A figure or a number is shown in its unit and charted. A string is shown as it is. */
+export type Value = Figure | number | string;
+
+export interface TableSpec {
+  title: string;
+  /** The heading of the column of row labels. */
+  rowHeading?: string;
+  /** Of every value, unless its row or column says otherwise. */
+  unit: string;
+  /** Columns in another unit, such as a ratio (`'×'`). Charts leave them out. */
+  columnUnits?: Record<string, string>;
+  note?: string;
+  /** Bars unless told. With `'lines'` the row labels must start with a number, which is the x value. */
+  chart?: 'bars' | 'lines' | 'none';
+}
+
+export interface Row {
+  label: string;
+  values: Record<string, Value>;
+  unit?: string;
+}
+
+export interface Table extends TableSpec {
+  rows: Row[];
+}
+
+export interface TargetSpec {
+  name: string;
+  value: number;
+  unit: string;
+  atLeast?: number;
+  atMost?: number;
+}
+
+export interface Target extends TargetSpec {
+  met: boolean;
+}
+
+export interface Machine {
+  cpu: string;
+  cores: number;
+  memoryBytes: number;
+  system: string;
+  node: string;
+  fileSystem: string;
+}
+
+export interface Result {
+  name: string;
+  title: string;
+  summary: string;
+  command: string;
+  date: string;
+  seconds: number;
+  rounds: number;
+  machine: Machine;
+  scenario: unknown;
+  tables: Table[];
+  targets: Target[];
+}

@@ -1,0 +1,140 @@
+/** What a benchmark is, and what it measures and reports with. */
+
+import { mkdtemp, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { ZodType } from 'zod';
+import { coded } from '#dist/base/errors.js';
+import { type Figure, figureOf } from './figures.js';
+import { Progress } from './progress.js';
+import type { Table, TableSpec, Target, TargetSpec, Value } from './result.js';
+
+/** The default export of `bench/<name>/index.ts`. */
+export interface Benchmark<Scenario = unknown> {
+  title: string;
+  summary: string;
+  /** Checks `config/bench/<name>.json`, apart from `rounds`, which every scenario may have. */
+  scenario: ZodType<Scenario>;
+  run(scenario: Scenario, run: Run): Promise<void>;
+}
+
+export function defineBenchmark<Scenario>(benchmark: Benchmark<Scenario>): Benchmark<Scenario> {
+  return benchmark;
+}
+
+/** Takes one measurement. `directory` is empty, and is removed afterwards. */
+export type Trial<Outcome> = (directory: string, round: number) => Outcome | Promise<Outcome>;
+
+export interface RunOptions {
+  rounds: number;
+  scratch: string;
+  /** Cells to run. Empty: all. */
+  only: string[];
+  /** Contenders to leave out, where the benchmark can do without them. */
+  without: string[];
+}
+
+export class Run {
+  readonly tables: Table[] = [];
+  readonly targets: Target[] = [];
+  /** Every cell that the benchmark asked about, to list when `--only` matches none. */
+  readonly cells = new Set<string>();
+  readonly #options: RunOptions;
+
+  constructor(options: RunOptions) {
+    this.#options = options;
+  }
+
+  get rounds(): number {
+    return this.#options.rounds;
+  }
+
+  /** Whether `--only` picks a cell. A pattern matches whole parts of a name such as `put/4KiB/x64`, in any order. */
+  wants(cell: string): boolean {
+    this.cells.add(cell);
+    const parts = cell.split('/');
+    const { only } = this.#options;
+    return only.length === 0 || only.some((pattern) => pattern.split('/').every((part) => parts.includes(part)));
+  }
+
+  /** Whether `--without` leaves a contender in. */
+  includes(contender: string): boolean {
+    return !this.#options.without.includes(contender);
+  }
+
+  /** A new directory on the disk under test, which lasts until the run ends. */
+  directory(): Promise<string> {
+    return mkdtemp(join(this.#options.scratch, 'd'));
+  }
+
+  /** Runs every contender once a round, each round starting with another, so that drift hits all alike. */
+  async compareMany<Contender extends string, Metric extends string>(
+    label: string,
+    trials: Record<Contender, Trial<Record<Metric, number>>>,
+    rounds = this.rounds,
+  ): Promise<Record<Contender, Record<Metric, Figure>>> {
+    const names = Object.keys(trials) as Contender[];
+    const outcomes = new Map(names.map((name) => [name, [] as Array<Record<Metric, number>>]));
+    await this.step(label, rounds * names.length, async (progress) => {
+      for (let round = 0; round < rounds; round++) {
+        for (let turn = 0; turn < names.length; turn++) {
+          const name = names[(round + turn) % names.length];
+          progress.show(round * names.length + turn, `(round ${round + 1}, ${name})`);
+          const directory = await this.directory();
+          outcomes.get(name)!.push(await trials[name](directory, round));
+          await rm(directory, { recursive: true, force: true });
+        }
+      }
+    });
+    return mapValues(trials, (_, name) => {
+      const all = outcomes.get(name)!;
+      return mapValues(all[0], (_first, metric) => figureOf(all.map((outcome) => outcome[metric])));
+    });
+  }
+
+  /** `compareMany` for trials that give one number. */
+  async compare<Contender extends string>(
+    label: string,
+    trials: Record<Contender, Trial<number>>,
+    rounds = this.rounds,
+  ): Promise<Record<Contender, Figure>> {
+    const wrapped = mapValues(trials, (trial) => async (directory: string, round: number) => ({
+      value: await trial(directory, round),
+    }));
+    return mapValues(await this.compareMany(label, wrapped, rounds), ({ value }) => value);
+  }
+
+  /** Shows progress over work that is not a comparison, such as filling a store. */
+  async step<T>(label: string, steps: number, work: (progress: Progress) => T | Promise<T>): Promise<T> {
+    const progress = new Progress(label, steps);
+    try {
+      return await work(progress);
+    } finally {
+      progress.stop();
+    }
+  }
+
+  /** Starts a table. Its columns are the keys of its rows' values; with no row it is left out. */
+  table(spec: TableSpec): { row(label: string, values: Record<string, Value>, unit?: string): void } {
+    const table: Table = { ...spec, rows: [] };
+    this.tables.push(table);
+    return { row: (label, values, unit) => void table.rows.push({ label, values, unit }) };
+  }
+
+  target(spec: TargetSpec): void {
+    const { value, atLeast = -Infinity, atMost = Infinity } = spec;
+    this.targets.push({ ...spec, met: value >= atLeast && value <= atMost });
+  }
+}
+
+export function mapValues<Key extends string, From, To>(
+  record: Record<Key, From>,
+  change: (value: From, key: Key) => To,
+): Record<Key, To> {
+  const entries = Object.entries<From>(record).map(([key, value]) => [key, change(value, key as Key)]);
+  return Object.fromEntries(entries);
+}
+
+/** Ends the run when a contender gives a wrong answer: a figure for wrong answers means nothing. */
+export function verify(condition: unknown, what: string): asserts condition {
+  if (!condition) throw coded('EVERIFY', `wrong result: ${what}`);
+}

@@ -1,0 +1,143 @@
+/** `npm run bench`: finds the benchmarks by folder, runs those named, and saves their results. */
+
+import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { join, relative, resolve } from 'node:path';
+import { Command } from 'commander';
+import { coded, codeOf, messageOf } from '#dist/base/errors.js';
+import { refreshFigures } from './harness/docs.js';
+import { htmlReport } from './harness/html-report.js';
+import { machineAt } from './harness/machine.js';
+import { PROJECT_ROOT } from './harness/project.js';
+import type { Result } from './harness/result.js';
+import { type Benchmark, Run } from './harness/run.js';
+import { loadScenario, variantPath } from './harness/scenario.js';
+import { withScratch } from './harness/scratch.js';
+import { markdownReport } from './harness/text-report.js';
+
+interface Flags {
+  scenario?: string;
+  set?: string[];
+  rounds?: string;
+  only?: string[];
+  without?: string[];
+  dir?: string;
+  out: string;
+  page: string;
+  strict?: boolean;
+}
+
+const NAMES = readdirSync(join(PROJECT_ROOT, 'bench'))
+  .filter((name) => existsSync(join(PROJECT_ROOT, 'bench', name, 'index.ts')))
+  .sort();
+
+async function load(name: string): Promise<Benchmark> {
+  return (await import(`./${name}/index.js`)).default;
+}
+
+/** The command that repeats a run. Where its files went is no part of the measurement. */
+function commandOf(name: string, { scenario, set = [], rounds, only, without }: Flags): string {
+  const flags = [
+    scenario && ['--scenario', scenario],
+    ...set.map((setting) => ['--set', setting]),
+    rounds && ['--rounds', rounds],
+    only && ['--only', only.join(',')],
+    without && ['--without', without.join(',')],
+  ];
+  const quote = (word: string) => (/^[\w./,=-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
+  return ['npm run bench --', name, ...flags.flatMap((flag) => (flag ? flag.map(quote) : []))].join(' ');
+}
+
+/** A changed or partial run is saved apart, so that it never replaces the figures that the docs take. */
+function fileNameOf(name: string, { scenario, set, only, without }: Flags): string {
+  if (set || only || without || (scenario && !variantPath(name, scenario))) return `${name}.custom`;
+  return scenario ? `${name}.${scenario}` : name;
+}
+
+async function measure(name: string, flags: Flags): Promise<Result> {
+  const benchmark = await load(name);
+  const settings = [...(flags.set ?? []), ...(flags.rounds ? [`rounds=${flags.rounds}`] : [])];
+  const { scenario, rounds, fields } = await loadScenario(name, benchmark.scenario, {
+    scenario: flags.scenario,
+    settings,
+  });
+  return withScratch(resolve(flags.dir ?? flags.out), async (scratch) => {
+    const machine = machineAt(scratch);
+    if (machine.fileSystem === 'tmpfs') console.error('warning: syncs cost nothing on tmpfs; name a disk with --dir');
+    const run = new Run({ rounds, scratch, only: flags.only ?? [], without: flags.without ?? [] });
+    const start = new Date();
+    await benchmark.run(scenario, run);
+    const tables = run.tables.filter((table) => table.rows.length > 0);
+    if (tables.length === 0 && run.targets.length === 0) {
+      throw coded('EINVAL', `nothing was measured; the cells of ${name} are: ${[...run.cells].join(', ')}`);
+    }
+    return {
+      name,
+      title: benchmark.title,
+      summary: benchmark.summary,
+      command: commandOf(name, flags),
+      date: start.toISOString(),
+      seconds: (Date.now() - start.getTime()) / 1000,
+      rounds,
+      machine,
+      scenario: fields,
+      tables,
+      targets: run.targets,
+    };
+  });
+}
+
+async function runBenchmark(name: string, flags: Flags): Promise<void> {
+  const result = await measure(name, flags);
+  const base = resolve(flags.out, fileNameOf(name, flags));
+  mkdirSync(flags.out, { recursive: true });
+  writeFileSync(`${base}.json`, `${JSON.stringify(result, undefined, 2)}\n`);
+  writeFileSync(`${base}.html`, htmlReport(result));
+  console.log(`\n# ${result.title}\n\n${markdownReport(result)}\n\nSaved as ${relative('.', base)}.json and .html\n`);
+  if (flags.strict && result.targets.some((target) => !target.met)) process.exitCode = 1;
+}
+
+function refreshDocs({ page, out }: Flags): void {
+  const { refreshed, kept } = refreshFigures(page, out);
+  console.log(`Refreshed in ${relative('.', page)}: ${refreshed.join(', ') || 'nothing'}`);
+  if (kept.length > 0) console.log(`Left as they were, with no saved result: ${kept.join(', ')}`);
+}
+
+async function main(words: string[], flags: Flags, command: Command): Promise<void> {
+  const names = words.flatMap((word) => (word === 'all' ? NAMES : [word]));
+  const unknown = names.find((name) => name !== 'docs' && !NAMES.includes(name));
+  if (unknown !== undefined)
+    throw coded('EINVAL', `there is no benchmark "${unknown}"; there are: ${NAMES.join(', ')}`);
+  if (names.length === 0) {
+    console.log(`${command.helpInformation()}\nBenchmarks:`);
+    for (const name of NAMES) console.log(`  ${name.padEnd(18)}${(await load(name)).title}`);
+  }
+  for (const name of names) {
+    if (name === 'docs') refreshDocs(flags);
+    else await runBenchmark(name, flags);
+  }
+}
+
+const repeated = (value: string, earlier: string[] = []) => [...earlier, value];
+const commaList = (value: string, earlier: string[] = []) => [...earlier, ...value.split(',')];
+
+try {
+  await new Command('npm run bench --')
+    .argument('[names...]', 'benchmarks to run; "all" for every one; "docs" to copy saved figures into the docs')
+    .option('--scenario <file>', 'fields that replace those of config/bench/<name>.json, or a variant such as "full"')
+    .option('--set <field=value>', 'replace one field, as in put.seconds=2 (repeatable)', repeated)
+    .option('--rounds <n>', 'rounds for each cell')
+    .option('--only <cells>', 'run only these cells, as in put/4KiB,space', commaList)
+    .option('--without <contenders>', 'leave these peers out, as in files,lmdb', commaList)
+    .option('--dir <directory>', 'a directory on the disk to measure (default: the results directory)')
+    .option('--out <directory>', 'the results directory', relative('.', join(PROJECT_ROOT, 'bench-results')))
+    .option('--page <file>', 'the page that "docs" rewrites', relative('.', join(PROJECT_ROOT, 'docs/benchmarks.md')))
+    .option('--strict', 'exit with 1 if a target is missed')
+    .action(main)
+    .parseAsync();
+} catch (error) {
+  console.error(
+    ['EINVAL', 'ENOENT', 'EISDIR', 'EACCES'].includes(codeOf(error) ?? '') ? `error: ${messageOf(error)}` : error,
+  );
+  // A failed trial may have left callers or threads running.
+  process.exit(1);
+}

@@ -1,0 +1,26 @@
+/** The one interface through which benchmarks drive bladefs and its peers. */
+
+export interface KeyStore {
+  /** On disk when it resolves. */
+  put(key: string, value: Buffer): Promise<unknown>;
+  /** A copy that the caller owns. Only a store with an asynchronous read has it. */
+  get?(key: string): Promise<Buffer | undefined>;
+  /** The same, on the caller's thread. */
+  getSync(key: string): Buffer | undefined;
+  /** Finishes the store's deferred work, such as a checkpoint. */
+  close(): Promise<void>;
+}
+
+export interface KeyStoreOptions {
+  cacheBytes: number;
+  /** Says that puts never overlap and nothing else needs the thread, so a store may commit on it where that is faster. */
+  loneCaller?: boolean;
+}
+
+/** `directory` exists, and is the store's alone. */
+export type OpenKeyStore = (directory: string, options: KeyStoreOptions) => Promise<KeyStore>;
+
+/** Reads without blocking where the store can. */
+export function read(store: KeyStore, key: string): Promise<Buffer | undefined> | Buffer | undefined {
+  return store.get ? store.get(key) : store.getSync(key);
+}

@@ -1,0 +1,122 @@
+/** The four peers as key stores, each in its fastest set-up that syncs every put. */
+
+import { readFileSync } from 'node:fs';
+import { open, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { groupCommit, type Put } from './group-commit.js';
+import { loadPeer } from './install.js';
+import type { OpenKeyStore } from './key-store.js';
+
+/** One file a key. Callers whose renames are done share one sync of the directory. */
+const files: OpenKeyStore = async (directory) => {
+  const writeAtomically = loadPeer<(path: string, data: Buffer) => Promise<void>>('write-file-atomic');
+  const handle = await open(directory, 'r');
+  const syncDirectory = groupCommit(() => handle.sync());
+  const pathOf = (key: string) => `${directory}/${encodeURIComponent(key)}`;
+  const absent = (error: unknown) => {
+    if ((error as NodeJS.ErrnoException).code !== 'ENOENT') throw error;
+    return undefined;
+  };
+  return {
+    async put(key, value) {
+      await writeAtomically(pathOf(key), value);
+      await syncDirectory(key, value);
+    },
+    get: (key) => readFile(pathOf(key)).catch(absent),
+    getSync(key) {
+      try {
+        return readFileSync(pathOf(key));
+      } catch (error) {
+        return absent(error);
+      }
+    },
+    close: () => handle.close(),
+  };
+};
+
+interface Lmdb {
+  put(key: string, value: Buffer): Promise<boolean>;
+  putSync(key: string, value: Buffer): void;
+  getBinary(key: string): Buffer | undefined;
+  close(): Promise<void>;
+}
+
+/** It batches by itself, and maps its file, so it has no cache to budget. */
+const lmdb: OpenKeyStore = async (directory, { loneCaller }) => {
+  // With overlappingSync a put would resolve before its sync.
+  const options = { path: join(directory, 'data.mdb'), encoding: 'binary', overlappingSync: false };
+  const db = loadPeer<{ open(options: object): Lmdb }>('lmdb').open(options);
+  return {
+    put: loneCaller ? async (key, value) => db.putSync(key, value) : (key, value) => db.put(key, value),
+    getSync: (key) => db.getBinary(key),
+    close: () => db.close(),
+  };
+};
+
+interface Level {
+  open(): Promise<void>;
+  put(key: string, value: Buffer, options: object): Promise<void>;
+  batch(operations: object[], options: object): Promise<void>;
+  get(key: string): Promise<Buffer | undefined>;
+  getSync(key: string): Buffer | undefined;
+  close(): Promise<void>;
+}
+
+const leveldb: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
+  const { ClassicLevel } = loadPeer<{ ClassicLevel: new (path: string, options: object) => Level }>('classic-level');
+  const db = new ClassicLevel(directory, {
+    valueEncoding: 'buffer',
+    compression: false,
+    cacheSize: cacheBytes,
+    // Four times the default, on top of the cache budget: it puts off compaction.
+    writeBufferSize: 16 * 2 ** 20,
+  });
+  await db.open();
+  const synced = { sync: true };
+  const commit = (puts: Put[]) =>
+    db.batch(
+      puts.map(({ key, value }) => ({ type: 'put', key, value })),
+      synced,
+    );
+  return {
+    put: loneCaller ? (key, value) => db.put(key, value, synced) : groupCommit(commit),
+    get: (key) => db.get(key),
+    getSync: (key) => db.getSync(key),
+    close: () => db.close(),
+  };
+};
+
+interface Statement {
+  run(...values: unknown[]): void;
+  get(key: string): Buffer | undefined;
+  pluck(): Statement;
+}
+
+interface Sqlite {
+  exec(sql: string): void;
+  prepare(sql: string): Statement;
+  transaction(work: (puts: Put[]) => void): (puts: Put[]) => void;
+  close(): void;
+}
+
+const sqlite: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
+  const db = new (loadPeer<new (path: string) => Sqlite>('better-sqlite3'))(join(directory, 'data.db'));
+  // Exclusive locking spares a file lock for each statement; bladefs holds its store alone too.
+  db.exec(`PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+    PRAGMA cache_size = -${Math.ceil(cacheBytes / 1024)};
+    CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB)`);
+  const insert = db.prepare('INSERT OR REPLACE INTO entries VALUES (?, ?)');
+  const select = db.prepare('SELECT value FROM entries WHERE key = ?').pluck();
+  const commit = db.transaction((puts) => {
+    for (const { key, value } of puts) insert.run(key, value);
+  });
+  return {
+    put: loneCaller ? async (key, value) => insert.run(key, value) : groupCommit(commit),
+    getSync: (key) => select.get(key),
+    close: async () => void db.close(),
+  };
+};
+
+export const PEERS = { files, lmdb, leveldb, sqlite };
+
+export type PeerName = keyof typeof PEERS;
