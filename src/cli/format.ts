@@ -1,14 +1,7 @@
 /** Figures and tables as people read them. */
 import { shown } from './output.js';
 
-const BYTE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB', 'PiB'];
-
-export function formatBytes(bytes: number): string {
-  let value = bytes;
-  let unit = 0;
-  for (; Math.abs(value) >= 1023.5 && unit < BYTE_UNITS.length - 1; unit++) value /= 1024;
-  return `${value.toFixed(unit > 0 && Math.abs(value) < 99.95 ? 1 : 0)} ${BYTE_UNITS[unit]}`;
-}
+export { formatSize as formatBytes } from '../base/units.js';
 
 export function formatCount(count: number): string {
   return String(Math.round(count)).replace(/\B(?=(\d{3})+$)/g, ',');
@@ -40,4 +33,10 @@ export function table(headings: string[], rows: Array<Array<string | number>>): 
   const pad = (cell: string, column: number) =>
     headings[column].startsWith('>') ? cell.padStart(widths[column]) : cell.padEnd(widths[column]);
   return lines.map((line) => line.map(pad).join('  ').trimEnd()).join('\n');
+}
+
+/** Local time, to the second: `2026-03-01 14:05:09`. */
+export function formatTime(ms: number): string {
+  const local = new Date(ms - new Date(ms).getTimezoneOffset() * 60_000);
+  return Number.isNaN(local.getTime()) ? String(ms) : local.toISOString().replace('T', ' ').slice(0, -5);
 }

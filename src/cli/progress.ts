@@ -6,13 +6,17 @@ const BAR_CHARACTERS = 24;
 /** Reports how much is done, and of how much where that is known. Cheap enough to call for every item. */
 export type ReportProgress = (done: number, total?: number) => void;
 
+export function showsProgress(): boolean {
+  return process.stderr.isTTY && process.env.TERM !== 'dumb';
+}
+
 /** `unit` is `'bytes'`, or a plural noun such as `'files'`. */
 export async function withProgress<T>(
   label: string,
   unit: string,
   work: (report: ReportProgress) => Promise<T>,
 ): Promise<T> {
-  if (!process.stderr.isTTY || process.env.TERM === 'dumb') return work(() => {});
+  if (!showsProgress()) return work(() => {});
   const { SingleBar } = await import('cli-progress');
   const startMs = performance.now();
   const amount = (value: number) => (unit === 'bytes' ? formatBytes(value) : `${formatCount(value)} ${unit}`);

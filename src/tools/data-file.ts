@@ -42,7 +42,7 @@ function decode(bytes: Buffer, name: string): string {
   }
 }
 
-/** The text with `\n` line ends, and without the marks that editors leave at its ends or paste into indentation. */
+/** The text with `\n` line ends, and without the marks that editors leave at its ends or paste in place of spaces. */
 export function decodeText(bytes: Buffer, name: string): string {
   return (
     decode(bytes, name)
@@ -50,12 +50,14 @@ export function decodeText(bytes: Buffer, name: string): string {
       // biome-ignore lint/suspicious/noControlCharactersInRegex: DOS tools end a file with Ctrl-Z
       .replace(/\x1a\s*$/, '')
       .replace(/\r+\n|\r/g, '\n')
-      .replace(/^[ \u00a0]+/gm, (indent) => ' '.repeat(indent.length))
+      .replace(/(?<=^|:)[ \u00a0]+/gm, (spaces) => ' '.repeat(spaces.length))
   );
 }
 
 /** JSON goes through the YAML parser too, which gives the line of a mistake and refuses a key given twice. */
 export function parseData(text: string, name: string): unknown {
+  if (/^\s*```/.test(text))
+    throw coded('EINVAL', `${name} is wrapped in a Markdown fence: remove the lines with \`\`\``);
   const isJson = /\.jsonc?$/i.test(name) && /^\s*[{[/]/.test(text);
   const blankComment = (match: string) => (match.startsWith('"') ? match : match.replace(/./g, ' '));
   const source = isJson ? text.replace(JSON_STRING_OR_COMMENT, blankComment) : text;
