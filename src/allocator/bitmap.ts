@@ -1,0 +1,43 @@
+/** A growable set of bits, searched a word at a time. */
+
+export class Bitmap {
+  #words = new Int32Array(64);
+
+  /** Makes room for `bits`; new bits are clear. */
+  grow(bits: number): void {
+    if (bits <= this.#words.length * 32) return;
+    const words = new Int32Array(Math.max(Math.ceil(bits / 32), this.#words.length * 2));
+    words.set(this.#words);
+    this.#words = words;
+  }
+
+  has(bit: number): boolean {
+    return (this.#words[bit >>> 5] & (1 << bit)) !== 0;
+  }
+
+  fill(start: number, count: number, value: boolean): void {
+    const words = this.#words;
+    for (let bit = start, end = start + count; bit < end; ) {
+      const span = Math.min(32 - (bit & 31), end - bit);
+      const mask = (-1 >>> (32 - span)) << bit;
+      if (value) words[bit >>> 5] |= mask;
+      else words[bit >>> 5] &= ~mask;
+      bit += span;
+    }
+  }
+
+  /** The first bit in [from, end) that has `value`, or `end`. */
+  next(from: number, end: number, value: boolean): number {
+    const words = this.#words;
+    for (let bit = from; bit < end; bit = (bit | 31) + 1) {
+      const word = (value ? words[bit >>> 5] : ~words[bit >>> 5]) >> bit;
+      if (word !== 0) return Math.min(end, bit + 31 - Math.clz32(word & -word));
+    }
+    return end;
+  }
+
+  /** The memory of a word-aligned range; bit n is bit n % 8 of byte n / 8. */
+  bytes(start: number, count: number): Uint8Array {
+    return new Uint8Array(this.#words.buffer, start / 8, count / 8);
+  }
+}

@@ -1,0 +1,117 @@
+/**
+ * The writing end of the ring journal.
+ *
+ * Positions count bytes from the ring's creation and wrap only on the device. Records follow each other closely until
+ * a sync; the next then starts on a new block, so that no synced sector is ever written again within a lap.
+ */
+import { copyBytes, roundUp, viewOf } from '../base/bytes.js';
+import { checksum } from '../base/checksum.js';
+import { assert } from '../base/errors.js';
+import { BLOCK_BYTES } from '../base/limits.js';
+import type { Device } from '../device/device.js';
+import { HEADER_BYTES, type RecordBody, writeHeader } from './record.js';
+
+export interface RingExtent {
+  startBytes: number;
+  sizeBytes: number;
+}
+
+/** Where replay starts. The chain of checksums starts at zero. */
+export interface JournalStart {
+  epoch: number;
+  sequence: number;
+  position: number;
+}
+
+const PRIME_BYTES = 256 * 1024;
+
+export class Journal {
+  records = 0;
+  readonly #device: Device;
+  readonly #ring: RingExtent;
+  readonly #epoch: number;
+  #tail: number;
+  #head: number;
+  #sequence: number;
+  #syncedSequence: number;
+  #previousChecksum = 0;
+  #primed: number;
+  /** Starts with the part of the head's block that is already written. */
+  #staging = Buffer.alloc(16 * BLOCK_BYTES);
+
+  constructor(device: Device, ring: RingExtent, start: JournalStart) {
+    this.#device = device;
+    this.#ring = ring;
+    this.#epoch = start.epoch;
+    this.#tail = this.#head = this.#primed = start.position;
+    this.#sequence = start.sequence;
+    this.#syncedSequence = start.sequence - 1;
+  }
+
+  get usedBytes(): number {
+    return this.#head - this.#tail;
+  }
+
+  get sizeBytes(): number {
+    return this.#ring.sizeBytes;
+  }
+
+  fits(bodyBytes: number): boolean {
+    return roundUp(this.usedBytes + HEADER_BYTES + bodyBytes, BLOCK_BYTES) <= this.#ring.sizeBytes;
+  }
+
+  append(body: RecordBody): void {
+    assert(this.fits(body.length), 'a record fits the ring');
+    const at = this.#head % BLOCK_BYTES;
+    const end = at + HEADER_BYTES + body.length;
+    const length = roundUp(end, BLOCK_BYTES);
+    if (length > this.#staging.length) this.#staging = Buffer.concat([this.#staging.subarray(0, at)], length * 2);
+    const staging = this.#staging;
+    copyBytes(staging, at + HEADER_BYTES, body.bytes, 0, body.length);
+    staging.fill(0, end, length);
+    this.#previousChecksum = writeHeader(staging, at, {
+      epoch: this.#epoch,
+      sequence: this.#sequence,
+      syncedSequence: this.#syncedSequence,
+      bodyBytes: body.length,
+      bodyChecksum: checksum(viewOf(body.bytes, 0, body.length)),
+      previousChecksum: this.#previousChecksum,
+    });
+
+    const position = this.#head - at;
+    const offset = position % this.#ring.sizeBytes;
+    const first = Math.min(length, this.#ring.sizeBytes - offset);
+    this.#prime(position + length);
+    this.#device.write(viewOf(staging, 0, first), this.#ring.startBytes + offset);
+    if (first < length) this.#device.write(viewOf(staging, first, length - first), this.#ring.startBytes);
+
+    if (length > BLOCK_BYTES) staging.copyWithin(0, length - BLOCK_BYTES, end);
+    this.#head = position + end;
+    this.#sequence++;
+    this.records++;
+  }
+
+  /** Call it after every sync of the device. */
+  noteSynced(): void {
+    this.#syncedSequence = this.#sequence - 1;
+    this.#head = roundUp(this.#head, BLOCK_BYTES);
+  }
+
+  /** Where replay would start after a checkpoint taken now. */
+  get end(): JournalStart {
+    return { epoch: this.#epoch, sequence: this.#sequence, position: roundUp(this.#head, BLOCK_BYTES) };
+  }
+
+  /** Frees the whole ring. Call it once a checkpoint that starts at `end` is durable. */
+  empty(): void {
+    this.#tail = this.#head = this.end.position;
+    this.#previousChecksum = 0;
+  }
+
+  /** Writes zeros ahead of the first lap: the host syncs blocks that it has written before much faster than new ones. */
+  #prime(upTo: number): void {
+    if (upTo <= this.#primed || upTo >= this.#ring.sizeBytes) return;
+    this.#primed = Math.min(upTo + PRIME_BYTES, this.#ring.sizeBytes);
+    this.#device.write(Buffer.alloc(this.#primed - upTo), this.#ring.startBytes + upTo);
+  }
+}
