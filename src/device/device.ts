@@ -1,8 +1,42 @@
 /** What a partition needs of its disk. Every call is synchronous; this interface is the seam for faults and models. */
 
+/** The blocks before this one hold superblocks. This one and the next belong to the device layer. */
+export const LABEL_BLOCK = 6;
+export const FIRST_FREE_BLOCK = 8;
+
+export interface CopyStatus {
+  path: string;
+  state: 'in-sync' | 'rebuilding' | 'stale' | 'missing' | 'failed';
+  /** The share already rebuilt, from 0 to 1. */
+  progress?: number;
+  /** Why it is not in sync. */
+  reason?: string;
+}
+
+export interface MirrorStatus {
+  copies: CopyStatus[];
+  /** Blocks rewritten from the other copy since the partition was opened. */
+  healedBlocks: number;
+}
+
+/** What a device with several copies offers besides. */
+export interface Redundancy {
+  /**
+   * While true, a judged read fetches every copy and makes the others equal to the first sound one. Recovery needs this:
+   * a crash may leave unsynced blocks different on each copy, and what it decides to trust must be on all of them.
+   */
+  comparing: boolean;
+  /** Does one slice of upkeep; true if more is waiting. To be called about once a second otherwise. Never throws. */
+  maintain(nowMs: number): boolean;
+  status(): MirrorStatus;
+}
+
 export interface Device {
   /** The size of a block device; Infinity for a file, which grows. */
   readonly limitBytes: number;
+
+  /** Present on a mirror. A device that wraps another passes it on. */
+  readonly redundancy?: Redundancy;
 
   /**
    * Fills `target`; what was never written reads as zeros. `isSound` judges the bytes in `target`, and its verdict is
@@ -27,4 +61,14 @@ export interface Device {
   discard(positionBytes: number, lengthBytes: number): void;
 
   close(): void;
+}
+
+/** A device that may be one copy of a mirror. */
+export interface Copy extends Device {
+  /** Nothing was ever written beyond this. */
+  sizeBytes(): number;
+  /** Tells this file from another that is later given its name; 0 where that cannot be told. */
+  fingerprint(): number;
+  /** False once the file has been deleted or replaced. */
+  isLinked(): boolean;
 }

@@ -17,10 +17,11 @@ import {
 } from 'node:fs';
 import { dirname } from 'node:path';
 import { asBuffer, copyBytes } from '../base/bytes.js';
+import { checksum } from '../base/checksum.js';
 import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
 import { addressOf, fadvise, fallocate, punchHole, tryLock } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
-import type { Device } from './device.js';
+import type { Copy } from './device.js';
 
 export interface FileDeviceOptions {
   /** Bypass the host's page cache. */
@@ -64,7 +65,7 @@ function measureBlockDevice(fd: number): number {
   return blocks * BLOCK_BYTES;
 }
 
-class FileDevice implements Device {
+class FileDevice implements Copy {
   readonly limitBytes: number;
   readonly #path: string;
   readonly #readOnly: boolean;
@@ -148,6 +149,21 @@ class FileDevice implements Device {
     if (!this.#readOnly && lengthBytes > 0) punchHole(this.#fd, positionBytes, lengthBytes);
   }
 
+  sizeBytes(): number {
+    return Number.isFinite(this.limitBytes) ? this.limitBytes : fstatSync(this.#fd).size;
+  }
+
+  fingerprint(): number {
+    // Block devices trade names between boots, and an inode number without a birth time is soon reused.
+    const { ino, birthtimeNs } = fstatSync(this.#fd, { bigint: true });
+    return Number.isFinite(this.limitBytes) || birthtimeNs === 0n ? 0 : checksum(Buffer.from(`${ino} ${birthtimeNs}`));
+  }
+
+  isLinked(): boolean {
+    // A file that was only renamed, with its folder say, is still a good copy.
+    return fstatSync(this.#fd).nlink > 0;
+  }
+
   close(): void {
     const fd = this.#fd;
     // The number may be given to another file at once, so it must never be used again.
@@ -180,7 +196,7 @@ class FileDevice implements Device {
   }
 }
 
-function openWithFlags(path: string, options: FileDeviceOptions, extraFlags: number): Device {
+function openWithFlags(path: string, options: FileDeviceOptions, extraFlags: number): Copy {
   let flags = (options.readOnly ? constants.O_RDONLY : constants.O_RDWR) | extraFlags;
   // Without O_NONBLOCK, opening a FIFO given by mistake would hang. It changes nothing for files and block devices.
   flags |= constants.O_NONBLOCK;
@@ -201,7 +217,7 @@ function openWithFlags(path: string, options: FileDeviceOptions, extraFlags: num
 }
 
 /** A writer holds a kernel lock on the file until `close`. */
-export function openFileDevice(path: string, options: FileDeviceOptions = {}): Device {
+export function openFileDevice(path: string, options: FileDeviceOptions = {}): Copy {
   return openWithFlags(path, options, options.create && !options.readOnly ? constants.O_CREAT : 0);
 }
 
@@ -234,7 +250,7 @@ function renameWithoutReplacing(from: string, to: string): void {
   rmSync(from, { force: true });
 }
 
-function formatBlockDevice(path: string, format: (device: Device) => void, force: boolean): void {
+function formatBlockDevice(path: string, format: (device: Copy) => void, force: boolean): void {
   // On a block device O_EXCL fails while a file system or a RAID set is using it.
   const device = openWithFlags(path, {}, constants.O_EXCL);
   try {
@@ -259,9 +275,9 @@ function formatBlockDevice(path: string, format: (device: Device) => void, force
  * Makes a device and formats it. After a crash the name is either absent or a whole, formatted file.
  * An existing file is never replaced; `force` lets a block device that holds other data be overwritten.
  */
-export function createDeviceFile(path: string, format: (device: Device) => void, { force = false } = {}): void {
+export function createDeviceFile(path: string, format: (device: Copy) => void, { force = false } = {}): void {
   const temporary = `${path}.creating`;
-  let device: Device | undefined;
+  let device: Copy | undefined;
   try {
     if (!statSync(path, { throwIfNoEntry: false })?.isBlockDevice()) {
       refuseExisting(path);

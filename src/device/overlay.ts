@@ -1,10 +1,11 @@
 /** A device whose writes stay in memory, so that a read-only store can replay its journal without touching the disk. */
 import { viewOf } from '../base/bytes.js';
 import { BLOCK_BYTES } from '../base/limits.js';
-import type { Device } from './device.js';
+import type { Device, Redundancy } from './device.js';
 
 export class OverlayDevice implements Device {
   readonly limitBytes: number;
+  readonly redundancy?: Redundancy;
   readonly #base: Device;
   readonly #blocks = new Map<number, Uint8Array>();
 
@@ -12,6 +13,7 @@ export class OverlayDevice implements Device {
   constructor(base: Device) {
     this.#base = base;
     this.limitBytes = base.limitBytes;
+    this.redundancy = base.redundancy;
   }
 
   read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {

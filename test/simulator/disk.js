@@ -32,6 +32,8 @@ export class SimulatedDisk {
    */
   onCall = (_call, _positionBytes, _lengthBytes) => undefined;
   halted = false;
+  serial;
+  linked = true;
   calls = { read: 0, write: 0, sync: 0, reserve: 0, discard: 0 };
 
   #random;
@@ -45,6 +47,7 @@ export class SimulatedDisk {
   constructor(random = new Random(1), limitBytes = Number.POSITIVE_INFINITY) {
     this.#random = random;
     this.limitBytes = limitBytes;
+    this.serial = random.between(1, 2 ** 31);
   }
 
   read(target, positionBytes, isSound) {
@@ -107,6 +110,18 @@ export class SimulatedDisk {
   }
 
   close() {}
+
+  sizeBytes() {
+    return this.blocks().reduce((end, block) => Math.max(end, (block + 1) * BLOCK), 0);
+  }
+
+  fingerprint() {
+    return this.serial;
+  }
+
+  isLinked() {
+    return this.linked;
+  }
 
   /** After the death of the process: the cache is as it was. */
   revive() {
@@ -178,6 +193,7 @@ export class SimulatedDisk {
   /** An independent disk in the same state, with no faults planned. */
   clone(random = this.#random.fork()) {
     const copy = new SimulatedDisk(random, this.limitBytes);
+    copy.serial = this.serial;
     copy.hostBlocks = this.hostBlocks;
     copy.#platter = new Map(this.#platter);
     copy.#stranded = new Map(this.#stranded);
