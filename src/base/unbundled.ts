@@ -1,0 +1,11 @@
+/** Stops a bundled copy of bladefs as it loads. Import it first, before anything that a bundle breaks less clearly. */
+import { coded } from './errors.js';
+
+// A bundle has its own URL, or as CommonJS none at all.
+if (!/\/base\/unbundled\.js(\?|$)/.test(import.meta.url)) {
+  throw coded(
+    'ENOTSUP',
+    'bladefs cannot be bundled: its worker threads and native calls load from their own files. Mark it as external ' +
+      "(esbuild: --external:bladefs; Rollup and Vite: external: ['bladefs']; webpack: externals) and install it beside the bundle.",
+  );
+}
