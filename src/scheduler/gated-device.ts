@@ -1,0 +1,83 @@
+/**
+ * A device whose every call passes the disk gate. While others use the disk, long writes are cut into slices and each
+ * slice is synced: a sync flushes the whole disk's cache, so unsynced bulk data would delay everybody else's.
+ */
+import type { Clock } from '../base/clock.js';
+import type { Device } from '../device/device.js';
+import type { RequestQueue } from './lane.js';
+import type { Scheduler } from './scheduler.js';
+import { TraceKind } from './trace.js';
+
+export class GatedDevice implements Device {
+  readonly limitBytes: number;
+  readonly #inner: Device;
+  readonly #scheduler: Scheduler<RequestQueue>;
+  readonly #clock: Clock;
+  #unsyncedBytes = 0;
+  /** A sync of this device's own that failed. Its owner must hear of it from `sync`, as if that had failed. */
+  #failure: { error: unknown } | undefined;
+
+  constructor(inner: Device, scheduler: Scheduler<RequestQueue>, clock: Clock) {
+    this.limitBytes = inner.limitBytes;
+    this.#inner = inner;
+    this.#scheduler = scheduler;
+    this.#clock = clock;
+  }
+
+  read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {
+    return this.#call(TraceKind.read, positionBytes, target.length, () =>
+      this.#inner.read(target, positionBytes, isSound),
+    );
+  }
+
+  write(source: Uint8Array, positionBytes: number): void {
+    for (let done = 0; done < source.length; ) {
+      const sliceBytes = this.#scheduler.sliceBytes(this.#clock.nowMs());
+      const part = done === 0 && source.length <= sliceBytes ? source : source.subarray(done, done + sliceBytes);
+      // The margin lets a slice of data and the record that describes it share one sync.
+      if (this.#unsyncedBytes + part.length > 1.5 * sliceBytes) this.#syncEarly();
+      this.#unsyncedBytes += part.length;
+      this.#call(TraceKind.write, positionBytes + done, part.length, () =>
+        this.#inner.write(part, positionBytes + done),
+      );
+      done += part.length;
+    }
+  }
+
+  sync(): void {
+    if (this.#failure !== undefined) throw this.#failure.error;
+    this.#unsyncedBytes = 0;
+    this.#call(TraceKind.sync, 0, 0, () => this.#inner.sync());
+  }
+
+  reserve(positionBytes: number, lengthBytes: number): boolean {
+    return this.#inner.reserve(positionBytes, lengthBytes);
+  }
+
+  discard(positionBytes: number, lengthBytes: number): void {
+    this.#inner.discard(positionBytes, lengthBytes);
+  }
+
+  close(): void {
+    this.#inner.close();
+  }
+
+  #syncEarly(): void {
+    try {
+      this.sync();
+    } catch (error) {
+      this.#failure = { error };
+    }
+  }
+
+  #call<T>(kind: TraceKind, positionBytes: number, bytes: number, call: () => T): T {
+    const scheduler = this.#scheduler;
+    const tracing = scheduler.trace !== undefined;
+    const queuedMs = tracing ? this.#clock.nowMs() : 0;
+    scheduler.enterDisk();
+    const startMs = tracing ? this.#clock.nowMs() : 0;
+    const result = call();
+    scheduler.noteDiskCall(kind, positionBytes, bytes, queuedMs, startMs);
+    return result;
+  }
+}

@@ -1,0 +1,210 @@
+/** The scheduler's knowledge of one queue of requests: its rank, the call at its head, and its habits. */
+import { BLOCK_BYTES } from '../base/limits.js';
+import type { IoClass } from '../protocol/config.js';
+import { type StreamAccount, Tier } from './account.js';
+import type { DiskCosts } from './costs.js';
+import type { Passenger } from './elevator.js';
+import { Activity, type Claim } from './gate.js';
+
+/** One client's requests for one stream, served in order. */
+export interface RequestQueue {
+  readonly stream: number;
+  hasRequest(): boolean;
+  /** When the call that the head request belongs to began; the same for all its pieces. 0 if the client did not say. */
+  issuedMs(): number;
+}
+
+export interface StreamCounters {
+  requests: number;
+  bytes: number;
+  /** Calls of a reserved stream that completed after their deadline. */
+  deadlineMisses: number;
+}
+
+/** What a partition keeps for a stream, however many clients share it. */
+export interface LocalStream {
+  readonly id: number;
+  readonly io: IoClass;
+  readonly account: StreamAccount;
+  readonly counters: StreamCounters;
+  isOpen(): boolean;
+}
+
+/** One call of a reserved stream. */
+export interface Call {
+  readonly issuedMs: number;
+  readonly deadlineMs: number;
+  /** It began within the reservation, and may finish on credit. */
+  funded: boolean;
+  missed: boolean;
+  servedMs: number;
+  bytes: number;
+  paidBytes: number;
+}
+
+/** The requests that a lane has had since it was last chosen. */
+export interface Run {
+  startMs: number;
+  requests: number;
+  /** In requests and replies. */
+  payloadBytes: number;
+  /** From the device. */
+  readBytes: number;
+  /** Device reads that did not continue the lane's previous one. */
+  jumps: number;
+}
+
+/** A stream whose requests average less than this is taken to mind latency more than bandwidth. */
+const LIGHT_BYTES = 16 * 1024;
+/** Bounds how long data that was read ahead is remembered as paid for. */
+const MAX_PREPAID_BYTES = 4 * 2 ** 20;
+/** Stands for the work of a request apart from its data. */
+const REQUEST_BYTES = 2048;
+
+export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passenger {
+  readonly queue: Q;
+  local: LocalStream;
+  tier: Tier = Tier.bestEffort;
+  key = 0;
+  lead = 0;
+  call: Call | undefined;
+  positionBytes = 0;
+  /** Since when the head request has been waiting; -1 while there is none. */
+  waitingSinceMs = -1;
+  servedAtMs = 0;
+  /** Whether its last read continued the one before. */
+  sequential = false;
+  readonly #costs: DiskCosts;
+  #meanRequestBytes = 0;
+  /** From the end of one call to the start of the next. */
+  #thinkMs = Number.POSITIVE_INFINITY;
+  #lastIssuedMs = 0;
+  #prepaidBytes = 0;
+  #usualCallMs = 0;
+
+  constructor(queue: Q, local: LocalStream, costs: DiskCosts) {
+    this.queue = queue;
+    this.local = local;
+    this.#costs = costs;
+  }
+
+  get stream(): number {
+    return this.local.id;
+  }
+
+  get deadlineMs(): number {
+    return this.call?.deadlineMs ?? Number.POSITIVE_INFINITY;
+  }
+
+  get isLight(): boolean {
+    return this.#meanRequestBytes < LIGHT_BYTES;
+  }
+
+  /** How others should regard its use of the disk; not at all if it is idle. */
+  get activity(): Activity | undefined {
+    const kind = this.local.io.class;
+    if (kind === 'idle') return undefined;
+    if (kind === 'realtime') return Activity.realtime;
+    return kind === 'reserved' || this.isLight ? Activity.sensitive : Activity.any;
+  }
+
+  /** Until when its next request is worth waiting for: it reads on where it stopped, and has been quick to ask. */
+  get expectedUntilMs(): number {
+    const { anticipationMs } = this.#costs;
+    return this.sequential && this.#thinkMs < anticipationMs ? this.servedAtMs + anticipationMs : 0;
+  }
+
+  remainingMs(): number {
+    return Math.max(this.#costs.pieceMs - this.#costs.accessMs, this.#usualCallMs - (this.call?.servedMs ?? 0));
+  }
+
+  noteWaiting(nowMs: number): void {
+    if (this.waitingSinceMs >= 0) return;
+    this.waitingSinceMs = nowMs;
+    if (!this.#costs.seeks) return;
+    const issuedMs = this.queue.issuedMs() || nowMs;
+    if (issuedMs !== this.#lastIssuedMs) this.#thinkMs = issuedMs - this.servedAtMs;
+    this.#lastIssuedMs = issuedMs;
+  }
+
+  /** Follows the lane's reads over the disk; true for a jump. A lone page of metadata does not break a sequence. */
+  noteRead(positionBytes: number, lengthBytes: number): boolean {
+    const jumped = positionBytes !== this.positionBytes;
+    if (jumped && this.sequential && lengthBytes === BLOCK_BYTES) return true;
+    this.sequential = !jumped;
+    this.positionBytes = positionBytes + lengthBytes;
+    return jumped;
+  }
+
+  /** Sets `tier`, `key` and `lead`, for the head request or, if there is none, for more of the last call. */
+  rank(hasRequest: boolean, lastStream: number, nowMs: number): void {
+    const { io, account } = this.local;
+    if (io.class === 'reserved') {
+      const call = hasRequest ? this.#headCall(io, nowMs) : this.call;
+      if (call !== undefined && (call.funded || account.solventAtMs <= nowMs)) {
+        this.tier = Tier.reserved;
+        this.key = call.deadlineMs;
+        this.lead = 0;
+        return;
+      }
+    }
+    this.tier = account.fairTier;
+    // Where a change of stream costs a seek, the stream under the head keeps it until it has used up its lead.
+    const { seeks } = this.#costs;
+    this.key = account.virtualMs - (seeks && this.sequential && lastStream === this.local.id ? account.lead : 0);
+    this.lead = seeks ? 0 : account.lead;
+  }
+
+  charge(run: Run, nowMs: number): void {
+    const { account, counters } = this.local;
+    const costs = this.#costs;
+    // What was read ahead is paid for when it is read, and not again when it is asked for.
+    const bytes = Math.max(run.readBytes, run.payloadBytes - this.#prepaidBytes);
+    this.#prepaidBytes = Math.min(MAX_PREPAID_BYTES, this.#prepaidBytes + bytes - run.payloadBytes);
+    counters.requests += run.requests;
+    counters.bytes += run.payloadBytes;
+    this.#meanRequestBytes += (Math.max(run.payloadBytes, run.readBytes) / run.requests - this.#meanRequestBytes) / 8;
+    this.servedAtMs = nowMs;
+    this.waitingSinceMs = -1;
+
+    if (this.tier !== Tier.reserved) {
+      account.spendTime((bytes + run.requests * REQUEST_BYTES) / costs.bytesPerMs + run.jumps * costs.accessMs);
+    }
+    const { call } = this;
+    if (call === undefined) return;
+    // Admission allowed for few seeks: scattered small reads would take the whole disk for a handful of tokens.
+    const seekBytes = Math.min(costs.accessMs * costs.bytesPerMs, this.#bytesPerDeadline);
+    const leastBytes = costs.seeks && run.jumps > 0 ? seekBytes : 0;
+    call.bytes += bytes;
+    const owedBytes = Math.max(0, Math.max(call.bytes, leastBytes) - call.paidBytes);
+    account.spendTokens(owedBytes, this.tier === Tier.spare, call.issuedMs, nowMs);
+    call.paidBytes += owedBytes;
+    call.servedMs += nowMs - run.startMs;
+    call.funded = this.tier === Tier.reserved;
+    // A call that outruns its credit is treated as several, each with a deadline of its own.
+    if (account.isOverdrawn(nowMs)) this.#endCall();
+  }
+
+  /** The largest call that a reservation's deadline is promised for. */
+  get #bytesPerDeadline(): number {
+    const { io } = this.local;
+    return io.class === 'reserved' ? Math.min(io.burstBytes, (io.bytesPerSecond * io.deadlineMs) / 1000) : 0;
+  }
+
+  #headCall(io: IoClass & { class: 'reserved' }, nowMs: number): Call {
+    const issuedMs = this.queue.issuedMs() || this.waitingSinceMs;
+    if (this.call?.issuedMs === issuedMs) return this.call;
+    this.#endCall();
+    this.#usualCallMs ||= this.#costs.accessMs + this.#bytesPerDeadline / this.#costs.bytesPerMs;
+    const deadlineMs = Math.max(Math.min(issuedMs, nowMs), this.local.account.solventAtMs) + io.deadlineMs;
+    this.call = { issuedMs, deadlineMs, funded: false, missed: false, servedMs: 0, bytes: 0, paidBytes: 0 };
+    return this.call;
+  }
+
+  #endCall(): void {
+    const servedMs = this.call?.servedMs ?? 0;
+    // Quick to rise and slow to fall: an estimate that is too low misses deadlines.
+    if (servedMs > 0) this.#usualCallMs = Math.max(servedMs, (3 * this.#usualCallMs + servedMs) / 4);
+    this.call = undefined;
+  }
+}

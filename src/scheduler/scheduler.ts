@@ -1,0 +1,289 @@
+/**
+ * A partition's scheduler. The worker serves requests in turns, and ends each turn with one commit:
+ *
+ *     while ((queue = scheduler.next())) { serve its head request; scheduler.served(bytes, replied); }
+ *     commit; scheduler.endTurn();
+ *     if the turn was empty, sleep until a request comes, the gate wakes this partition, or `retryAtMs`
+ *
+ * Alone on its disk, a stream gets turns of any size. Beside others a turn is cut to a slice, and bulk work never
+ * joins a turn whose commit a latency-sensitive stream is waiting for.
+ */
+import type { Clock } from '../base/clock.js';
+import type { DiskProfile } from '../protocol/config.js';
+import { StreamAccount, Tier } from './account.js';
+import { Chooser } from './chooser.js';
+import { DiskCosts } from './costs.js';
+import { Activity, DiskGate } from './gate.js';
+import { type Call, Lane, type LocalStream, type RequestQueue, type Run, type StreamCounters } from './lane.js';
+import type { IoMemory } from './memory.js';
+import { STORE_STREAM, StreamTable } from './streams.js';
+import { type TraceBuffer, TraceKind } from './trace.js';
+
+export interface SchedulerOptions {
+  memory: IoMemory;
+  partition: number;
+  /** From `diskId`. */
+  disk: number;
+  profile?: DiskProfile;
+  clock: Clock;
+  /** Makes another partition look at the gate again. */
+  wake(partition: number): void;
+  /** Blocks until `wake` names this partition, a request comes or the time is up; not at all unless `stillBlocked()`. */
+  pause(untilMs: number, stillBlocked: () => boolean): void;
+}
+
+/** A chosen lane keeps its place for a run of small requests, so that choosing costs little for each. */
+const RUN_REQUESTS = 16;
+const RUN_BYTES = 64 * 1024;
+
+/** A request whose completion somebody wants to know. */
+interface Watched {
+  local: LocalStream;
+  call: Call | undefined;
+  issuedMs: number;
+  startMs: number;
+  bytes: number;
+}
+
+export class Scheduler<Q extends RequestQueue> {
+  readonly costs: DiskCosts;
+  /** Set it to record. */
+  trace: TraceBuffer | undefined;
+  readonly #options: SchedulerOptions;
+  readonly #clock: Clock;
+  readonly #table: StreamTable;
+  readonly #gate: DiskGate;
+  readonly #chooser: Chooser<Q>;
+  readonly #streams = new Map<number, LocalStream>();
+
+  /** The lane being served, or served last: commits and checkpoints are done in its name. */
+  #lane: Lane<Q> | undefined;
+  readonly #run: Run = { startMs: 0, requests: 0, payloadBytes: 0, readBytes: 0, jumps: 0 };
+  #runLimit = 0;
+  #issuedMs = 0;
+
+  readonly #turnLanes = new Set<Lane<Q>>();
+  readonly #uncommitted: Watched[] = [];
+  #turnBytes = 0;
+  #turnActivity: Activity = Activity.any;
+  #turnSyncs = 0;
+  #turnUsedDisk = false;
+
+  constructor(options: SchedulerOptions) {
+    this.#options = options;
+    this.#clock = options.clock;
+    this.costs = new DiskCosts(options.profile);
+    this.#table = new StreamTable(options.memory);
+    this.#gate = new DiskGate(options.memory, options.disk, options.partition, this.costs, options.wake);
+    this.#chooser = new Chooser(this.#gate, this.costs);
+  }
+
+  add(queue: Q): void {
+    this.#chooser.lanes.push(new Lane(queue, this.#local(queue.stream), this.costs));
+  }
+
+  remove(queue: Q): void {
+    const { lanes } = this.#chooser;
+    const index = lanes.findIndex((lane) => lane.queue === queue);
+    if (index < 0) return;
+    const [lane] = lanes.splice(index, 1);
+    if (lane === this.#lane) this.#runLimit = 0;
+    for (const id of this.#streams.keys()) if (!this.#table.isOpen(id)) this.#streams.delete(id);
+  }
+
+  /** When to call `next` again after an empty turn; Infinity if no request is being held back. */
+  get retryAtMs(): number {
+    return this.#chooser.retryAtMs;
+  }
+
+  /** The queue whose head request goes next, or nothing if the turn is over. */
+  next(): Q | undefined {
+    const run = this.#run;
+    const last = this.#lane;
+    if (last !== undefined && run.requests < this.#runLimit && run.payloadBytes + run.readBytes < RUN_BYTES) {
+      if (last.queue.hasRequest()) return last.queue;
+    }
+    const nowMs = this.#clock.nowMs();
+    this.#endRun(nowMs);
+    const midTurn = this.#turnLanes.size > 0;
+    if (midTurn && this.#turnBytes >= this.sliceBytes(nowMs)) return undefined;
+
+    const lane = this.#chooser.choose(last, nowMs);
+    if (lane === undefined) {
+      if (!midTurn && this.retryAtMs === Number.POSITIVE_INFINITY) this.#gate.leave();
+      return undefined;
+    }
+    if (midTurn && lane.tier !== Tier.rescued && this.#wouldDelayCommit(lane)) return undefined;
+    this.#beginRun(lane, nowMs);
+    return lane.queue;
+  }
+
+  /** `bytes` is the size of the request and its reply; `replied` is false if the reply waits for the commit. */
+  served(bytes: number, replied: boolean): void {
+    const run = this.#run;
+    const lane = this.#lane!;
+    run.requests++;
+    run.payloadBytes += bytes;
+    if (lane.call === undefined && this.trace === undefined) return;
+    const watched = { local: lane.local, call: lane.call, issuedMs: this.#issuedMs, startMs: run.startMs, bytes };
+    if (replied) this.#complete(watched, this.#clock.nowMs());
+    else this.#uncommitted.push(watched);
+  }
+
+  endTurn(): void {
+    const lanes = this.#turnLanes;
+    if (lanes.size === 0 && !this.#turnUsedDisk) return;
+    const nowMs = this.#clock.nowMs();
+    this.#endRun(nowMs);
+    for (const watched of this.#uncommitted) this.#complete(watched, nowMs);
+    const syncShareMs = (this.#turnSyncs * this.costs.syncMs) / lanes.size;
+    for (const lane of lanes) {
+      if (syncShareMs > 0 && lane.tier !== Tier.reserved) lane.local.account.spendTime(syncShareMs);
+      if (!lane.local.isOpen()) lane.local = this.#local(STORE_STREAM);
+    }
+    if (this.#lane !== undefined && this.#turnUsedDisk) this.#noteActive(this.#lane, nowMs);
+    // A partition keeps its seat from turn to turn only while its work reaches the disk.
+    if (!this.#turnUsedDisk) this.#gate.leave();
+    else if (this.#lane !== undefined && this.costs.seeks) this.#gate.await(this.#lane, nowMs);
+    lanes.clear();
+    this.#uncommitted.length = 0;
+    this.#turnBytes = 0;
+    this.#turnActivity = Activity.any;
+    this.#turnSyncs = 0;
+    this.#turnUsedDisk = false;
+  }
+
+  /** How much the current stream may write and sync at once. */
+  sliceBytes(nowMs: number): number {
+    const lane = this.#lane;
+    const gate = this.#gate;
+    const stream = lane?.stream ?? STORE_STREAM;
+    if (!gate.othersActive(stream, Activity.any, nowMs)) return Number.POSITIVE_INFINITY;
+    const own = lane === undefined ? Activity.any : lane.activity;
+    if (own === undefined) return this.costs.smallSliceBytes;
+    const minded = own === Activity.realtime ? Activity.realtime : Activity.sensitive;
+    return gate.othersActive(stream, minded, nowMs) ? this.costs.smallSliceBytes : this.costs.largeSliceBytes;
+  }
+
+  /**
+   * Precedes every device call, and blocks while better work on another partition needs the disk. It gives up waiting
+   * when this partition has a request of a better class itself, which would be stuck behind the call.
+   */
+  enterDisk(): void {
+    const gate = this.#gate;
+    const lane = this.#lane;
+    let nowMs = this.#clock.nowMs();
+    this.#turnUsedDisk = true;
+    if (lane === undefined) return;
+    if (lane.tier !== Tier.rescued && gate.blocker(lane, nowMs) !== undefined) {
+      const giveUpMs = nowMs + this.costs.starvationMs;
+      const isBlocked = () =>
+        gate.blocker(lane, this.#clock.nowMs()) !== undefined && this.#chooser.bestWaitingTier(lane) >= lane.tier;
+      for (; nowMs < giveUpMs; nowMs = this.#clock.nowMs()) {
+        gate.await(lane, nowMs);
+        if (!isBlocked()) break;
+        this.#options.pause(Math.min(giveUpMs, gate.lapsesAtMs, nowMs + this.costs.leaseMs / 2), isBlocked);
+      }
+    }
+    gate.hold(lane, nowMs);
+    this.#noteActive(lane, nowMs);
+  }
+
+  /** Follows every device call. `queuedMs` and `startMs` are the times before and after `enterDisk`. */
+  noteDiskCall(kind: TraceKind, positionBytes: number, bytes: number, queuedMs: number, startMs: number): void {
+    const lane = this.#lane;
+    if (kind === TraceKind.sync) this.#turnSyncs++;
+    if (kind === TraceKind.read && lane !== undefined && this.#runLimit > 0) {
+      this.#run.readBytes += bytes;
+      if (lane.noteRead(positionBytes, bytes)) this.#run.jumps++;
+      if (lane.tier === Tier.reserved) this.#chooser.sweepBytes = lane.positionBytes;
+    }
+    if (this.trace === undefined) return;
+    const stream = lane?.stream ?? STORE_STREAM;
+    this.trace.add({
+      kind,
+      stream,
+      queuedMs,
+      startMs,
+      endMs: this.#clock.nowMs(),
+      positionBytes,
+      bytes,
+      deadlineMs: 0,
+    });
+  }
+
+  /** By stream id, for the streams that are open. */
+  counters(): Map<number, StreamCounters> {
+    const open = [...this.#streams.values()].filter((local) => local.isOpen());
+    return new Map(open.map((local) => [local.id, { ...local.counters }]));
+  }
+
+  close(): void {
+    this.#gate.close();
+  }
+
+  #local(stream: number): LocalStream {
+    const { id, io } = this.#table.describe(stream);
+    let local = this.#streams.get(id);
+    if (local === undefined) {
+      const account = new StreamAccount(this.#options.memory, this.#gate.disk, id, io, this.costs.leadMs);
+      const counters = { requests: 0, bytes: 0, deadlineMisses: 0 };
+      local = { id, io, account, counters, isOpen: () => this.#table.isOpen(id) };
+      this.#streams.set(id, local);
+    }
+    return local;
+  }
+
+  #wouldDelayCommit(lane: Lane<Q>): boolean {
+    if (this.#turnLanes.has(lane) && this.#turnLanes.size === 1) return false;
+    if (this.#turnActivity === Activity.realtime) return lane.activity !== Activity.realtime;
+    return this.#turnActivity === Activity.sensitive && (lane.activity ?? Activity.any) === Activity.any;
+  }
+
+  #beginRun(lane: Lane<Q>, nowMs: number): void {
+    const watched = lane.call !== undefined || this.trace !== undefined;
+    this.#lane = lane;
+    this.#run.startMs = nowMs;
+    this.#runLimit = watched || lane.tier === Tier.rescued ? 1 : RUN_REQUESTS;
+    if (watched) this.#issuedMs = lane.queue.issuedMs() || lane.waitingSinceMs;
+    this.#turnLanes.add(lane);
+    this.#turnActivity = Math.max(this.#turnActivity, lane.activity ?? Activity.any) as Activity;
+    if (this.#gate.isSeated) this.#gate.hold(lane, nowMs);
+  }
+
+  #endRun(nowMs: number): void {
+    const run = this.#run;
+    this.#runLimit = 0;
+    if (run.requests === 0) return;
+    const lane = this.#lane!;
+    lane.charge(run, nowMs);
+    this.#turnBytes += Math.max(run.payloadBytes, run.readBytes);
+    if (this.#turnUsedDisk) this.#noteActive(lane, nowMs);
+    run.requests = run.payloadBytes = run.readBytes = run.jumps = 0;
+  }
+
+  #noteActive(lane: Lane<Q>, nowMs: number): void {
+    const { activity } = lane;
+    if (activity === undefined) return;
+    this.#gate.noteActive(lane.stream, activity, nowMs);
+    if (activity === Activity.any) this.#gate.noteBulk(nowMs);
+  }
+
+  #complete({ local, call, issuedMs, startMs, bytes }: Watched, endMs: number): void {
+    const missed = call !== undefined && !call.missed && endMs > call.deadlineMs;
+    if (missed) {
+      call.missed = true;
+      local.counters.deadlineMisses++;
+    }
+    this.trace?.add({
+      kind: missed ? TraceKind.missedRequest : TraceKind.request,
+      stream: local.id,
+      queuedMs: Math.min(issuedMs, startMs),
+      startMs,
+      endMs,
+      positionBytes: 0,
+      bytes,
+      deadlineMs: call?.deadlineMs ?? 0,
+    });
+  }
+}
