@@ -1,8 +1,7 @@
 /** A device that takes as long as a modelled disk would: seek, rotation and zones, in real or virtual time. */
 import type { Clock } from '../base/clock.js';
+import { MIB } from '../base/units.js';
 import type { Device } from './device.js';
-
-const MIB = 2 ** 20;
 
 export interface DiskModel {
   /** The length of a full stroke. Positions beyond it count as the innermost track. */

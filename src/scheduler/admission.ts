@@ -6,10 +6,9 @@
  * the one request that may be in the way fit into the time available (the usual test for earliest deadline first).
  */
 import { coded } from '../base/errors.js';
+import { MIB } from '../base/units.js';
 import type { DiskProfile } from '../protocol/config.js';
 import { DiskCosts } from './costs.js';
-
-const MIB = 2 ** 20;
 
 /** The rest is left for metadata, checkpoints and the streams without a reservation. */
 const RESERVABLE_SHARE = 0.85;
