@@ -5,7 +5,7 @@
 import { type ByteString, fromByteString, toByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_POLICY_BYTES } from '../base/limits.js';
-import type { QosLevels } from '../protocol/config.js';
+import type { QosLevels, StoreConfig } from '../protocol/config.js';
 
 export interface Policy {
   /** A partition's id. The pin lapses when that partition is removed. */
@@ -44,4 +44,9 @@ export function decodePolicy(bytes: ByteString): Policy {
     decoded.set(bytes, policy);
   }
   return policy;
+}
+
+/** The partition that a policy is pinned to, unless that one is gone or going. */
+export function livePin(config: StoreConfig, { pin }: Policy): number | undefined {
+  return pin !== undefined && config.partitions.some(({ id, draining }) => id === pin && !draining) ? pin : undefined;
 }

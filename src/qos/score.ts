@@ -33,3 +33,27 @@ export function blockCost(wanted: QosLevels, delivered: QosLevels, scoring: Scor
   }
   return cost;
 }
+
+/** Levels as users give them: 0, 1 and 2 by name. */
+export type NamedLevels = Record<string, 'low' | 'medium' | 'high' | number>;
+
+/** Read, write and reliability first, then the user's own by name. */
+export function inUsualOrder<T>(entries: Array<[string, T]>): Array<[string, T]> {
+  const rank = (attribute: string) => STANDARD_ATTRIBUTES.indexOf(attribute) + 1 || Infinity;
+  return entries.toSorted(([a], [b]) => rank(a) - rank(b) || (a < b ? -1 : 1));
+}
+
+export function namedLevels(levels: QosLevels): NamedLevels {
+  const named = inUsualOrder(Object.entries(levels)).map(([attribute, level]) => [
+    attribute,
+    LEVEL_NAMES[level] ?? level,
+  ]);
+  return Object.fromEntries(named);
+}
+
+/** As the command line takes them: `read=high reliability=low`. */
+export function formatLevels(levels: NamedLevels): string {
+  return Object.entries(levels)
+    .map(([attribute, level]) => `${attribute}=${level}`)
+    .join(' ');
+}

@@ -1,7 +1,7 @@
 /** Where a new inode goes: its pin, the best QoS score with room, the next in turn under the root, or its parent's. */
 import { coded } from '../base/errors.js';
 import type { QosLevels, StoreConfig } from '../protocol/config.js';
-import type { Policy } from '../qos/policy.js';
+import { livePin, type Policy } from '../qos/policy.js';
 import { blockCost, deliveredBy } from '../qos/score.js';
 
 export interface PlacementRequest {
@@ -39,11 +39,6 @@ function ranking(config: StoreConfig, wanted: QosLevels): number[][] {
     byWishes.set(wanted, groups);
   }
   return groups;
-}
-
-/** The partition that a policy is pinned to, unless that one is gone or going. */
-export function livePin(config: StoreConfig, { pin }: Policy): number | undefined {
-  return pin !== undefined && config.partitions.some(({ id, draining }) => id === pin && !draining) ? pin : undefined;
 }
 
 /**
