@@ -1,7 +1,7 @@
 /** A device that takes as long as a modelled disk would: seek, rotation and zones, in real or virtual time. */
 import type { Clock } from '../base/clock.js';
 import { MIB } from '../base/units.js';
-import type { Device } from './device.js';
+import type { Device, Redundancy } from './device.js';
 
 export interface DiskModel {
   /** The length of a full stroke. Positions beyond it count as the innermost track. */
@@ -66,6 +66,7 @@ const TIMER_SLACK_MS = 0.2;
 
 export class ModelDevice implements Device {
   readonly limitBytes: number;
+  readonly redundancy: Redundancy | undefined;
   /** The modelled time of every call so far. */
   busyMs = 0;
   readonly #model: DiskModel;
@@ -79,6 +80,7 @@ export class ModelDevice implements Device {
     this.#model = model;
     this.#clock = clock;
     this.#inner = inner;
+    this.redundancy = inner?.redundancy;
     this.limitBytes = inner?.limitBytes ?? model.spanBytes;
   }
 

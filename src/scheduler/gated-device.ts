@@ -3,13 +3,14 @@
  * slice is synced: a sync flushes the whole disk's cache, so unsynced bulk data would delay everybody else's.
  */
 import type { Clock } from '../base/clock.js';
-import type { Device } from '../device/device.js';
+import type { Device, Redundancy } from '../device/device.js';
 import type { RequestQueue } from './lane.js';
 import type { Scheduler } from './scheduler.js';
 import { TraceKind } from './trace.js';
 
 export class GatedDevice implements Device {
   readonly limitBytes: number;
+  readonly redundancy: Redundancy | undefined;
   readonly #inner: Device;
   readonly #scheduler: Scheduler<RequestQueue>;
   readonly #clock: Clock;
@@ -20,6 +21,7 @@ export class GatedDevice implements Device {
   constructor(inner: Device, scheduler: Scheduler<RequestQueue>, clock: Clock) {
     this.limitBytes = inner.limitBytes;
     this.#inner = inner;
+    this.redundancy = inner.redundancy;
     this.#scheduler = scheduler;
     this.#clock = clock;
   }
