@@ -1,0 +1,22 @@
+/** Runs a measurement in a process of its own, for what a used process cannot show: start-up, memory and crashes. */
+
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { coded } from '#dist/base/errors.js';
+
+/** Gives the script's first report, having killed it with SIGKILL wherever it had got to since. */
+export async function reportOfChild<Report>(script: URL, task: unknown): Promise<Report> {
+  const child = fork(script, [JSON.stringify(task)]);
+  const exited = once(child, 'exit');
+  const report = await Promise.race([once(child, 'message'), exited.then(() => undefined)]);
+  child.kill('SIGKILL');
+  await exited;
+  if (!report) throw coded('ECHILD', `${script.pathname} ended without a report`);
+  return report[0];
+}
+
+/** In the script: what it was asked to do. */
+export function childTask<Task>(): Task {
+  process.once('disconnect', () => process.exit(1));
+  return JSON.parse(process.argv[2]);
+}
