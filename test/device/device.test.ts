@@ -6,6 +6,7 @@ import { afterAll, describe, expect, test } from 'vitest';
 import { createDeviceFile, openFileDevice } from '#dist/device/file.js';
 import { OverlayDevice } from '#dist/device/overlay.js';
 import { BLOCK, SimulatedDisk } from '../simulator/disk.js';
+import { withFs } from '../simulator/host.js';
 import { Random } from '../simulator/random.js';
 
 const root = mkdtempSync(join(tmpdir(), 'bladefs-device-'));
@@ -108,4 +109,16 @@ test('an overlay only reads its base', () => {
   const seen = readBack(overlay, 0, 2 * BLOCK);
   expect([seen[0], seen[BLOCK]]).toEqual([1, 2]);
   expect(base.calls).toEqual({ read: 1, write: 0, sync: 0, reserve: 0, discard: 0 });
+});
+
+test('short reads and writes are carried on to the end', () => {
+  const device = openFileDevice(freshPath(), { create: true });
+  const data = new Random(2).bytes(3 * BLOCK);
+  const shortened = (real, fd, bytes, from, length, at) => real(fd, bytes, from, Math.min(length, 1000), at);
+  const found = withFs({ readSync: shortened, writeSync: shortened }, () => {
+    device.write(data, BLOCK);
+    return readBack(device, BLOCK, data.length);
+  });
+  expect(found.equals(data)).toBe(true);
+  device.close();
 });
