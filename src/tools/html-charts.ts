@@ -5,7 +5,7 @@ import { type Html, html, legend } from './html.js';
 // Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 const PALETTE = ['#0072b2', '#e69f00', '#009e73', '#cc79a7', '#56b4e9', '#d55e00', '#b8a900', '#888888'];
 const WIDTH = 860;
-const CHARACTER_WIDTH = 6.8;
+const CHARACTER_WIDTH = 7;
 
 export function seriesColour(index: number): string {
   return PALETTE[index % PALETTE.length];
@@ -25,6 +25,10 @@ export function shortNumber(value: number): string {
 }
 
 const pixels = (value: number) => Math.round(value * 10) / 10;
+
+function roomFor(labels: string[]): number {
+  return Math.min(WIDTH * 0.4, 16 + CHARACTER_WIDTH * Math.max(0, ...labels.map((label) => label.length)));
+}
 
 function svg(title: string, height: number, marks: Html): Html {
   return html`<svg role="img" aria-label="${title}" width="${WIDTH}" viewBox="0 0 ${WIDTH} ${height}">${marks}</svg>\n`;
@@ -51,8 +55,8 @@ export function barChart({ title, groups, scaleEachGroup }: BarChart): Html {
   const all = groups.flatMap((group) => group.bars);
   const names = [...new Set(all.map((bar) => bar.series))];
   const longest = (bars: Bar[]) => Math.max(Number.MIN_VALUE, ...bars.map((bar) => bar.range?.[1] ?? bar.value));
-  const left = Math.min(WIDTH / 2, 16 + CHARACTER_WIDTH * Math.max(0, ...groups.map(({ label }) => label.length)));
-  const span = WIDTH - left - 110;
+  const left = roomFor(groups.map(({ label }) => label));
+  const span = WIDTH - left - roomFor(all.map(({ value, text }) => text ?? shortNumber(value)));
   const marks: Html[] = [];
   let y = 4;
   for (const { label, bars } of groups) {
