@@ -126,9 +126,13 @@ export class Allocator {
     this.#setLive(block, count, true);
   }
 
-  /** Ends the life of blocks. They are reused only after `releaseRetired`. */
-  retire(block: number, count: number): void {
+  /** Makes live blocks merely claimed again. */
+  uncommit(block: number, count: number): void {
     this.#setLive(block, count, false);
+  }
+
+  /** Gives up claimed blocks that were once live. They are reused only after `releaseRetired`. */
+  retire(block: number, count: number): void {
     this.#retired.push(block - this.geometry.firstBlock, count);
     this.retiredBlocks += count;
   }

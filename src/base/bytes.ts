@@ -1,4 +1,5 @@
 /** Copies that stay fast on shared memory, and byte strings. */
+import { markAsUntransferable } from 'node:worker_threads';
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
@@ -26,10 +27,29 @@ export function asBuffer(view: ArrayBufferView): Buffer {
   return view instanceof Buffer ? view : Buffer.from(view.buffer, view.byteOffset, view.byteLength);
 }
 
+const SLAB_BYTES = 128 * 1024;
+let slab: ArrayBufferLike | undefined;
+let slabUsed = SLAB_BYTES;
+
+/**
+ * Uninitialised memory for a result. Node pools buffers under 4 KiB; this does the same up to 16 KiB, where a buffer
+ * of its own costs several times the rest of a cached read.
+ */
+export function allocate(length: number): Buffer {
+  if (length < 4096 || length > SLAB_BYTES / 8) return Buffer.allocUnsafe(length);
+  if (slab === undefined || slabUsed + length > SLAB_BYTES) {
+    slab = Buffer.allocUnsafeSlow(SLAB_BYTES).buffer;
+    markAsUntransferable(slab);
+    slabUsed = 0;
+  }
+  const result = Buffer.from(slab, slabUsed, length);
+  slabUsed += roundUp(length, 8);
+  return result;
+}
+
 /** A copy that its receiver owns. */
 export function ownedCopy(source: Uint8Array, from = 0, length = source.length - from): Buffer {
-  if (length === 0) return Buffer.alloc(0);
-  const copy = Buffer.allocUnsafe(length);
+  const copy = allocate(length);
   copyBytes(copy, 0, source, from, length);
   return copy;
 }
@@ -58,6 +78,10 @@ export function writeByteString(target: Buffer, at: number, bytes: ByteString): 
   if (bytes.length > 64) return at + target.write(bytes, at, 'latin1');
   for (let i = 0; i < bytes.length; i++) target[at + i] = bytes.charCodeAt(i);
   return at + bytes.length;
+}
+
+export function readByteString(source: Buffer, at: number, length: number): ByteString {
+  return length === 0 ? '' : source.toString('latin1', at, at + length);
 }
 
 export function dataViewOf(bytes: Uint8Array): DataView {

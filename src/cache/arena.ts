@@ -27,7 +27,7 @@ export class Arena {
   readonly bytes: Buffer;
   readonly view: DataView;
   readonly header: Int32Array;
-  /** Reads answered on callers' threads. Not atomic: racing readers may lose a count. */
+  /** Reads answered on callers' threads, and the blocks in them. Not atomic: racing readers may lose a count. */
   readonly callerHits: Float64Array;
   readonly slots: number;
   /** A chained hash table from block to slot. Links hold slot + 1, so that zeroed memory is an empty table. */
@@ -43,7 +43,7 @@ export class Arena {
     this.bytes = Buffer.from(buffer);
     this.view = new DataView(buffer);
     this.header = new Int32Array(buffer, 0, HITS_AT / 4);
-    this.callerHits = new Float64Array(buffer, HITS_AT, 1);
+    this.callerHits = new Float64Array(buffer, HITS_AT, 2);
     this.slots = this.header[Header.slots];
     this.#dataStart = this.header[Header.dataStart];
     this.heads = new Int32Array(buffer, HEADER_BYTES, bucketsFor(this.slots));
@@ -95,6 +95,11 @@ export class Arena {
     const stamp = this.stamps[slot];
     const now = stamp === PREFETCHED ? USED_ONCE : this.header[Header.clock];
     if (stamp !== now) this.stamps[slot] = now;
+  }
+
+  /** Makes the sequence number odd, until a cache takes the arena over and ends a change. */
+  shutOutReaders(): void {
+    Atomics.or(this.header, Header.sequence, 1);
   }
 
   sequence(): number {

@@ -33,7 +33,7 @@ export class BlockCache {
   /** Takes over an arena and empties it. Readers are kept out until the first `endChange`. */
   constructor(readonly arena: Arena) {
     const { slots } = arena;
-    Atomics.or(arena.header, Header.sequence, 1);
+    arena.shutOutReaders();
     arena.heads.fill(0);
     this.#places = new Uint8Array(slots);
     this.#pinnedIn = new Float64Array(slots);

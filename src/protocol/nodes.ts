@@ -37,6 +37,8 @@ export interface Inode {
   nlink: number;
   /** A directory's count of subdirectories. */
   subdirectories: number;
+  /** How many subdirectories a spread bucket hashes its keys over; otherwise 0. */
+  shards: number;
   uid: number;
   gid: number;
   size: number;

@@ -18,7 +18,7 @@ export class Key {
   /** Negative if this key sorts before the `length` bytes at `at`, positive if after. */
   compare(view: DataView, at: number, length: number): number {
     const own = this.view;
-    const common = length < this.length ? length : this.length;
+    const common = Math.min(length, this.length);
     let i = 0;
     for (; i + 4 <= common; i += 4) {
       const mine = own.getInt32(i);

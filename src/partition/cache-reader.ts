@@ -1,0 +1,205 @@
+/**
+ * Answers reads on a caller's thread, straight from a partition's cache.
+ *
+ * It runs the worker's own queries over the shared pages, and believes the outcome only if the arena's sequence number
+ * held. Anything else (a page or block that is not cached, a name locked by a transaction, an error) is a `MISS`, and
+ * the worker is asked.
+ */
+import { allocate, type ByteString, copyBytes } from '../base/bytes.js';
+import { BLOCK_BYTES, MAX_EXTENT_BLOCKS } from '../base/limits.js';
+import { type Arena, Header } from '../cache/arena.js';
+import type { Detail, Listed, Request } from '../protocol/messages.js';
+import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
+import { type PageSource, TreeReader } from '../tree/reader.js';
+import { Queries } from './queries.js';
+import { INLINE_BYTES, sizeOfInode, WINDOW_SLOT_BYTES } from './records.js';
+
+export const MISS = Symbol('miss');
+export type Cached<T> = T | typeof MISS;
+
+/** The longest copy made in one go, so that the event loop is never held long. */
+export const MAX_CACHED_READ_BYTES = 4 * 1024 * 1024;
+const MAX_BLOCKS = MAX_CACHED_READ_BYTES / BLOCK_BYTES + 1;
+const ATTEMPTS = 8;
+/** A change lasts microseconds, which is less than asking the worker would. */
+const SPINS = 2000;
+const HOLE = -1;
+
+class CachedPages implements PageSource {
+  constructor(readonly arena: Arena) {}
+
+  rootPage(): number {
+    return this.page(this.arena.header[Header.root]);
+  }
+
+  page(block: number): number {
+    const slot = this.arena.slotOf(block);
+    if (slot < 0) throw MISS;
+    this.arena.touch(slot);
+    return this.arena.offsetOf(slot);
+  }
+}
+
+export class CacheReader {
+  readonly #arena: Arena;
+  readonly #queries: Queries;
+  /** The plan of a copy: its length, and where an inline file's bytes are or else which slots hold its blocks. */
+  #length = 0;
+  #inlineAt = 0;
+  readonly #slots = new Int32Array(MAX_BLOCKS);
+  readonly #versions = new Int32Array(MAX_BLOCKS);
+
+  constructor(arena: Arena, partition: number, nowMs: () => number) {
+    this.#arena = arena;
+    this.#queries = new Queries(new TreeReader(new CachedPages(arena)), partition, nowMs);
+  }
+
+  lookup(dir: number, name: ByteString): Cached<Entry | undefined> {
+    return this.#attempt(() => this.#queries.lookup(dir, name));
+  }
+
+  stat(ino: number): Cached<Inode> {
+    return this.#attempt(() => this.#queries.stat(ino));
+  }
+
+  describe(ino: number): Cached<Detail> {
+    return this.#attempt(() => this.#queries.describe(ino));
+  }
+
+  list(request: Request<'list'>): Cached<Listed[]> {
+    return this.#attempt(() => this.#queries.list(request));
+  }
+
+  /** A key's bytes from `start` up to `end`. */
+  get(dir: number, name: ByteString, start: number, end: number): Cached<Buffer | undefined> {
+    return this.#fetch(dir, name, start, end, undefined);
+  }
+
+  /** A file's bytes from `start` up to `end`: in `target` if there is one, else in a new buffer. */
+  read(ino: number, start: number, end: number, target?: Buffer): Cached<Buffer> {
+    return this.#fetch(ino, undefined, start, end, target) ?? MISS;
+  }
+
+  /** The sequence number to check afterwards; odd if the worker must be asked. */
+  #begin(): number {
+    let sequence = this.#arena.sequence();
+    for (let spins = SPINS; sequence & 1 && spins > 0; spins--) sequence = this.#arena.sequence();
+    return this.#arena.header[Header.locks] === 0 ? sequence : 1;
+  }
+
+  #attempt<T>(query: () => T): Cached<T> {
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      const sequence = this.#begin();
+      if (sequence & 1) break;
+      let outcome: Cached<T>;
+      try {
+        outcome = query();
+      } catch {
+        outcome = MISS;
+      }
+      if (this.#arena.holds(sequence)) return outcome;
+    }
+    return MISS;
+  }
+
+  #fetch(
+    ino: number,
+    name: ByteString | undefined,
+    start: number,
+    end: number,
+    target?: Buffer,
+  ): Cached<Buffer | undefined> {
+    const arena = this.#arena;
+    for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
+      const sequence = this.#begin();
+      if (sequence & 1) break;
+      let found: Cached<boolean>;
+      try {
+        found = name === undefined ? this.#plan(ino, start, end) : this.#planKey(ino, name, start, end);
+      } catch {
+        found = MISS;
+      }
+      if (!arena.holds(sequence)) continue;
+      if (found !== true) return found === MISS ? MISS : undefined;
+
+      const length = this.#length;
+      const result =
+        target === undefined ? allocate(length) : length < target.length ? target.subarray(0, length) : target;
+      if (this.#inlineAt > 0) {
+        copyBytes(result, 0, arena.bytes, this.#inlineAt, length);
+        if (!arena.holds(sequence)) continue;
+        arena.callerHits[1]++;
+      } else if (!this.#copyBlocks(result, start % BLOCK_BYTES)) continue;
+      arena.callerHits[0]++;
+      return result;
+    }
+    return MISS;
+  }
+
+  #planKey(dir: number, name: ByteString, start: number, end: number): Cached<boolean> {
+    const entry = this.#queries.lookup(dir, name);
+    if (entry === undefined) return false;
+    if (entry.kind !== Kind.file || entry.partition !== this.#queries.partition) return MISS;
+    return this.#plan(entry.ino, start, end);
+  }
+
+  #plan(ino: number, start: number, end: number): Cached<true> {
+    const queries = this.#queries;
+    const arena = this.#arena;
+    const inodeAt = queries.findInode(ino);
+    if (inodeAt < 0) return MISS;
+    const size = sizeOfInode(arena.view, inodeAt);
+    const length = Math.max(0, Math.min(end, size) - start);
+    if (!(length <= MAX_CACHED_READ_BYTES)) return MISS;
+    let map = queries.firstWindow(inodeAt);
+    this.#length = length;
+    this.#inlineAt = length === 0 ? map : size <= INLINE_BYTES ? map + start : 0;
+    if (this.#inlineAt > 0) return true;
+
+    const first = Math.floor(start / BLOCK_BYTES);
+    const count = Math.ceil((start + length) / BLOCK_BYTES) - first;
+    let window = Math.floor(first / MAX_EXTENT_BLOCKS);
+    let place = first - window * MAX_EXTENT_BLOCKS;
+    if (window > 0) map = queries.findWindow(ino, window);
+    for (let i = 0; i < count; i++, place++) {
+      if (place === MAX_EXTENT_BLOCKS) {
+        place = 0;
+        map = queries.findWindow(ino, ++window);
+      }
+      const offset = place * WINDOW_SLOT_BYTES;
+      const block = offset < queries.windowBytes ? arena.view.getInt32(map + offset, true) : 0;
+      const slot = block === 0 ? HOLE : arena.slotOf(block);
+      if (block !== 0 && slot < 0) return MISS;
+      this.#slots[i] = slot;
+      if (slot !== HOLE) this.#versions[i] = Atomics.load(arena.versions, slot);
+    }
+    return true;
+  }
+
+  /** Carries out the plan, neighbouring slots in one copy. False if a slot changed meanwhile. */
+  #copyBlocks(result: Buffer, skipBytes: number): boolean {
+    const arena = this.#arena;
+    const slots = this.#slots;
+    let count = 0;
+    for (let at = 0; at < result.length; ) {
+      const slot = slots[count];
+      const skip = count === 0 ? skipBytes : 0;
+      let length = BLOCK_BYTES - skip;
+      for (count++; slot !== HOLE && at + length < result.length && slots[count] === slots[count - 1] + 1; count++) {
+        length += BLOCK_BYTES;
+      }
+      length = Math.min(length, result.length - at);
+      if (slot === HOLE) result.fill(0, at, at + length);
+      else copyBytes(result, at, arena.bytes, arena.offsetOf(slot) + skip, length);
+      at += length;
+    }
+    for (let i = 0; i < count; i++) {
+      if (slots[i] === HOLE) continue;
+      if (!arena.slotHolds(slots[i], this.#versions[i])) return false;
+      // A scan in small reads meets each block several times, which must count as one use.
+      if (i > 0 || skipBytes === 0) arena.touch(slots[i]);
+    }
+    arena.callerHits[1] += count;
+    return true;
+  }
+}

@@ -1,0 +1,237 @@
+/**
+ * Keeps a partition's state in service: runs transactions on it, commits them in groups, tells those who wait when
+ * their changes are durable, and recovers after an error.
+ *
+ *   what failed                                   then
+ *   a request, before it changed anything         that request alone fails
+ *   a transaction midway, or a write              the uncommitted group fails, and the state is recovered
+ *   that recovery                                 `failed`, and it is tried again at a later request; or `corrupt`
+ *   a sync                                        `fenced` until the store is reopened
+ */
+import type { Clock } from '../base/clock.js';
+import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
+import { Future } from '../base/op.js';
+import type { Arena } from '../cache/arena.js';
+import type { Device } from '../device/device.js';
+import type { JournalMode } from '../protocol/config.js';
+import type { Call } from '../protocol/frames.js';
+import type { Link } from '../protocol/link.js';
+import type { PartitionState } from '../protocol/stats.js';
+import { Contents } from './contents.js';
+import { CountedDevice } from './counted-device.js';
+import { type Caller, Holds } from './holds.js';
+import { Inodes, type Owner } from './inodes.js';
+import { Intents } from './intents.js';
+import { Locks } from './locks.js';
+import { Queries } from './queries.js';
+import { newCounts, recover } from './recovery.js';
+import { Space } from './space.js';
+import type { State } from './state.js';
+import { Steps } from './steps.js';
+import type { DeviceIdentity } from './superblock.js';
+
+/** All that a partition knows of the world. */
+export interface Environment {
+  identity: DeviceIdentity;
+  device: Device;
+  arena: Arena;
+  journal: JournalMode;
+  capacityBytes?: number;
+  /** The device must then keep its writes in memory. */
+  readOnly: boolean;
+  owner: Owner;
+  /** To the other partitions. Replies must come between this partition's calls, never during one. */
+  peers: Link;
+  /** For timers. */
+  clock: Clock;
+  /** For files' times and expiry: whole milliseconds since 1970. */
+  dateMs(): number;
+  /** From 0 up to 1. */
+  random(): number;
+  /** For reports only. */
+  hostFreeBytes(): number;
+}
+
+export interface LiveState extends State {
+  readonly steps: Steps;
+  readonly intents: Intents;
+}
+
+/** Who to tell once the transactions up to `ended` are durable. */
+type Waiter = { ended: number; sync: boolean } & (
+  | { caller: Caller; call: Call; reply: unknown; future: undefined }
+  | { caller: undefined; call: undefined; reply: undefined; future: Future }
+);
+
+const RETRY_MS = 100;
+
+export class Engine {
+  readonly holds = new Holds();
+  readonly device: CountedDevice;
+  readonly counts = newCounts();
+  /** Undefined while out of service. */
+  state: LiveState | undefined;
+  failure: { state: PartitionState; error: CodedError } | undefined;
+  #retryAtMs = 0;
+  #waiters: Waiter[] = [];
+  #syncWanted = false;
+
+  constructor(readonly env: Environment) {
+    this.device = new CountedDevice(env.device);
+    this.#recover();
+  }
+
+  get hasWaiters(): boolean {
+    return this.#waiters.length > 0;
+  }
+
+  /** Whether the next `flush` will sync. */
+  get wantsSync(): boolean {
+    return this.#syncWanted;
+  }
+
+  /** The state to run a transaction on; follow it with `end` or `abandon`. */
+  begin(): LiveState {
+    if (this.failure?.state === 'failed' && this.env.clock.nowMs() >= this.#retryAtMs) this.#recover();
+    if (this.state === undefined) throw this.failure!.error;
+    return this.state;
+  }
+
+  /** Call it when a transaction has thrown. */
+  abandon(error: unknown): void {
+    if (this.state?.storage.touched || (this.device.fence && this.state)) this.#restart(error);
+    else this.state?.storage.endTransaction();
+  }
+
+  run<T>(transaction: (state: LiveState) => T): T {
+    const state = this.begin();
+    try {
+      const result = transaction(state);
+      state.storage.endTransaction();
+      return result;
+    } catch (error) {
+      this.abandon(error);
+      throw error;
+    }
+  }
+
+  /** Runs work that leaves the state unusable if it throws: commits and slices of checkpoints. */
+  maintain(work: (state: LiveState) => void): void {
+    if (this.state === undefined) return;
+    try {
+      work(this.state);
+    } catch (error) {
+      this.#restart(error);
+    }
+  }
+
+  /** Replies once every change so far would survive the process or, with `sync`, a power cut. */
+  replyWhenDurable(caller: Caller, call: Call, reply: unknown, sync: boolean): void {
+    this.#waiters.push({ ended: this.state!.storage.ended, sync, caller, call, reply, future: undefined });
+    this.#syncWanted ||= sync;
+  }
+
+  synced(): Future {
+    const future = new Future();
+    const ended = this.state!.storage.ended;
+    this.#waiters.push({ ended, sync: true, caller: undefined, call: undefined, reply: undefined, future });
+    this.#syncWanted = true;
+    return future;
+  }
+
+  /** The group commit: one write, and one sync for all who wait for one. */
+  flush(): void {
+    const sync = this.#syncWanted;
+    this.#syncWanted = false;
+    this.#commit(false);
+    if (sync) this.#commit(true);
+  }
+
+  close(): void {
+    this.flush();
+    try {
+      const { state } = this;
+      if (state === undefined || this.env.readOnly) return;
+      state.contents.units.releaseAll();
+      while (state.inodes.doomed.size > 0) state.space.reap();
+      state.storage.checkpoint(true);
+      state.storage.allocator.trim(0);
+    } finally {
+      this.#stop('failed', coded('ECLOSED', 'the store is closed'));
+      this.#retryAtMs = Number.POSITIVE_INFINITY;
+      this.device.close();
+    }
+  }
+
+  #commit(sync: boolean): void {
+    const { state } = this;
+    if (state === undefined) return;
+    try {
+      state.storage.commit(sync);
+    } catch (error) {
+      this.#restart(error);
+      return;
+    }
+    const { synced, ended } = state.storage;
+    const waiters = this.#waiters;
+    this.#waiters = [];
+    for (const waiter of waiters) {
+      if (waiter.ended <= (waiter.sync ? synced : ended)) settle(waiter, undefined);
+      else this.#waiters.push(waiter);
+    }
+  }
+
+  #restart(cause: unknown): void {
+    const { written, synced } = this.state!.storage;
+    const waiters = this.#waiters;
+    this.#waiters = [];
+    this.#syncWanted = false;
+    if (this.device.fence) this.#stop('fenced', this.device.fence);
+    else this.#recover();
+    // A recovery syncs the device, so what was written before it is now synced too.
+    const durable = this.state === undefined ? synced : written;
+    const error = this.failure?.state === 'fenced' ? this.failure.error : this.#named(cause);
+    for (const waiter of waiters) settle(waiter, waiter.ended <= (waiter.sync ? durable : written) ? undefined : error);
+  }
+
+  #recover(): void {
+    const { env, holds } = this;
+    try {
+      const { arena, identity, readOnly, owner } = env;
+      const capacityBytes = env.capacityBytes ?? Number.POSITIVE_INFINITY;
+      const setup = { device: this.device, arena, mode: env.journal, capacityBytes, counts: this.counts };
+      const storage = recover(setup, { identity, readOnly, epoch: Math.floor(env.random() * 2 ** 53) });
+      const queries = new Queries(storage.tree, identity.id, env.dateMs);
+      const contents = new Contents(storage, queries);
+      const locks = new Locks(storage.cache, holds.frozen);
+      const inodes = new Inodes(storage, queries, contents, holds, locks);
+      const space = new Space(storage, contents, inodes, identity.name);
+      const state: State = { storage, queries, contents, inodes, locks, space, holds, owner };
+      const steps = new Steps(state);
+      this.state = { ...state, steps, intents: new Intents({ ...state, steps }) };
+      this.failure = undefined;
+      storage.endTransaction();
+    } catch (error) {
+      this.#stop(this.device.fence ? 'fenced' : codeOf(error) === 'ECORRUPT' ? 'corrupt' : 'failed', error);
+      this.#retryAtMs = env.clock.nowMs() + RETRY_MS;
+    }
+  }
+
+  #stop(state: PartitionState, cause: unknown): void {
+    this.env.arena.shutOutReaders();
+    this.state = undefined;
+    this.failure = { state, error: this.#named(cause) };
+  }
+
+  #named(cause: unknown): CodedError {
+    return coded(codeOf(cause) ?? 'EINTERNAL', `partition '${this.env.identity.name}': ${messageOf(cause)}`, cause);
+  }
+}
+
+function settle(waiter: Waiter, error: unknown): void {
+  if (waiter.future !== undefined) {
+    if (error === undefined) waiter.future.resolve();
+    else waiter.future.reject(error);
+  } else if (error === undefined) waiter.caller.reply(waiter.call, waiter.reply);
+  else waiter.caller.fail(waiter.call, error);
+}

@@ -1,0 +1,152 @@
+/**
+ * The keys and values in a partition's tree.
+ *
+ * A key is a 56-bit inode number and a type byte, then what the table gives; numbers in keys are big-endian, so that
+ * they sort. Inode 0 holds the partition's own records. An inode's records are neighbours, the inode first.
+ *
+ *   type       rest of key                     value
+ *   inode                                      attributes, policy, then inline bytes or window 0
+ *   metadata   u32 chunk                       part of a key's JSON
+ *   window     u32 index, from 1               for each of 64 blocks: i32 block (0 for a hole), i32 checksum
+ *   entry      name                            u8 kind, u8 partition, f64 inode, and f64 expiry time if it has one
+ *   forward                                    u8 partition, u8 whether hard links need it
+ *   container  u32 index                       the allocator's record
+ *   orphan     f64 inode                       nothing: the inode has no name, and goes when nobody holds it
+ *   expiry     f64 time, directory, inode      the name
+ *   intent     f64 transaction, u32 chunk      part of the prepared steps
+ *   decision   f64 transaction                 f64 version, then a u8 for each participant
+ */
+import { type ByteString, readByteString, writeByteString } from '../base/bytes.js';
+import { MAX_PARTITION_IDS } from '../base/limits.js';
+import type { Entry, Inode, Kind } from '../protocol/nodes.js';
+import { Key } from '../tree/key.js';
+
+export const RecordType = {
+  inode: 0,
+  metadata: 1,
+  window: 2,
+  entry: 3,
+  forward: 4,
+  container: 16,
+  orphan: 17,
+  expiry: 18,
+  intent: 19,
+  decision: 20,
+} as const;
+
+export const PREFIX_BYTES = 8;
+/** A file up to this size lives in its inode's record; a larger one never does. */
+export const INLINE_BYTES = 1400;
+export const CHUNK_BYTES = 1900;
+export const WINDOW_SLOT_BYTES = 8;
+
+/** Inodes and transactions are numbered alike, so that numbers from different partitions never meet. */
+export const numberFrom = (serial: number, partition: number): number => serial * MAX_PARTITION_IDS + partition;
+export const issuerOf = (number: number): number => number % MAX_PARTITION_IDS;
+
+export class RecordKey extends Key {
+  start(ino: number, type: number): this {
+    const high = Math.floor(ino / 2 ** 24);
+    this.view.setInt32(0, high);
+    this.view.setInt32(4, ((ino - high * 2 ** 24) << 8) | type);
+    this.length = PREFIX_BYTES;
+    return this;
+  }
+
+  index(value: number): this {
+    this.view.setUint32(this.length, value);
+    this.length += 4;
+    return this;
+  }
+
+  number(value: number): this {
+    this.view.setFloat64(this.length, value);
+    this.length += 8;
+    return this;
+  }
+
+  name(name: ByteString): this {
+    this.length = writeByteString(this.bytes, this.length, name);
+    return this;
+  }
+
+  /** Becomes the least key above all that start with this one. */
+  successor(): this {
+    while (this.bytes[this.length - 1] === 0xff) this.length--;
+    this.bytes[this.length - 1]++;
+    return this;
+  }
+
+  isPrefixOf(view: DataView, at: number, length: number): boolean {
+    return length >= this.length && this.compare(view, at, this.length) === 0;
+  }
+}
+
+export const inoOfKey = (view: DataView, at: number): number =>
+  view.getUint32(at) * 2 ** 24 + (view.getUint32(at + 4) >>> 8);
+export const typeOfKey = (view: DataView, at: number): number => view.getUint8(at + 7);
+
+export const entryBytes = (entry: Entry): number => (entry.expiresAtMs === 0 ? 10 : 18);
+
+export function writeEntry(view: DataView, at: number, entry: Entry): void {
+  view.setUint8(at, entry.kind);
+  view.setUint8(at + 1, entry.partition);
+  view.setFloat64(at + 2, entry.ino, true);
+  if (entry.expiresAtMs !== 0) view.setFloat64(at + 10, entry.expiresAtMs, true);
+}
+
+export function readEntry(view: DataView, at: number, length: number): Entry {
+  return {
+    partition: view.getUint8(at + 1),
+    ino: view.getFloat64(at + 2, true),
+    kind: view.getUint8(at) as Kind,
+    expiresAtMs: length > 10 ? view.getFloat64(at + 10, true) : 0,
+  };
+}
+
+const POLICY_AT = 80;
+
+export const attributeBytes = (inode: Inode): number => POLICY_AT + inode.policy.length;
+export const sizeOfInode = (view: DataView, at: number): number => view.getFloat64(at + 24, true);
+export const bodyOfInode = (view: DataView, at: number): number => at + POLICY_AT + view.getUint16(at + 22, true);
+
+export function writeInode(bytes: Buffer, view: DataView, at: number, inode: Inode): void {
+  view.setUint8(at, inode.kind);
+  view.setUint8(at + 1, inode.flags);
+  view.setUint16(at + 2, inode.mode, true);
+  view.setUint32(at + 4, inode.nlink, true);
+  view.setUint32(at + 8, inode.subdirectories, true);
+  view.setUint32(at + 12, inode.uid, true);
+  view.setUint32(at + 16, inode.gid, true);
+  view.setUint16(at + 20, inode.shards, true);
+  view.setUint16(at + 22, inode.policy.length, true);
+  view.setFloat64(at + 24, inode.size, true);
+  view.setFloat64(at + 32, inode.blocks, true);
+  view.setFloat64(at + 40, inode.atimeMs, true);
+  view.setFloat64(at + 48, inode.mtimeMs, true);
+  view.setFloat64(at + 56, inode.ctimeMs, true);
+  view.setFloat64(at + 64, inode.birthtimeMs, true);
+  view.setFloat64(at + 72, inode.version, true);
+  writeByteString(bytes, at + POLICY_AT, inode.policy);
+}
+
+export function readInode(bytes: Buffer, view: DataView, at: number): Inode {
+  return {
+    kind: view.getUint8(at) as Kind,
+    flags: view.getUint8(at + 1),
+    mode: view.getUint16(at + 2, true),
+    nlink: view.getUint32(at + 4, true),
+    subdirectories: view.getUint32(at + 8, true),
+    shards: view.getUint16(at + 20, true),
+    uid: view.getUint32(at + 12, true),
+    gid: view.getUint32(at + 16, true),
+    size: sizeOfInode(view, at),
+    blocks: view.getFloat64(at + 32, true),
+    atimeMs: view.getFloat64(at + 40, true),
+    mtimeMs: view.getFloat64(at + 48, true),
+    ctimeMs: view.getFloat64(at + 56, true),
+    birthtimeMs: view.getFloat64(at + 64, true),
+    version: view.getFloat64(at + 72, true),
+    policy: readByteString(bytes, at + POLICY_AT, view.getUint16(at + 22, true)),
+  };
+}

@@ -1,0 +1,173 @@
+/**
+ * Makes a new partition, and brings an existing one back from its checkpoint and journal.
+ *
+ * Recovery writes only to blocks that neither of those uses, and to the places of blocks that rode in the journal. It
+ * takes effect with its closing checkpoint, so it can be cut at any point and run again.
+ */
+import type { Allocator } from '../allocator/allocator.js';
+import { ownedCopy } from '../base/bytes.js';
+import { coded } from '../base/errors.js';
+import { BLOCK_BYTES } from '../base/limits.js';
+import { Arena } from '../cache/arena.js';
+import type { Device } from '../device/device.js';
+import { readBody } from '../journal/record.js';
+import { scanJournal } from '../journal/scan.js';
+import { Kind, ROOT_INO } from '../protocol/nodes.js';
+import { Key, MAX_TREE_KEY_BYTES } from '../tree/key.js';
+import { CountedDevice } from './counted-device.js';
+import { newInode } from './inodes.js';
+import { Queries } from './queries.js';
+import { attributeBytes, PREFIX_BYTES, RecordKey, RecordType, writeInode } from './records.js';
+import { allocatorFor, ringOf, Storage, type StorageCounts, type StorageSetup } from './storage.js';
+import { type DeviceIdentity, encodeSuperblock, RING_BLOCK, readSuperblock, type Superblock } from './superblock.js';
+
+/** Callers may have seen inode numbers and versions that a crash then lost. None of them is given out again. */
+const SKIPPED_AFTER_CRASH = 2 ** 22;
+
+export interface FormatOptions {
+  storeId: string;
+  id: number;
+  journalBytes: number;
+  capacityBytes?: number;
+  /** Makes the root directory here. */
+  root?: { nowMs: number; uid: number; gid: number };
+}
+
+export const newCounts = (): StorageCounts => ({ hits: 0, misses: 0, pageMisses: 0, records: 0, checkpoints: 0 });
+
+/** Some 64 containers at least, and few enough on a large device for their records to load quickly. */
+function containerBlocksFor(capacityBytes: number): number {
+  if (capacityBytes === Number.POSITIVE_INFINITY) return 512;
+  if (capacityBytes >= 2 ** 38) return 4096;
+  return Math.min(512, Math.max(32, 2 ** Math.floor(Math.log2(capacityBytes / BLOCK_BYTES / 64))));
+}
+
+export function formatPartition(device: Device, options: FormatOptions): void {
+  const capacityBytes = Math.min(options.capacityBytes ?? Number.POSITIVE_INFINITY, device.limitBytes);
+  const superblock: Superblock = {
+    storeId: options.storeId,
+    partition: options.id,
+    ringBlocks: Math.ceil(options.journalBytes / BLOCK_BYTES),
+    containerBlocks: containerBlocksFor(capacityBytes),
+    generation: 0,
+    rootBlock: 0,
+    rootChecksum: 0,
+    treePages: 0,
+    containers: 0,
+    epoch: 0,
+    sequence: 1,
+    position: 0,
+    nextSerial: 1,
+    version: 0,
+    clean: 1,
+  };
+  const arena = Arena.create(16 * BLOCK_BYTES);
+  const setup: StorageSetup = {
+    device: new CountedDevice(device),
+    arena,
+    mode: 'none',
+    capacityBytes,
+    counts: newCounts(),
+  };
+  const allocator = allocatorFor(setup, superblock);
+  if (!device.reserve(0, (RING_BLOCK + superblock.ringBlocks) * BLOCK_BYTES) || !allocator.ensure(1)) {
+    throw coded('ENOSPC', `there is no room for a journal of ${options.journalBytes} bytes and the first data`);
+  }
+  const storage = new Storage(setup, superblock, allocator);
+  if (options.root !== undefined) {
+    const root = newInode(Kind.directory, 0o755, '', options.root.nowMs, options.root);
+    const key = new RecordKey().start(ROOT_INO, RecordType.inode);
+    const at = storage.beginPut(key, attributeBytes(root));
+    writeInode(storage.body.bytes, storage.body.view, at, root);
+    storage.endPut(key, at, attributeBytes(root));
+  }
+  storage.checkpoint(true);
+}
+
+export interface RecoveryOptions {
+  identity: DeviceIdentity;
+  /** The device keeps its writes in memory, so the closing checkpoint is left out. */
+  readOnly: boolean;
+  epoch: number;
+}
+
+export function recover(setup: StorageSetup, { identity, readOnly, epoch }: RecoveryOptions): Storage {
+  const { device } = setup;
+  // What a dead process wrote may be only in the host's cache, and must not be built on until it is on the disk.
+  device.sync();
+  const { superblock, staleBlock } = readSuperblock(device, identity);
+  if (staleBlock !== undefined) {
+    // The older copy reaches blocks that are about to be reused.
+    device.write(encodeSuperblock(superblock), staleBlock * BLOCK_BYTES);
+    device.sync();
+  }
+
+  const storage = new Storage(setup, superblock, allocatorFor(setup, superblock));
+  loadAllocator(storage);
+  let { position } = superblock;
+  if (!superblock.clean) {
+    const scan = scanJournal(device, ringOf(superblock), superblock);
+    if (scan.damagedSequence !== undefined) {
+      throw coded('ECORRUPT', `record ${scan.damagedSequence} of the journal was synced, and is now damaged`);
+    }
+    replay(storage, device, scan.bodies);
+    position = scan.endPosition;
+    storage.nextSerial += SKIPPED_AFTER_CRASH;
+    storage.version += SKIPPED_AFTER_CRASH;
+  }
+  storage.restartJournal({ epoch, sequence: 1, position });
+  if (!readOnly) storage.checkpoint();
+  if (!superblock.clean) storage.allocator.discardUnused();
+  return storage;
+}
+
+function loadAllocator({ tree, allocator, superblock }: Storage): void {
+  new Queries(tree, superblock.partition, () => 0).scan(
+    new RecordKey().start(0, RecordType.container),
+    (key, _, value, length) => {
+      const container = tree.view.getUint32(key + PREFIX_BYTES);
+      if (container >= superblock.containers || !allocator.load(container, ownedCopy(tree.bytes, value, length))) {
+        throw coded('ECORRUPT', `the allocation record of container ${container} is malformed`);
+      }
+      return true;
+    },
+  );
+}
+
+function claimRun(allocator: Allocator, block: number, count: number): void {
+  const { firstBlock, containerBlocks } = allocator.geometry;
+  for (let at = block, end = block + count; at < end; ) {
+    const length = Math.min(end - at, containerBlocks - ((at - firstBlock) % containerBlocks));
+    if (!allocator.claimAt(at, length)) throw coded('ECORRUPT', `the journal allocates block ${at}, which is in use`);
+    at += length;
+  }
+}
+
+function replay(storage: Storage, device: Device, bodies: Buffer[]): void {
+  const { allocator, tree } = storage;
+  // Pages get their blocks afresh in replay, and must not take one that a later record gives to a file.
+  for (const body of bodies) readBody(body, { allocate: (block, count) => claimRun(allocator, block, count) });
+
+  const key = new Key();
+  const keyOf = (bytes: Uint8Array): Key => {
+    if (bytes.length > MAX_TREE_KEY_BYTES) throw coded('ECORRUPT', 'a journal record has an overlong key');
+    storage.relieve();
+    return key.set(bytes);
+  };
+  for (const body of bodies) {
+    readBody(body, {
+      put: (bytes, value) => tree.put(keyOf(bytes), value, 0, value.length),
+      delete: (bytes) => tree.delete(keyOf(bytes)),
+      allocate: (block, count) => allocator.commit(block, count),
+      free(block: number, count: number): void {
+        allocator.uncommit(block, count);
+        allocator.retire(block, count);
+      },
+      data: (block, content) => device.write(content, block * BLOCK_BYTES),
+      counters(nextSerial: number, version: number): void {
+        storage.nextSerial = nextSerial;
+        storage.version = version;
+      },
+    });
+  }
+}

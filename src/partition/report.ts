@@ -1,0 +1,46 @@
+/** A partition's figures for `stats()`. */
+import { BLOCK_BYTES } from '../base/limits.js';
+import type { PartitionStats } from '../protocol/stats.js';
+import type { Engine } from './engine.js';
+
+export function reportOn({ env, state, failure, counts, device }: Engine): PartitionStats {
+  const summary = { name: env.identity.name, restarts: 0, streams: [] };
+  if (state === undefined) return { ...summary, state: failure!.state, error: failure!.error.message };
+  const { allocator, cache, journal, tree } = state.storage;
+  const capacityBytes = Math.min(env.capacityBytes ?? Number.POSITIVE_INFINITY, device.limitBytes);
+  const unlimited = capacityBytes === Number.POSITIVE_INFINITY;
+  const hostFreeBytes = unlimited ? env.hostFreeBytes() : 0;
+  const [callerHits, callerBlocks] = cache.arena.callerHits;
+  const hits = counts.hits + callerBlocks;
+  return {
+    ...summary,
+    state: state.space.isFull ? 'full' : 'ready',
+    space: {
+      capacityBytes: unlimited ? null : capacityBytes,
+      usedBytes: allocator.liveBlocks * BLOCK_BYTES,
+      freeBytes: hostFreeBytes + (unlimited ? state.space.spareBlocks : state.space.freeBlocks) * BLOCK_BYTES,
+      hostFreeBytes,
+      indexBytes: tree.pageCount * BLOCK_BYTES,
+      containerBytes: allocator.geometry.containerBlocks * BLOCK_BYTES,
+    },
+    cache: {
+      budgetBytes: cache.arena.slots * BLOCK_BYTES,
+      usedBytes: cache.usedSlots * BLOCK_BYTES,
+      dirtyBytes: cache.dirtySlots * BLOCK_BYTES,
+      hits,
+      misses: counts.misses,
+      hitRate: hits / Math.max(1, hits + counts.misses),
+      callerHits,
+      pageMisses: counts.pageMisses,
+      evictions: cache.evictions,
+    },
+    journal: {
+      mode: env.journal,
+      sizeBytes: journal.sizeBytes,
+      usedBytes: journal.usedBytes,
+      records: counts.records,
+      checkpoints: counts.checkpoints,
+    },
+    device: { ...device.counts },
+  };
+}

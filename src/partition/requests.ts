@@ -1,0 +1,170 @@
+/** What each request that stays on one partition does. A handler refuses before it changes anything. */
+import { NO_BYTES } from '../base/bytes.js';
+import { coded } from '../base/errors.js';
+import { MAX_FILE_BYTES, PIECE_BYTES } from '../base/limits.js';
+import { nodeError } from '../protocol/frames.js';
+import type { Committed, Reply, Request } from '../protocol/messages.js';
+import { InodeFlag, Kind } from '../protocol/nodes.js';
+import type { Put } from '../protocol/steps.js';
+import type { LiveState } from './engine.js';
+import type { Caller } from './holds.js';
+import { newInode } from './inodes.js';
+import { INLINE_BYTES, RecordKey, RecordType } from './records.js';
+import type { StoredInode } from './snapshots.js';
+import { blocksForValue, blocksForWrite, ONE_STEP } from './space.js';
+
+const isDirectory = (): Error => coded('EISDIR', 'it is a directory');
+
+function checkSize(size: number): void {
+  if (size > MAX_FILE_BYTES) throw coded('EFBIG', `a file can have at most ${MAX_FILE_BYTES} bytes`);
+}
+
+function noteChange({ storage, queries }: LiveState, { inode }: StoredInode): void {
+  inode.mtimeMs = inode.ctimeMs = queries.nowMs();
+  inode.version = ++storage.version;
+}
+
+export function list(state: LiveState, request: Request<'list'>): Reply<'list'> {
+  state.locks.readDirectory(request.dir);
+  const page = state.queries.list(request);
+  for (const { entry, detail } of page) if (detail !== undefined) state.locks.readInode(entry.ino);
+  return page;
+}
+
+export function get(state: LiveState, caller: Caller, { dir, name, start, end }: Request<'get'>): Reply<'get'> {
+  state.locks.readName(dir, name);
+  const entry = state.queries.lookup(dir, name);
+  if (entry === undefined) return undefined;
+  state.locks.readInode(entry.ino);
+  const file = entry.kind === Kind.file ? state.inodes.find(entry.ino) : undefined;
+  if (file === undefined) return { entry };
+  const { size, version } = file.inode;
+  const data = state.contents.read(file, start, end - start, false);
+  if (Math.min(end, size) - start > PIECE_BYTES) {
+    state.contents.snapshots.take(file);
+    state.holds.add(caller, entry.ino, version);
+  }
+  return { entry: { ...entry, partition: state.queries.partition }, local: { size, version, data } };
+}
+
+export function read(state: LiveState, { ino, position, length, version, readahead }: Request<'read'>): Reply<'read'> {
+  const snapshot = version === 0 ? undefined : state.contents.snapshots.find(ino, version);
+  if (snapshot === undefined) state.locks.readInode(ino);
+  const file = snapshot?.file ?? state.inodes.load(ino);
+  if (version !== 0 && file.inode.version !== version)
+    throw nodeError('ESTALE', 'that version of the file is gone', ino);
+  if (file.inode.kind === Kind.directory) throw isDirectory();
+  return { size: file.inode.size, data: state.contents.read(file, position, length, readahead, snapshot) };
+}
+
+export function hold(state: LiveState, caller: Caller, { ino, snapshot }: Request<'hold'>): Reply<'hold'> {
+  state.locks.readInode(ino);
+  const file = state.inodes.load(ino);
+  // An orphan that nobody holds may be partly freed already.
+  if (file.inode.nlink === 0 && !state.holds.has(ino)) throw nodeError('ESTALE', 'the file no longer exists', ino);
+  if (snapshot) state.contents.snapshots.take(file);
+  state.holds.add(caller, ino, snapshot ? file.inode.version : 0);
+  return file.inode;
+}
+
+export function create(state: LiveState, caller: Caller, request: Request<'create'>): Reply<'create'> {
+  const { inodes, queries, storage } = state;
+  const { dir, name, kind, content, metadata, policy } = request;
+  const staged = dir === 0;
+  if (kind === Kind.directory && content.length > 0) throw isDirectory();
+  if (!staged && state.steps.claimName(dir, name, 0) !== undefined) throw coded('EEXIST', 'the name exists');
+  const recordBytes = name.length + metadata.length + policy.length + Math.min(content.length, INLINE_BYTES);
+  state.space.admit({ steps: 1, dataBlocks: blocksForValue(content.length), recordBytes }, false);
+
+  const nowMs = queries.nowMs();
+  const inode = newInode(kind, request.mode, policy, nowMs, state.owner);
+  const file = { ino: inodes.newNumber(), inode, body: NO_BYTES };
+  inode.flags = (request.flags & InodeFlag.keyed) | (staged ? InodeFlag.staged : 0);
+  inode.shards = request.shards;
+  inode.nlink = staged ? 0 : 1;
+  inode.version = ++storage.version;
+  state.contents.write(file, 0, content);
+  inodes.setMetadata(file, metadata);
+  inodes.save(file);
+  if (staged) inodes.setOrphan(file.ino, true);
+  else
+    inodes.setEntry(dir, name, undefined, { partition: queries.partition, ino: file.ino, kind, expiresAtMs: 0 }, nowMs);
+  if (staged || request.hold) state.holds.add(caller, file.ino, 0);
+  return file.ino;
+}
+
+function loadToChange(state: LiveState, ino: number): StoredInode {
+  state.locks.changeInode(ino);
+  const file = state.inodes.load(ino);
+  if (file.inode.nlink === 0 && !state.holds.has(ino)) throw nodeError('ESTALE', 'the file no longer exists', ino);
+  return file;
+}
+
+export function write(state: LiveState, { ino, position, data, truncate }: Request<'write'>): Reply<'write'> {
+  const file = loadToChange(state, ino);
+  if (file.inode.kind === Kind.directory) throw isDirectory();
+  const start = position ?? (truncate ? 0 : file.inode.size);
+  checkSize(start + data.length);
+  if (data.length === 0 && !truncate) return start;
+  const dataBlocks = data.length === 0 ? 0 : blocksForWrite(data.length);
+  state.space.admit({ steps: 1, dataBlocks, recordBytes: Math.min(data.length, INLINE_BYTES) }, data.length === 0);
+  if (truncate) state.contents.resize(file, 0);
+  state.contents.write(file, start, data);
+  noteChange(state, file);
+  state.inodes.save(file);
+  return start + data.length;
+}
+
+export function change(state: LiveState, request: Request<'change'>): void {
+  const { size, policy, keyed } = request;
+  const file = loadToChange(state, request.ino);
+  const { inode } = file;
+  if (size !== undefined && inode.kind === Kind.directory) throw isDirectory();
+  checkSize(size ?? 0);
+  const grows = (size ?? 0) > inode.size || (policy?.length ?? 0) > inode.policy.length;
+  state.space.admit({ steps: 1, dataBlocks: size ? 1 : 0, recordBytes: 0 }, !grows);
+  if (size !== undefined) {
+    state.contents.resize(file, size);
+    noteChange(state, file);
+  }
+  if (keyed !== undefined) inode.flags = keyed ? inode.flags | InodeFlag.keyed : inode.flags & ~InodeFlag.keyed;
+  inode.mode = (request.mode ?? inode.mode) & 0o7777;
+  inode.uid = request.uid ?? inode.uid;
+  inode.gid = request.gid ?? inode.gid;
+  inode.atimeMs = request.atimeMs ?? inode.atimeMs;
+  inode.mtimeMs = request.mtimeMs ?? inode.mtimeMs;
+  inode.policy = policy ?? inode.policy;
+  inode.ctimeMs = state.queries.nowMs();
+  state.inodes.save(file);
+}
+
+export function fill(state: LiveState, { ino, entries }: Request<'fill'>): void {
+  if (!(state.inodes.directory(ino).inode.flags & InodeFlag.staged))
+    throw coded('EINVAL', 'the directory is not staged');
+  const recordBytes = entries.reduce((sum, { name }) => sum + 2 * name.length + 64, 0);
+  state.space.admit({ steps: 2, dataBlocks: 0, recordBytes }, false);
+  for (const { name, entry } of entries) state.inodes.putEntry(ino, name, entry);
+}
+
+const forwardKey = new RecordKey();
+
+/** With `unlessLinked`, a record that hard links need stays. */
+export function forget(state: LiveState, ino: number, unlessLinked: boolean): void {
+  const { tree } = state.storage;
+  const at = tree.find(forwardKey.start(ino, RecordType.forward));
+  if (at < 0 || (unlessLinked && tree.bytes[at + 1] === 1)) return;
+  state.space.admit(ONE_STEP, true);
+  state.storage.delete(forwardKey);
+}
+
+/** A transaction of one `put` step, which is most of them. */
+export function put(state: LiveState, step: Put): Committed {
+  const { steps, storage } = state;
+  if (step.staged !== undefined || step.remoteIno !== 0) throw coded('EINVAL', 'this put needs a link step beside it');
+  const found = steps.checkPut(step);
+  const deletes = step.value === undefined;
+  state.space.admit(steps.addPut({ steps: 1, dataBlocks: 0, recordBytes: 0 }, step), deletes);
+  const version = ++storage.version;
+  steps.applyPut(step, found, version, state.queries.nowMs());
+  return { version, removed: deletes && found.entry !== undefined ? 1 : 0 };
+}

@@ -1,0 +1,273 @@
+/** Binary encodings, built from parts so that each message states its layout once. Little-endian throughout. */
+import {
+  type ByteString,
+  copyBytes,
+  dataViewOf,
+  fromByteString,
+  ownedCopy,
+  readByteString,
+  toByteString,
+  viewOf,
+  writeByteString,
+} from '../base/bytes.js';
+import { coded } from '../base/errors.js';
+
+const INITIAL_BYTES = 16 * 1024;
+const KEPT_BYTES = 1024 * 1024;
+
+export class Encoder {
+  bytes: Buffer = Buffer.alloc(INITIAL_BYTES);
+  view: DataView = dataViewOf(this.bytes);
+  length = 0;
+
+  reset(): this {
+    this.length = 0;
+    if (this.bytes.length > KEPT_BYTES) this.#resize(INITIAL_BYTES);
+    return this;
+  }
+
+  /** Makes room, and gives its offset. Read `bytes` and `view` only after this call. */
+  skip(count: number): number {
+    const at = this.length;
+    if (at + count > this.bytes.length) this.#resize(Math.max(at + count + 1024, this.bytes.length * 2));
+    this.length = at + count;
+    return at;
+  }
+
+  #resize(size: number): void {
+    const bytes = Buffer.allocUnsafeSlow(size);
+    this.bytes.copy(bytes, 0, 0, this.length);
+    this.bytes = bytes;
+    this.view = dataViewOf(bytes);
+  }
+}
+
+export class Decoder {
+  readonly view: DataView;
+  at = 0;
+  end: number;
+  /** Where the next `data` field is copied to, if it fits. */
+  into: Buffer | undefined;
+
+  /** Without `copies`, `data` fields are views of `bytes`. */
+  constructor(
+    readonly bytes: Buffer,
+    readonly copies: boolean,
+  ) {
+    this.view = dataViewOf(bytes);
+    this.end = bytes.length;
+  }
+
+  over(at: number, length: number): this {
+    this.at = at;
+    this.end = at + length;
+    return this;
+  }
+
+  skip(count: number): number {
+    const { at } = this;
+    if (count > this.end - at) throw malformed('it ends too soon');
+    this.at = at + count;
+    return at;
+  }
+}
+
+export const malformed = (why: string): Error => coded('ECORRUPT', `malformed message: ${why}`);
+
+export interface Codec<T> {
+  write(out: Encoder, value: T): void;
+  read(input: Decoder): T;
+}
+
+export type Decoded<C> = C extends Codec<infer T> ? T : never;
+
+export const nothing: Codec<undefined> = { write(): void {}, read: () => undefined };
+
+export const u8: Codec<number> = {
+  write(out: Encoder, value: number): void {
+    const at = out.skip(1);
+    out.bytes[at] = value;
+  },
+  read: (input: Decoder) => input.bytes[input.skip(1)],
+};
+
+export const flag: Codec<boolean> = {
+  write: (out: Encoder, value: boolean) => u8.write(out, value ? 1 : 0),
+  read: (input: Decoder) => u8.read(input) !== 0,
+};
+
+export const u32: Codec<number> = {
+  write(out: Encoder, value: number): void {
+    const at = out.skip(4);
+    out.view.setUint32(at, value, true);
+  },
+  read: (input: Decoder) => input.view.getUint32(input.skip(4), true),
+};
+
+/** Any finite number. */
+export const real: Codec<number> = {
+  write(out: Encoder, value: number): void {
+    const at = out.skip(8);
+    out.view.setFloat64(at, value, true);
+  },
+  read(input: Decoder): number {
+    const value = input.view.getFloat64(input.skip(8), true);
+    if (!Number.isFinite(value)) throw malformed('a number is not finite');
+    return value;
+  },
+};
+
+/** A whole number from 0 to 2^53, as a double. */
+export const whole: Codec<number> = {
+  write: real.write,
+  read(input: Decoder): number {
+    const value = input.view.getFloat64(input.skip(8), true);
+    if (!Number.isSafeInteger(value) || value < 0) throw malformed('a count is not a whole number');
+    return value;
+  },
+};
+
+function lengthUpTo(input: Decoder, maxBytes: number): number {
+  const length = u32.read(input);
+  if (length > maxBytes) throw malformed(`a field is longer than ${maxBytes}`);
+  return length;
+}
+
+export function byteString(maxBytes: number): Codec<ByteString> {
+  return {
+    write(out: Encoder, value: ByteString): void {
+      const at = out.skip(4 + value.length);
+      out.view.setUint32(at, value.length, true);
+      writeByteString(out.bytes, at + 4, value);
+    },
+    read(input: Decoder): ByteString {
+      const length = lengthUpTo(input, maxBytes);
+      return readByteString(input.bytes, input.skip(length), length);
+    },
+  };
+}
+
+export function data(maxBytes: number): Codec<Uint8Array> {
+  return {
+    write(out: Encoder, value: Uint8Array): void {
+      const at = out.skip(4 + value.length);
+      out.view.setUint32(at, value.length, true);
+      copyBytes(out.bytes, at + 4, value, 0, value.length);
+    },
+    read(input: Decoder): Uint8Array {
+      const length = lengthUpTo(input, maxBytes);
+      const at = input.skip(length);
+      const { into } = input;
+      if (into === undefined || into.length < length) {
+        return input.copies ? ownedCopy(input.bytes, at, length) : viewOf(input.bytes, at, length);
+      }
+      copyBytes(into, 0, input.bytes, at, length);
+      return into.subarray(0, length);
+    },
+  };
+}
+
+const anyBytes = byteString(Number.POSITIVE_INFINITY);
+
+export const text: Codec<string> = {
+  write: (out: Encoder, value: string) => anyBytes.write(out, toByteString(value)),
+  read: (input: Decoder) => fromByteString(anyBytes.read(input)),
+};
+
+/** For reports and settings, never for the data path. */
+export function json<T>(): Codec<T> {
+  return {
+    write: (out: Encoder, value: T) => text.write(out, JSON.stringify(value)),
+    read(input: Decoder): T {
+      const source = text.read(input);
+      try {
+        return JSON.parse(source) as T;
+      } catch {
+        throw malformed('it is not JSON');
+      }
+    },
+  };
+}
+
+export function optional<T>(codec: Codec<T>): Codec<T | undefined> {
+  return {
+    write(out: Encoder, value: T | undefined): void {
+      flag.write(out, value !== undefined);
+      if (value !== undefined) codec.write(out, value);
+    },
+    read: (input: Decoder) => (flag.read(input) ? codec.read(input) : undefined),
+  };
+}
+
+export function list<T>(codec: Codec<T>): Codec<T[]> {
+  return {
+    write(out: Encoder, values: T[]): void {
+      u32.write(out, values.length);
+      for (const value of values) codec.write(out, value);
+    },
+    read(input: Decoder): T[] {
+      // Every item takes a byte at least, which bounds what a damaged count can make this allocate.
+      const values: T[] = [];
+      for (let left = lengthUpTo(input, input.end - input.at); left > 0; left--) values.push(codec.read(input));
+      return values;
+    },
+  };
+}
+
+type Fields = Record<string, Codec<unknown>>;
+type OptionalIn<F extends Fields> = { [K in keyof F]: undefined extends Decoded<F[K]> ? K : never }[keyof F];
+export type Struct<F extends Fields> = { [K in Exclude<keyof F, OptionalIn<F>>]: Decoded<F[K]> } & {
+  [K in OptionalIn<F>]?: Decoded<F[K]>;
+};
+
+/** The fields in the order given. */
+export function struct<F extends Fields>(fields: F): Codec<Struct<F>> {
+  const names = Object.keys(fields);
+  const codecs = Object.values(fields);
+  const blank = Object.fromEntries(names.map((name) => [name, undefined]));
+  return {
+    write(out: Encoder, value: Struct<F>): void {
+      for (let i = 0; i < names.length; i++) codecs[i].write(out, (value as Record<string, unknown>)[names[i]]);
+    },
+    read(input: Decoder): Struct<F> {
+      const value: Record<string, unknown> = { ...blank };
+      for (let i = 0; i < names.length; i++) value[names[i]] = codecs[i].read(input);
+      return value as Struct<F>;
+    },
+  };
+}
+
+export type Union<F extends Fields> = { [K in keyof F]: { type: K } & Decoded<F[K]> }[keyof F];
+
+/** A byte for the variant's place in `variants`, then its fields. */
+export function union<F extends Fields>(variants: F): Codec<Union<F>> {
+  const types = Object.keys(variants);
+  const codecs = Object.values(variants);
+  return {
+    write(out: Encoder, value: Union<F>): void {
+      const tag = types.indexOf(value.type as string);
+      u8.write(out, tag);
+      codecs[tag].write(out, value);
+    },
+    read(input: Decoder): Union<F> {
+      const tag = u8.read(input);
+      if (tag >= types.length) throw malformed(`there is no variant ${tag}`);
+      const value = codecs[tag].read(input) as { type: string };
+      value.type = types[tag];
+      return value as Union<F>;
+    },
+  };
+}
+
+export function encode<T>(codec: Codec<T>, value: T): Buffer {
+  const out = spare.reset();
+  codec.write(out, value);
+  return ownedCopy(out.bytes, 0, out.length);
+}
+
+const spare = new Encoder();
+
+/** `data` fields of the result are views of `bytes`. */
+export function decode<T>(codec: Codec<T>, bytes: Uint8Array): T {
+  return codec.read(new Decoder(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length), false));
+}

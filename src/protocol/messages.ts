@@ -1,0 +1,150 @@
+/** Every request that a partition takes, with its reply. These never reach the disk, and may change between releases. */
+import {
+  type Codec,
+  type Decoded,
+  data,
+  flag,
+  json,
+  list,
+  nothing,
+  optional,
+  real,
+  struct,
+  u8,
+  u32,
+  whole,
+} from './codec.js';
+import type { PartitionStats } from './stats.js';
+import { entry, inode, kind, metadata, name, piece, policy, put, steps } from './steps.js';
+
+/** `writes`: refused by a store that is open read-only. */
+function message<Q, R>(request: Codec<Q>, reply: Codec<R>, writes = false): Message<Q, R> {
+  return { request, reply, writes };
+}
+
+interface Message<Q, R> {
+  request: Codec<Q>;
+  reply: Codec<R>;
+  writes: boolean;
+}
+
+const encodedSteps = data(Number.POSITIVE_INFINITY);
+const byName = struct({ dir: whole, name });
+const byIno = struct({ ino: whole });
+
+/** What a partition knows of an inode of its own. `firstBlock` is where its data starts on the device, or 0. */
+const detail = struct({ inode, metadata, firstBlock: u32 });
+const listed = struct({ name, entry, detail: optional(detail) });
+/** `removed`: how many keys were deleted. */
+const committed = struct({ version: whole, removed: u32 });
+
+export const messages = {
+  lookup: message(byName, optional(entry)),
+  stat: message(byIno, inode),
+  describe: message(byIno, detail),
+  /** A page of names after `after`, or before it in `reverse`. It is empty only at the end. */
+  list: message(
+    struct({ dir: whole, prefix: name, after: optional(name), limit: u32, reverse: flag, details: flag }),
+    list(listed),
+  ),
+  /**
+   * A key's entry and, if its inode is here, the bytes from `start` up to `end`. Where those are more than a piece,
+   * the first piece comes, and the caller holds that version until it releases it.
+   */
+  get: message(
+    struct({ dir: whole, name, start: whole, end: whole }),
+    optional(struct({ entry, local: optional(struct({ size: whole, version: whole, data: piece })) })),
+  ),
+  /** `version`: one that the caller holds, or 0 for the newest. */
+  read: message(
+    struct({ ino: whole, position: whole, length: u32, version: whole, readahead: flag }),
+    struct({ size: whole, data: piece }),
+  ),
+  /** The runs of blocks from `fromBlock` of the file on, some hundreds at a time. */
+  layout: message(struct({ ino: whole, fromBlock: whole }), list(struct({ fileBlock: whole, block: u32, count: u32 }))),
+  /** A page of this partition's inodes and forwarding records, by number. */
+  inventory: message(
+    struct({ afterIno: whole, limit: u32 }),
+    list(struct({ ino: whole, inode: optional(inode), forwardedTo: optional(u8) })),
+  ),
+
+  /** Keeps an inode from being freed; with `snapshot`, keeps its present content readable too. */
+  hold: message(struct({ ino: whole, snapshot: flag }), inode),
+  /** Holds an inode that is about to arrive, for those who hold it where it is now. */
+  expect: message(byIno, nothing),
+  /** `version`: that of the snapshot, or 0. */
+  release: message(struct({ ino: whole, version: whole }), nothing),
+  /** Makes other callers' changes to an inode wait, until it is thawed or departs or this caller goes. */
+  freeze: message(struct({ ino: whole, frozen: flag }), nothing),
+
+  /** With a `dir` of 0 the inode is staged: it has no name, and lives while the caller holds it. */
+  create: message(
+    struct({
+      dir: whole,
+      name,
+      kind,
+      mode: u32,
+      flags: u8,
+      shards: u8,
+      policy,
+      content: piece,
+      metadata,
+      hold: flag,
+      synced: flag,
+    }),
+    whole,
+    true,
+  ),
+  /** Without a position it appends. The reply is the offset after the write. */
+  write: message(
+    struct({ ino: whole, position: optional(whole), data: piece, truncate: flag, synced: flag }),
+    whole,
+    true,
+  ),
+  change: message(
+    struct({
+      ino: whole,
+      mode: optional(u32),
+      uid: optional(u32),
+      gid: optional(u32),
+      size: optional(whole),
+      atimeMs: optional(real),
+      mtimeMs: optional(real),
+      policy: optional(policy),
+      keyed: optional(flag),
+      synced: optional(flag),
+    }),
+    nothing,
+    true,
+  ),
+  /** Copies entries into a staged directory, without counting them as links. */
+  fill: message(struct({ ino: whole, entries: list(struct({ name, entry })) }), nothing, true),
+  /** Drops a forwarding record. */
+  forget: message(byIno, nothing, true),
+  put: message(struct({ put, synced: flag }), committed, true),
+  /** All steps or none. With `others`, this partition coordinates, and the outcome is always synced. */
+  transact: message(
+    struct({ steps, others: list(struct({ partition: u8, steps: encodedSteps })), synced: flag }),
+    committed,
+    true,
+  ),
+
+  /** From a coordinator. The reply has the participant's version counter, and how many keys its steps will delete. */
+  prepare: message(struct({ id: whole, steps: encodedSteps }), committed, true),
+  /** From a coordinator: the transaction's version, or 0 to abort. */
+  finish: message(struct({ id: whole, version: whole }), nothing),
+  /** To a coordinator. The reply is as in `finish`, or absent while it has not decided. */
+  resolve: message(struct({ id: whole }), optional(whole)),
+
+  /** With `tidy`, much freed space is also given back to the host. */
+  sync: message(struct({ tidy: flag }), nothing),
+  checkpoint: message(nothing, nothing),
+  stats: message(nothing, json<PartitionStats>()),
+};
+
+export type MessageType = keyof typeof messages;
+export type Request<T extends MessageType> = Decoded<(typeof messages)[T]['request']>;
+export type Reply<T extends MessageType> = Decoded<(typeof messages)[T]['reply']>;
+export type Detail = Decoded<typeof detail>;
+export type Listed = Decoded<typeof listed>;
+export type Committed = Decoded<typeof committed>;

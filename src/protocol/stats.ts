@@ -1,0 +1,70 @@
+/** The counters and latencies that `stats()` gives. Plain JSON; counters run from the start of a partition's worker. */
+
+/** `fenced`: a sync failed, and it stays out of service until the store is reopened. `failed`: it is being retried. */
+export type PartitionState = 'ready' | 'full' | 'fenced' | 'corrupt' | 'failed';
+
+/** From the call's entering the ring to its reply. Reads answered on the caller's thread are not in it. */
+export interface LatencyStats {
+  count: number;
+  sumMs: number;
+  meanMs: number;
+  p50Ms: number;
+  p99Ms: number;
+  maxMs: number;
+  /** Cumulative: how many calls took at most `upToMs`. */
+  buckets: { upToMs: number; count: number }[];
+}
+
+export interface StreamStats {
+  /** 0 is the store's own; each view has another. */
+  stream: number;
+  requests: number;
+  errors: number;
+  latency: LatencyStats;
+}
+
+export interface StorageStats {
+  space: {
+    /** Null where the partition grows as far as the host lets it. */
+    capacityBytes: number | null;
+    usedBytes: number;
+    freeBytes: number;
+    /** The part of `freeBytes` that is the host's, and that other partitions without a capacity may take. */
+    hostFreeBytes: number;
+    indexBytes: number;
+    containerBytes: number;
+  };
+  cache: {
+    budgetBytes: number;
+    usedBytes: number;
+    dirtyBytes: number;
+    /** Blocks of file data found in the cache, and read from the device. Inline values count as hits. */
+    hits: number;
+    misses: number;
+    hitRate: number;
+    /** Reads of data answered on callers' threads. */
+    callerHits: number;
+    pageMisses: number;
+    evictions: number;
+  };
+  journal: { mode: string; sizeBytes: number; usedBytes: number; records: number; checkpoints: number };
+  device: { reads: number; writes: number; syncs: number; readBytes: number; writtenBytes: number };
+}
+
+export interface PartitionStats extends Partial<StorageStats> {
+  name: string;
+  state: PartitionState;
+  /** Why it is out of service. */
+  error?: string;
+  /** How often its worker died and was started again. */
+  restarts: number;
+  /** The processors that its worker is pinned to. */
+  cpus?: number[];
+  streams: StreamStats[];
+}
+
+export interface StoreStats {
+  partitions: PartitionStats[];
+  /** Features that are off because the platform lacks a call. */
+  missingFeatures: string[];
+}
