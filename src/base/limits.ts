@@ -13,6 +13,8 @@ export const MAX_METADATA_BYTES = 8192;
 /** A file's pin and wanted QoS, encoded. */
 export const MAX_POLICY_BYTES = 500;
 export const MAX_BATCH_OPERATIONS = 10_000;
+/** A batch's keys and metadata together. Its values may have any size. */
+export const MAX_BATCH_BYTES = 16 * 1024 * 1024;
 export const MAX_FILE_BYTES = 2 ** 48;
 export const MAX_PARTITIONS = 64;
 /** Ids are never reused, so this bounds the partitions added in a store's whole life. */

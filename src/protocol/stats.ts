@@ -1,4 +1,5 @@
 /** The counters and latencies that `stats()` gives. Plain JSON; counters run from the start of a partition's worker. */
+import type { IoClass } from './config.js';
 
 /** `fenced`: a sync failed, and it stays out of service until the store is reopened. `failed`: it is being retried. */
 export type PartitionState = 'ready' | 'full' | 'fenced' | 'corrupt' | 'failed';
@@ -18,8 +19,14 @@ export interface LatencyStats {
 export interface StreamStats {
   /** 0 is the store's own; each view has another. */
   stream: number;
+  /** 'store', or the view's name. */
+  name: string;
+  io: IoClass;
   requests: number;
   errors: number;
+  /** In requests and replies. */
+  bytes: number;
+  deadlineMisses: number;
   latency: LatencyStats;
 }
 

@@ -1,0 +1,44 @@
+/** The host's files around a store: its folder, and devices that it no longer needs. */
+import { closeSync, fsyncSync, openSync, readSync, rmSync, statSync, writeSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { BLOCK_BYTES } from '../base/limits.js';
+import { decodeSuperblock, RING_BLOCK } from '../partition/superblock.js';
+import type { StoreConfig } from '../protocol/config.js';
+
+function using<T>(path: string, flags: string, use: (descriptor: number) => T): T {
+  const descriptor = openSync(path, flags);
+  try {
+    return use(descriptor);
+  } finally {
+    closeSync(descriptor);
+  }
+}
+
+/** Makes the new folders from `first` down to `dir` survive a power cut. */
+export function syncParents(dir: string, first: string): void {
+  for (let made = dir; made.length >= first.length; made = dirname(made)) using(dirname(made), 'r', fsyncSync);
+}
+
+function belongsTo(storeId: string, path: string): boolean {
+  const block = Buffer.alloc(BLOCK_BYTES);
+  try {
+    using(path, 'r', (descriptor) => readSync(descriptor, block, 0, BLOCK_BYTES, 0));
+    return decodeSuperblock(block, path)?.storeId === storeId;
+  } catch {
+    return false;
+  }
+}
+
+/** Removes these partitions' files, or unmarks their block devices. Whatever is not this store's own is left alone. */
+export function discardDevices({ storeId, partitions }: Pick<StoreConfig, 'storeId' | 'partitions'>): void {
+  for (const path of partitions.flatMap(({ path, mirror }) => (mirror === undefined ? [path] : [path, mirror]))) {
+    if (!belongsTo(storeId, path)) continue;
+    if (statSync(path).isFile()) rmSync(path);
+    else {
+      using(path, 'r+', (descriptor) => {
+        writeSync(descriptor, Buffer.alloc(RING_BLOCK * BLOCK_BYTES));
+        fsyncSync(descriptor);
+      });
+    }
+  }
+}

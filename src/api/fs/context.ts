@@ -1,0 +1,68 @@
+/** What every call of one `fs` object shares, and the way from an operation to a promise. */
+import { readFileSync } from 'node:fs';
+import type { ByteString } from '../../base/bytes.js';
+import type { Op } from '../../base/op.js';
+import { HandleTable } from '../../vfs/handles.js';
+import type { Session } from '../../vfs/session.js';
+import { restated } from './errors.js';
+
+const USUAL_UMASK = 0o022;
+
+/** `process.umask()` would clear the mask for an instant, under the feet of other threads. */
+function readUmask(): number {
+  try {
+    const digits = /^Umask:\s*([0-7]+)$/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[1];
+    return digits === undefined ? USUAL_UMASK : Number.parseInt(digits, 8);
+  } catch {
+    return USUAL_UMASK;
+  }
+}
+
+/**
+ * One function of node:fs, written once for its three forms. It checks its arguments when called, so that the callback
+ * form throws for bad ones as Node's does, and does its work when the operation is driven.
+ */
+export type Call<T = unknown> = (context: Context, ...args: unknown[]) => Op<T>;
+
+export class Context {
+  readonly session: Session;
+  readonly handles = new HandleTable();
+  #umask: number | undefined;
+
+  constructor(session: Session) {
+    this.session = session;
+  }
+
+  /** The mode that a new file or directory gets. */
+  masked(mode: number): number {
+    this.#umask ??= readUmask();
+    return mode & ~this.#umask;
+  }
+
+  /** Runs an operation as the named system call. */
+  *as<T>(syscall: string, op: Op<T>, path?: ByteString, dest?: ByteString): Op<T> {
+    try {
+      return yield* op;
+    } catch (error) {
+      throw restated(error, syscall, path, dest);
+    } finally {
+      // Callers poll with cached calls and expect timers to fire between them, as they do with node:fs.
+      yield* this.session.pause();
+    }
+  }
+
+  async promise<T>(call: Call<T>, args: unknown[]): Promise<T> {
+    const op = call(this, ...args);
+    try {
+      return await this.session.run(op);
+    } catch (error) {
+      // The error was made where the reply arrived; from here the stack leads to the caller's `await`.
+      if (error instanceof Error && 'syscall' in error) Error.captureStackTrace(error);
+      throw error;
+    }
+  }
+}
+
+export function* mapped<T, R>(op: Op<T>, convert: (value: T) => R): Op<R> {
+  return convert(yield* op);
+}

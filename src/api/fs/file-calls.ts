@@ -1,0 +1,147 @@
+/** The calls that open a file, take a descriptor, or move a whole file's content. */
+import { constants } from 'node:fs';
+import type { ByteString } from '../../base/bytes.js';
+import { codeOf } from '../../base/errors.js';
+import type { Op } from '../../base/op.js';
+import type { AttributeChange } from '../../vfs/attributes.js';
+import { readRest, readWhole, type WholeFile, writeWhole } from '../../vfs/contents.js';
+import { OpenFile } from '../../vfs/handles.js';
+import { checkNotAborted } from '../../vfs/refusals.js';
+import {
+  booleanArgument,
+  dataArgument,
+  fdArgument,
+  flagsArgument,
+  lengthArgument,
+  modeArgument,
+  type Options,
+  optionsArgument,
+  ownerArguments,
+  pathArgument,
+} from './arguments.js';
+import { type Call, type Context, mapped } from './context.js';
+import { restated, systemError } from './errors.js';
+import { timesChange } from './path-calls.js';
+import { statsOf } from './stats.js';
+import { readTransfer, type Transfer, vectorTransfer, writeTransfer } from './transfers.js';
+
+export interface Moved {
+  count: number;
+  given: unknown;
+}
+
+function onFile<T>(context: Context, syscall: string, fd: number, action: (file: OpenFile) => Op<T>): Op<T> {
+  function* act(): Op<T> {
+    return yield* action(context.handles.get(fd));
+  }
+  return context.as(syscall, act());
+}
+
+export const open: Call<number> = (context, given, flags, mode) => {
+  const path = pathArgument(given);
+  const opening = OpenFile.open(context.session, path, flagsArgument(flags), context.masked(modeArgument(mode, 0o666)));
+  return mapped(context.as('open', opening, path), (file) => context.handles.add(file));
+};
+
+export const close: Call<void> = (context, fd) => context.as('close', context.handles.close(fdArgument(fd)));
+
+export function setReadahead(context: Context, fd: unknown, enabled: unknown): void {
+  try {
+    context.handles.get(fdArgument(fd)).readahead = booleanArgument(enabled, 'enabled');
+  } catch (error) {
+    throw restated(error, 'fadvise');
+  }
+}
+
+function transferCall(syscall: 'read' | 'write', parse: (args: unknown[]) => Transfer): Call<Moved> {
+  function* move(context: Context, fd: number, { given, parts, position }: Transfer): Op<Moved> {
+    return { count: parts.length === 0 ? 0 : yield* context.handles.get(fd)[syscall](parts, position), given };
+  }
+  return (context, fd, ...args) => context.as(syscall, move(context, fdArgument(fd), parse(args)));
+}
+
+export const read = transferCall('read', (args) => readTransfer(args, true));
+export const readSync = transferCall('read', (args) => readTransfer(args, false));
+export const readv = transferCall('read', vectorTransfer);
+export const write = transferCall('write', writeTransfer);
+export const writev = transferCall('write', vectorTransfer);
+
+export const fstat: Call = (context, fd, options) =>
+  onFile(context, 'fstat', fdArgument(fd), (file) => mapped(file.status(), (status) => statsOf(status, options)));
+
+export const fsync: Call = (context, fd) => onFile(context, 'fsync', fdArgument(fd), (file) => file.sync());
+export const fdatasync: Call = (context, fd) => onFile(context, 'fdatasync', fdArgument(fd), (file) => file.sync());
+
+function changeCall(syscall: string, changeOf: (first: unknown, second: unknown) => AttributeChange): Call {
+  return (context, given, first, second) => {
+    const fd = fdArgument(given);
+    const change = changeOf(first, second);
+    return onFile(context, syscall, fd, (file) => file.change(change));
+  };
+}
+
+export const fchmod = changeCall('fchmod', (mode) => ({ mode: modeArgument(mode) }));
+export const fchown = changeCall('fchown', (uid, gid) => ({ owner: ownerArguments(uid, gid) }));
+export const futimes = changeCall('futime', timesChange);
+export const ftruncate = changeCall('ftruncate', (length) => ({ size: lengthArgument(length) }));
+
+const TRANSFER_FAILURES = new Set(['EBADF', 'EFBIG', 'ENOSPC', 'EIO', 'ECORRUPT']);
+
+/** A whole-file call is an open and then a transfer; the code tells which of them failed. */
+function* asOpenThen<T>(syscall: string, op: Op<T>, path: ByteString): Op<T> {
+  try {
+    return yield* op;
+  } catch (error) {
+    const code = codeOf(error) ?? '';
+    throw TRANSFER_FAILURES.has(code) ? restated(error, syscall, code === 'EBADF' ? undefined : path) : error;
+  }
+}
+
+export const readFile: Call = (context, target, optionsGiven) => {
+  const { encoding, flag, signal } = optionsArgument(optionsGiven);
+  const decode = (bytes: Buffer | undefined) => {
+    if (bytes === undefined) throw systemError('EISDIR', 'read');
+    return encoding && encoding !== 'buffer' ? bytes.toString(encoding) : bytes;
+  };
+  if (typeof target === 'number') {
+    return mapped(
+      onFile(context, 'read', fdArgument(target), (file) => readRest(file, signal)),
+      decode,
+    );
+  }
+  const path = pathArgument(target);
+  const flags = flagsArgument(flag || 'r');
+  const mode = flags & constants.O_CREAT ? context.masked(0o666) : 0;
+  const reading = asOpenThen('read', readWhole(context.session, path, { flags, mode, signal }), path);
+  return mapped(context.as('open', reading, path), decode);
+};
+
+export function wantsFlush(options: Options): boolean {
+  return booleanArgument(options.flush ?? false, 'options.flush');
+}
+
+function writeCall(defaultFlag: string): Call {
+  return (context, target, dataGiven, optionsGiven) => {
+    const options = optionsArgument(optionsGiven);
+    const { signal } = options;
+    const flush = wantsFlush(options);
+    const data = dataArgument(dataGiven, options.encoding);
+    if (typeof target === 'number') {
+      return onFile(context, 'write', fdArgument(target), function* (file) {
+        checkNotAborted(signal);
+        if (data.length > 0) yield* file.write([data], null, signal);
+        if (flush) yield* file.sync();
+      });
+    }
+    const path = pathArgument(target);
+    const whole: WholeFile = {
+      flags: flagsArgument(options.flag || defaultFlag) | (flush ? constants.O_SYNC : 0),
+      mode: context.masked(modeArgument(options.mode, 0o666)),
+      signal,
+    };
+    return context.as('open', asOpenThen('write', writeWhole(context.session, path, data, whole), path), path);
+  };
+}
+
+export const writeFile = writeCall('w');
+export const appendFile = writeCall('a');

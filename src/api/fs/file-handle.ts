@@ -1,0 +1,250 @@
+/** `FileHandle`, and the promise forms that may be given one or an iterable of data. */
+import { EventEmitter } from 'node:events';
+import type { ReadStream, WriteStream } from 'node:fs';
+import { createInterface, type Interface } from 'node:readline';
+import { coded } from '../../base/errors.js';
+import { checkNotAborted } from '../../vfs/refusals.js';
+import { objectArgument, optionsArgument, pathArgument } from './arguments.js';
+import type { Call, Context } from './context.js';
+import * as calls from './file-calls.js';
+
+const WEB_CHUNK_BYTES = 65_536;
+
+export interface Streams {
+  createReadStream(path: unknown, options: unknown): ReadStream;
+  createWriteStream(path: unknown, options: unknown): WriteStream;
+}
+
+/** A handle that is dropped unclosed would keep an unlinked file's space until the store closes. */
+const forgotten = new FinalizationRegistry<{ context: Context; fd: number }>(({ context, fd }) => {
+  context.promise(calls.close, [fd]).then(
+    () => process.emitWarning(`Closing file descriptor ${fd} on garbage collection`),
+    () => undefined,
+  );
+});
+
+type Chunks = Iterable<unknown> | AsyncIterable<unknown>;
+
+function isChunks(data: unknown): data is Chunks {
+  if (typeof data !== 'object' || data === null || ArrayBuffer.isView(data)) return false;
+  return Symbol.iterator in data || Symbol.asyncIterator in data;
+}
+
+export class FileHandle extends EventEmitter {
+  readonly #context: Context;
+  readonly #streams: Streams;
+  #fd: number;
+  #pending = 0;
+  #onIdle: (() => void) | undefined;
+  #closing: Promise<void> | undefined;
+  #streamedToWeb = false;
+
+  constructor(context: Context, streams: Streams, fd: number) {
+    super();
+    this.#context = context;
+    this.#streams = streams;
+    this.#fd = fd;
+    forgotten.register(this, { context, fd }, this);
+    // Node's `close` is bound, and callers pass it to `finally`.
+    this.close = this.close.bind(this);
+  }
+
+  get fd(): number {
+    return this.#fd;
+  }
+
+  async read(...args: unknown[]): Promise<{ bytesRead: number; buffer: unknown }> {
+    const { count, given } = await this.#call('read', calls.read, args);
+    return { bytesRead: count, buffer: given };
+  }
+
+  async readv(...args: unknown[]): Promise<{ bytesRead: number; buffers: unknown }> {
+    const { count, given } = await this.#call('readv', calls.readv, args);
+    return { bytesRead: count, buffers: given };
+  }
+
+  async write(...args: unknown[]): Promise<{ bytesWritten: number; buffer: unknown }> {
+    const { count, given } = await this.#call('write', calls.write, args);
+    return { bytesWritten: count, buffer: given };
+  }
+
+  async writev(...args: unknown[]): Promise<{ bytesWritten: number; buffers: unknown }> {
+    const { count, given } = await this.#call('writev', calls.writev, args);
+    return { bytesWritten: count, buffers: given };
+  }
+
+  readFile(options?: unknown): Promise<unknown> {
+    return this.#call('readFile', calls.readFile, [options]);
+  }
+
+  writeFile(data: unknown, options?: unknown): Promise<unknown> {
+    if (!isChunks(data)) return this.#call('writeFile', calls.writeFile, [data, options]);
+    return this.#whileOpen('writeFile', (fd) => writeChunks(this.#context, fd, data, options));
+  }
+
+  appendFile(data: unknown, options?: unknown): Promise<unknown> {
+    return this.writeFile(data, options);
+  }
+
+  stat(options?: unknown): Promise<unknown> {
+    return this.#call('fstat', calls.fstat, [options]);
+  }
+
+  truncate(length?: unknown): Promise<unknown> {
+    return this.#call('ftruncate', calls.ftruncate, [length]);
+  }
+
+  chmod(mode: unknown): Promise<unknown> {
+    return this.#call('fchmod', calls.fchmod, [mode]);
+  }
+
+  chown(uid: unknown, gid: unknown): Promise<unknown> {
+    return this.#call('fchown', calls.fchown, [uid, gid]);
+  }
+
+  utimes(atime: unknown, mtime: unknown): Promise<unknown> {
+    return this.#call('futimes', calls.futimes, [atime, mtime]);
+  }
+
+  sync(): Promise<unknown> {
+    return this.#call('fsync', calls.fsync, []);
+  }
+
+  datasync(): Promise<unknown> {
+    return this.#call('fdatasync', calls.fdatasync, []);
+  }
+
+  setReadahead(enabled: boolean): void {
+    calls.setReadahead(this.#context, this.#openFd('fadvise'), enabled);
+  }
+
+  createReadStream(options?: unknown): ReadStream {
+    return this.#streams.createReadStream(undefined, { ...optionsArgument(options), fd: this });
+  }
+
+  createWriteStream(options?: unknown): WriteStream {
+    return this.#streams.createWriteStream(undefined, { ...optionsArgument(options), fd: this });
+  }
+
+  readLines(options?: unknown): Interface {
+    return createInterface({ input: this.createReadStream(options), crlfDelay: Number.POSITIVE_INFINITY });
+  }
+
+  readableWebStream(options?: unknown): ReadableStream {
+    const { autoClose } = objectArgument(options);
+    if (this.#closing !== undefined) throw coded('ERR_INVALID_STATE', 'Invalid state: The FileHandle is closed');
+    if (this.#streamedToWeb) throw coded('ERR_INVALID_STATE', 'Invalid state: The FileHandle is locked');
+    this.#streamedToWeb = true;
+    const finish = async () => (autoClose ? this.close() : undefined);
+    return new ReadableStream({
+      type: 'bytes',
+      autoAllocateChunkSize: WEB_CHUNK_BYTES,
+      pull: async (controller) => {
+        const request = controller.byobRequest!;
+        const bytesRead = this.#closing === undefined ? (await this.read(request.view)).bytesRead : 0;
+        if (bytesRead === 0) {
+          await finish();
+          controller.close();
+        }
+        request.respond(bytesRead);
+      },
+      cancel: finish,
+    });
+  }
+
+  /** Waits for the calls already started. Closing twice is no error. */
+  close(): Promise<void> {
+    if (this.#closing === undefined) {
+      this.#closing = this.#close();
+      this.emit('close');
+      return this.#closing;
+    }
+    return this.#fd === -1 ? this.#closing.catch(() => undefined) : this.#closing;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  async #close(): Promise<void> {
+    forgotten.unregister(this);
+    if (this.#pending > 0) {
+      await new Promise<void>((resolve) => {
+        this.#onIdle = resolve;
+      });
+    }
+    const fd = this.#fd;
+    this.#fd = -1;
+    await this.#context.promise(calls.close, [fd]);
+  }
+
+  #openFd(syscall: string): number {
+    if (this.#fd === -1) throw Object.assign(coded('EBADF', 'file closed'), { syscall });
+    return this.#fd;
+  }
+
+  #call<T>(syscall: string, call: Call<T>, args: unknown[]): Promise<T> {
+    return this.#whileOpen(syscall, (fd) => this.#context.promise(call, [fd, ...args]));
+  }
+
+  async #whileOpen<T>(syscall: string, work: (fd: number) => Promise<T>): Promise<T> {
+    const fd = this.#openFd(syscall);
+    this.#pending++;
+    try {
+      return await work(fd);
+    } finally {
+      if (--this.#pending === 0) this.#onIdle?.();
+    }
+  }
+}
+
+async function writeChunks(context: Context, fd: number, chunks: Chunks, optionsGiven: unknown): Promise<void> {
+  const options = optionsArgument(optionsGiven);
+  const { encoding, signal } = options;
+  const flush = calls.wantsFlush(options);
+  checkNotAborted(signal);
+  for await (const chunk of chunks) {
+    const data = ArrayBuffer.isView(chunk)
+      ? chunk
+      : Buffer.from(chunk as string, (encoding || 'utf8') as BufferEncoding);
+    await context.promise(calls.writeFile, [fd, data, { signal }]);
+  }
+  if (flush) await context.promise(calls.fsync, [fd]);
+}
+
+/** The functions of `fs.promises` that deal in handles. */
+export function handlePromises(context: Context, streams: Streams) {
+  async function open(...args: unknown[]): Promise<FileHandle> {
+    return new FileHandle(context, streams, await context.promise(calls.open, args));
+  }
+
+  async function writeChunksAt(path: unknown, chunks: Chunks, optionsGiven: unknown, flag: string): Promise<void> {
+    const options = optionsArgument(optionsGiven);
+    calls.wantsFlush(options);
+    pathArgument(path);
+    checkNotAborted(options.signal);
+    const handle = await open(path, options.flag || flag, options.mode);
+    try {
+      await handle.writeFile(chunks, options);
+    } catch (error) {
+      await handle.close().catch(() => undefined);
+      throw error;
+    }
+    await handle.close();
+  }
+
+  function write(call: Call, flag: string, target: unknown, data: unknown, options: unknown): Promise<unknown> {
+    if (target instanceof FileHandle) return target.writeFile(data, options);
+    return isChunks(data) ? writeChunksAt(target, data, options, flag) : context.promise(call, [target, data, options]);
+  }
+
+  return {
+    open,
+    readFile: (target: unknown, options?: unknown) =>
+      target instanceof FileHandle ? target.readFile(options) : context.promise(calls.readFile, [target, options]),
+    writeFile: (target: unknown, data: unknown, options?: unknown) =>
+      write(calls.writeFile, 'w', target, data, options),
+    appendFile: (target: unknown, data: unknown, options?: unknown) =>
+      write(calls.appendFile, 'a', target, data, options),
+  };
+}

@@ -1,0 +1,22 @@
+/** An open store: the view of everything, which also owns the partitions. */
+import type { Session } from '../vfs/session.js';
+import type { Owner } from './owner.js';
+import { View } from './view.js';
+
+export class Store extends View {
+  /** @internal */
+  readonly owner: Owner;
+  #closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(session: Session, owner: Owner) {
+    super(session);
+    this.owner = owner;
+  }
+
+  /** Waits for the calls under way, makes everything durable, and gives up the lock. */
+  override close(): Promise<void> {
+    this.#closing ??= super.close().then(() => this.owner.close());
+    return this.#closing;
+  }
+}

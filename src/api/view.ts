@@ -1,0 +1,136 @@
+/** A client of a store: its file system and its buckets, under one root and scheduled as one stream. */
+import { isSharedArrayBuffer } from 'node:util/types';
+import { coded } from '../base/errors.js';
+import { missingFeatures } from '../base/libc.js';
+import { type Op, waitAll } from '../base/op.js';
+import { Kind } from '../protocol/nodes.js';
+import type { StoreStats } from '../protocol/stats.js';
+import { decodePolicy, livePin } from '../qos/policy.js';
+import { Connection } from '../runtime/connection.js';
+import { Control } from '../runtime/control.js';
+import { edgesTo, find, resolve } from '../vfs/paths.js';
+import { type Scope, Session } from '../vfs/session.js';
+import { Bucket, type BucketOptions } from './bucket.js';
+import { createFs, type FileSystem } from './fs/index.js';
+import { checkText } from './key-arguments.js';
+import { checkIo, type IoOptions } from './options.js';
+import { checkKeys, mustBe } from './shapes.js';
+
+export interface ViewOptions {
+  /** A directory that exists. Default: the root. */
+  root?: string;
+  /** Default: best effort, at weight 1. */
+  io?: IoOptions;
+  /** What `stats()` and traces call its stream. */
+  name?: string;
+}
+
+/** What `share()` gives: post it to a worker thread, and `connect` there. Its content is private. */
+export interface Shared {
+  readonly bladefs: unknown;
+}
+
+interface SharedContent {
+  control: SharedArrayBuffer;
+  stream: number;
+  scope: Scope;
+}
+
+const MAX_VIEW_NAME_BYTES = 64;
+
+export class View {
+  /** @internal */
+  readonly session: Session;
+  #fs: FileSystem | undefined;
+
+  /** @internal */
+  constructor(session: Session) {
+    this.session = session;
+  }
+
+  /** @internal */
+  static async join(shared: Shared): Promise<View> {
+    const { control, stream, scope } = (shared?.bladefs ?? {}) as SharedContent;
+    if (!isSharedArrayBuffer(control))
+      throw mustBe("connect's argument", "a store's folder or what share() gave", shared);
+    const session = new Session(new Connection(new Control(control), stream));
+    return new View(await session.run(Session.within(session.transport, scope)));
+  }
+
+  /** The calls of `node:fs`, on the store. */
+  get fs(): FileSystem {
+    this.#fs ??= createFs(this.session);
+    return this.#fs;
+  }
+
+  /** The directory `/name` as a key-file store. It is made if it is missing. */
+  bucket(name: string, options?: BucketOptions): Promise<Bucket> {
+    return Bucket.open(this.session, name, options);
+  }
+
+  /** A client confined to `root`, whose requests are scheduled as one stream. */
+  async view(options: ViewOptions = {}): Promise<View> {
+    checkKeys(options, ['root', 'io', 'name'], 'options');
+    const { session } = this;
+    const { root = '/', name } = options;
+    const io = checkIo(options.io, 'options.io');
+    if (name !== undefined) checkText(name, 'options.name', MAX_VIEW_NAME_BYTES);
+    const branching = session.retrying(function* () {
+      const found = yield* find(session, root);
+      if (found.entry.kind !== Kind.directory) throw coded('ENOTDIR', `a view's root must be a directory: '${root}'`);
+      const edges = edgesTo(found);
+      const directories = [...session.scope.directories, ...edges.map(({ dir }) => dir.ino)];
+      const names = [...session.scope.names, ...edges.map((edge) => edge.name)];
+      const pin = livePin(session.transport.config, decodePolicy((yield* session.files.stat(found.entry)).policy));
+      const partitions = pin === undefined ? undefined : [pin];
+      return yield* session.branch({ io, name, partitions }, { root: found.entry, directories, names });
+    });
+    return new View(await session.run(branching));
+  }
+
+  /** A value to post to a worker thread, where `connect` makes a client of it. */
+  share(): Shared {
+    const { session } = this;
+    if (!session.isOpen) throw coded('ECLOSED', 'the store or the view is closed');
+    const content: SharedContent = { ...session.transport.share(), scope: session.scope };
+    return { bladefs: content };
+  }
+
+  /** The partition that holds a file's or a directory's data. */
+  locate(path: string): Promise<{ partition: string }> {
+    const { session } = this;
+    return session.run(
+      session.retrying(function* () {
+        const entry = yield* resolve(session, path);
+        yield* session.files.stat(entry);
+        const partition = session.transport.config.partitions.find(({ id }) => id === entry.partition);
+        if (partition === undefined) throw coded('EAGAIN', 'the file is being moved');
+        return { partition: partition.name };
+      }),
+    );
+  }
+
+  /** Makes every write that has been acknowledged survive a power cut. */
+  sync(): Promise<void> {
+    return this.session.run(this.#sync());
+  }
+
+  /** Counters and latencies, by partition and stream. */
+  async stats(): Promise<StoreStats> {
+    return { partitions: await this.session.run(this.session.partitionStats()), missingFeatures: missingFeatures() };
+  }
+
+  /** Waits for the calls under way, and closes the files and views that were opened through it. */
+  close(): Promise<void> {
+    return this.session.close();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  *#sync(): Op {
+    const { transport } = this.session;
+    yield* waitAll(transport.partitionIds().map((partition) => transport.send(partition, 'sync', { tidy: true })));
+  }
+}

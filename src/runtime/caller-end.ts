@@ -1,0 +1,234 @@
+/** A client's end of its channel to one partition. It makes a new channel whenever the worker has been restarted. */
+import type { BroadcastChannel } from 'node:worker_threads';
+import { coded } from '../base/errors.js';
+import { Future } from '../base/op.js';
+import { Arena } from '../cache/arena.js';
+import { CacheReader } from '../partition/cache-reader.js';
+import { Encoder } from '../protocol/codec.js';
+import { peekId, readReply, writeCall } from '../protocol/frames.js';
+import { NO_PARTITION } from '../protocol/locate.js';
+import type { MessageType } from '../protocol/messages.js';
+import { broadcast, listen, receive } from './broadcast.js';
+import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role } from './channel.js';
+import { type Control, Status } from './control.js';
+import type { Doorbell } from './doorbell.js';
+import type { RingReader, RingWriter } from './ring.js';
+import { hasDied, threadId } from './threads.js';
+
+/** The most replies taken in one go, so that a busy channel neither starves the others nor holds the event loop. */
+const POLL_REPLIES = 256;
+const POLL_BYTES = 1024 * 1024;
+
+const encoder = new Encoder();
+
+export class PendingCall extends Future<unknown> {
+  /** The next call that waits for room in the ring. */
+  next: PendingCall | undefined;
+
+  constructor(
+    readonly type: MessageType,
+    readonly request: unknown,
+    readonly into: Buffer | undefined,
+    readonly issuedMs: number,
+  ) {
+    super();
+  }
+}
+
+export interface CallerSetup {
+  control: Control;
+  doorbell: Doorbell;
+  stream: number;
+  role: Role;
+}
+
+interface Attachment {
+  status: number;
+  memory: ChannelMemory;
+  requests: RingWriter;
+  replies: RingReader;
+  /** Open until the worker has sent its cache. */
+  inbox: BroadcastChannel | undefined;
+  cache: CacheReader | undefined;
+}
+
+export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
+
+export class CallerEnd {
+  readonly control: Control;
+  readonly #setup: CallerSetup;
+  readonly #partition: number;
+  readonly #worker: Doorbell;
+  readonly #sent = new Map<number, PendingCall>();
+  #firstWaiting: PendingCall | undefined;
+  #lastWaiting: PendingCall | undefined;
+  #attachment: Attachment | undefined;
+  #nextId = 0;
+
+  constructor(setup: CallerSetup, partition: number) {
+    this.control = setup.control;
+    this.#setup = setup;
+    this.#partition = partition;
+    this.#worker = setup.control.doorbell(partition);
+  }
+
+  get isIdle(): boolean {
+    return this.#sent.size === 0 && this.#firstWaiting === undefined;
+  }
+
+  /** The partition's cache, once its present worker has answered a call. */
+  get cache(): CacheReader | undefined {
+    const attachment = this.#attachment;
+    return attachment?.status === this.control.status(this.#partition) ? attachment.cache : undefined;
+  }
+
+  /** Settles no other call: that is left to `poll`. */
+  send(call: PendingCall): void {
+    const status = this.control.status(this.#partition);
+    if (this.#attachment === undefined && status > 0) this.#attach(status);
+    const attachment = this.#attachment;
+    if (attachment?.status === status && this.#firstWaiting === undefined && !attachment.requests.isBacklogged) {
+      this.#write(attachment, call);
+      this.#worker.ring();
+      return;
+    }
+    if (this.#lastWaiting === undefined) this.#firstWaiting = call;
+    else this.#lastWaiting.next = call;
+    this.#lastWaiting = call;
+    if (attachment?.status !== status) this.#setup.doorbell.ring();
+  }
+
+  /** Takes replies, and sends what was waiting. True if anything moved. */
+  poll(): boolean {
+    const status = this.control.status(this.#partition);
+    const old = this.#attachment;
+    if (old !== undefined && this.#takeReplies(old)) {
+      if (this.#attachment?.status === status) this.#sendWaiting(this.#attachment);
+      return true;
+    }
+    if (old?.status === status) return this.#sendWaiting(old);
+    if (old !== undefined) this.#detach(this.#lostError(status));
+    if (status > 0 && this.#attachment === undefined && this.#firstWaiting !== undefined) this.#attach(status);
+    else if (status <= 0 && status !== Status.starting) this.#failWaiting(this.#lostError(status));
+    else return old !== undefined;
+    return true;
+  }
+
+  /** For a thread that is blocked: a dead worker is restarted by the owner's event loop, which may be this one. */
+  giveUpIfStuck(): void {
+    const { control } = this;
+    const status = control.status(this.#partition);
+    const stuck = status > 0 ? hasDied(control.get(this.#partition, 'thread')) : status === Status.starting;
+    if (!stuck || (status <= 0 && !control.isOwnerThread) || this.poll()) return;
+    this.close(this.#lostError(Status.starting));
+  }
+
+  close(error: Error): void {
+    this.#detach(error);
+    this.#failWaiting(error);
+  }
+
+  #attach(status: number): void {
+    const { control, doorbell, stream, role } = this.#setup;
+    const memory = new ChannelMemory();
+    const id = control.count('channel');
+    const rings = memory.callerRings(() => this.#worker.ring());
+    const attachment: Attachment = { status, memory, ...rings, inbox: undefined, cache: undefined };
+    if (role !== 'peer') {
+      attachment.inbox = listen<SharedArrayBuffer>(control, cacheTopic(id), (arena) => this.#adopt(attachment, arena));
+    }
+    const offer: ChannelOffer = {
+      id,
+      memory: memory.buffer,
+      doorbell: doorbell.word,
+      stream,
+      role,
+      thread: threadId,
+      status,
+    };
+    broadcast(control, offersTopic(this.#partition), offer);
+    control.raise(this.#partition, 'arrivals');
+    this.#attachment = attachment;
+  }
+
+  #adopt(attachment: Attachment, arena: SharedArrayBuffer | undefined): void {
+    if (arena === undefined) return;
+    attachment.cache = new CacheReader(new Arena(arena), this.#partition, Date.now);
+    attachment.inbox?.close();
+    attachment.inbox = undefined;
+  }
+
+  #detach(error: Error): void {
+    const sent = [...this.#sent.values()];
+    this.#sent.clear();
+    this.#attachment?.inbox?.close();
+    this.#attachment?.memory.close();
+    this.#attachment = undefined;
+    this.#worker.ring();
+    for (const call of sent) call.reject(error);
+  }
+
+  #failWaiting(error: Error): void {
+    let call = this.#firstWaiting;
+    this.#firstWaiting = this.#lastWaiting = undefined;
+    for (; call !== undefined; call = call.next) call.reject(error);
+  }
+
+  #write({ requests }: Attachment, call: PendingCall): void {
+    const id = this.#nextId;
+    this.#nextId = (id + 1) & 0x3fffffff;
+    writeCall(encoder.reset(), id, call.type, call.issuedMs, call.request);
+    requests.write(encoder.bytes, encoder.length);
+    this.#sent.set(id, call);
+  }
+
+  #sendWaiting(attachment: Attachment): boolean {
+    const { requests } = attachment;
+    let moved = requests.isBacklogged && requests.flush();
+    for (let call = this.#firstWaiting; call !== undefined && !requests.isBacklogged; call = this.#firstWaiting) {
+      this.#firstWaiting = call.next;
+      if (call.next === undefined) this.#lastWaiting = undefined;
+      call.next = undefined;
+      this.#write(attachment, call);
+      this.#worker.ring();
+      moved = true;
+    }
+    if (moved) this.#worker.ring();
+    return moved;
+  }
+
+  #takeReplies(attachment: Attachment): boolean {
+    const { replies } = attachment;
+    let count = 0;
+    for (let bytes = 0; count < POLL_REPLIES && bytes < POLL_BYTES && this.#attachment === attachment; count++) {
+      const input = replies.peek();
+      if (input === undefined) break;
+      if (attachment.inbox !== undefined) this.#adopt(attachment, receive(attachment.inbox));
+      bytes += input.end - input.at;
+      const id = peekId(input);
+      const call = this.#sent.get(id)!;
+      this.#sent.delete(id);
+      input.into = call.into;
+      let reply: unknown;
+      try {
+        reply = readReply(input, call.type);
+      } catch (error) {
+        replies.drop();
+        call.reject(error);
+        continue;
+      }
+      replies.drop();
+      call.resolve(reply);
+    }
+    return count > 0;
+  }
+
+  #lostError(status: number): Error {
+    if (status === Status.closed) return storeClosed();
+    if (status === Status.absent) return coded(NO_PARTITION, 'the partition has been removed');
+    const name = this.control.config.partitions.find(({ id }) => id === this.#partition)?.name;
+    const cause =
+      status === Status.down ? 'it cannot be started' : 'its worker died, and the outcome of this call is unknown';
+    return coded('EIO', `partition '${name}': ${cause}`);
+  }
+}

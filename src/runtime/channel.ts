@@ -1,0 +1,61 @@
+/**
+ * A channel: the request ring and the reply ring between one client and one partition, and how the two meet.
+ *
+ * The client makes the memory and broadcasts it; the worker broadcasts its cache in return. Both read those messages
+ * synchronously, so neither needs its own event loop, or the owner's.
+ */
+import { RingReader, RingWriter, ringBytes } from './ring.js';
+
+/** Each takes a piece, with all that can go with it, in one frame. */
+const REQUEST_BYTES = 2 * 1024 * 1024;
+const REPLY_BYTES = 1024 * 1024;
+const REQUESTS_AT = 64;
+const REPLIES_AT = REQUESTS_AT + ringBytes(REQUEST_BYTES);
+
+/** Who sends on a channel: a user, the store's own upkeep, or another partition. */
+export type Role = 'user' | 'upkeep' | 'peer';
+
+export interface ChannelOffer {
+  id: number;
+  memory: SharedArrayBuffer;
+  doorbell: Int32Array;
+  stream: number;
+  role: Role;
+  /** The kernel's id of the client's thread. */
+  thread: number;
+  /** The status of the worker that it is meant for. */
+  status: number;
+}
+
+export class ChannelMemory {
+  readonly #closed: Int32Array;
+
+  constructor(readonly buffer = new SharedArrayBuffer(REPLIES_AT + ringBytes(REPLY_BYTES))) {
+    this.#closed = new Int32Array(buffer, 0, 1);
+  }
+
+  get isClosed(): boolean {
+    return Atomics.load(this.#closed, 0) !== 0;
+  }
+
+  close(): void {
+    Atomics.store(this.#closed, 0, 1);
+  }
+
+  callerRings(wakeWorker: () => void): { requests: RingWriter; replies: RingReader } {
+    return {
+      requests: new RingWriter(this.buffer, REQUESTS_AT, REQUEST_BYTES),
+      replies: new RingReader(this.buffer, REPLIES_AT, REPLY_BYTES, true, wakeWorker),
+    };
+  }
+
+  workerRings(wakeCaller: () => void): { requests: RingReader; replies: RingWriter } {
+    return {
+      requests: new RingReader(this.buffer, REQUESTS_AT, REQUEST_BYTES, false, wakeCaller),
+      replies: new RingWriter(this.buffer, REPLIES_AT, REPLY_BYTES),
+    };
+  }
+}
+
+export const offersTopic = (partition: number): string => `offers ${partition}`;
+export const cacheTopic = (channel: number): string => `cache ${channel}`;

@@ -1,0 +1,94 @@
+/** A worker's loop: serve a turn of requests, commit them together, do a slice of upkeep, and sleep if all is quiet. */
+import { realClock } from '../base/clock.js';
+import { lockedOut } from '../partition/coordinator.js';
+import { Clients, type ClientsSetup } from './clients.js';
+import { PROBE_MS, type Pump } from './pump.js';
+import { Spinner } from './spinner.js';
+import type { WorkerEnd } from './worker-end.js';
+
+/** A turn that requests keep coming to is ended after this long, so that those who wait for its commit get it. */
+const TURN_MS = 4;
+const SPIN_MS = 0.06;
+/** A lock is released by a request, after which blocked ones are offered again anyway. This covers the rest. */
+const BLOCKED_MS = 20;
+const MIRROR_UPKEEP_MS = 1000;
+
+export class Loop {
+  readonly #setup: ClientsSetup;
+  readonly #peers: Pump;
+  readonly #clients: Clients;
+  readonly #spinner = new Spinner(SPIN_MS);
+  #mirrorAtMs = 0;
+
+  constructor(setup: ClientsSetup, peers: Pump) {
+    this.#setup = setup;
+    this.#peers = peers;
+    this.#clients = new Clients(setup);
+  }
+
+  /** Blocks the thread until the host asks it to stop. */
+  run(): void {
+    const { control, id, partition, scheduler } = this.#setup;
+    const doorbell = control.doorbell(id);
+    for (;;) {
+      const seen = doorbell.count;
+      if (control.get(id, 'stopping') !== 0) return;
+      const startMs = realClock.nowMs();
+      this.#clients.refresh(startMs);
+      const heard = this.#peers.poll();
+      const served = this.#serveTurn(startMs);
+      partition.flush();
+      const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
+      scheduler.endTurn();
+      control.setFreeBytes(id, partition.freeBytes);
+      if (served || heard || upkeepMs <= 0) continue;
+
+      const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs) - realClock.nowMs();
+      const blockedMs = this.#clients.ends.some(({ blocked }) => blocked) ? BLOCKED_MS : Number.POSITIVE_INFINITY;
+      const sleepMs = Math.min(upkeepMs, dueMs, blockedMs, this.#peers.isIdle ? Number.POSITIVE_INFINITY : PROBE_MS);
+      if (sleepMs > 0) this.#spinner.wait(doorbell, seen, sleepMs, control.hasSpareCore);
+    }
+  }
+
+  close(): void {
+    this.#clients.close();
+  }
+
+  #serveTurn(startMs: number): boolean {
+    const { control, id, partition, scheduler } = this.#setup;
+    let served = false;
+    let forUsers = false;
+    for (let end = scheduler.next(); end !== undefined; end = scheduler.next()) {
+      const { type } = end.head!;
+      if (!this.#serve(end)) continue;
+      served = true;
+      forUsers ||= end.role === 'user' && type !== 'stats';
+      if (partition.groupIsFull || realClock.nowMs() - startMs > TURN_MS) break;
+    }
+    if (forUsers) control.raise(id, 'activity');
+    return served;
+  }
+
+  #serve(end: WorkerEnd): boolean {
+    const call = end.head!;
+    if (!this.#setup.partition.handle(end, call)) {
+      // The message that ends the lock may be behind this one.
+      if (end.role === 'peer') end.fail(call, lockedOut());
+      else {
+        end.blocked = true;
+        return false;
+      }
+    }
+    end.finish();
+    this.#setup.scheduler.served(end.headBytes, end.headAnswered);
+    return true;
+  }
+
+  /** Gives the milliseconds until it should be called again. */
+  #maintainMirror(nowMs: number): number {
+    const { redundancy } = this.#setup.partition.engine.env.device;
+    if (redundancy === undefined) return Number.POSITIVE_INFINITY;
+    if (nowMs >= this.#mirrorAtMs) this.#mirrorAtMs = nowMs + (redundancy.maintain(nowMs) ? 0 : MIRROR_UPKEEP_MS);
+    return this.#mirrorAtMs - nowMs;
+  }
+}

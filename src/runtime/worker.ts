@@ -1,0 +1,156 @@
+/**
+ * The tasks that a host runs on its worker thread. `start` returns before the loop takes the thread over, since a task
+ * that never returned would keep the process alive.
+ */
+import { statfsSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { realClock } from '../base/clock.js';
+import { coded, codeOf, messageOf } from '../base/errors.js';
+import { cpusOfNumaNode, missingFeatures, pinThread } from '../base/libc.js';
+import { Arena } from '../cache/arena.js';
+import type { Device } from '../device/device.js';
+import { DISK_MODELS, ModelDevice } from '../device/model.js';
+import { createPartitionDevice, openPartitionDevice } from '../device/open.js';
+import { Partition } from '../partition/partition.js';
+import { formatPartition } from '../partition/recovery.js';
+import { readSuperblock } from '../partition/superblock.js';
+import type { PartitionConfig } from '../protocol/config.js';
+import { GatedDevice } from '../scheduler/gated-device.js';
+import { Scheduler } from '../scheduler/scheduler.js';
+import { STORE_STREAM } from '../scheduler/streams.js';
+import { Control } from './control.js';
+import { diskOf } from './disks.js';
+import { Loop } from './loop.js';
+import { Pump } from './pump.js';
+import { RingLink } from './ring-link.js';
+import { threadId } from './threads.js';
+import type { WorkerEnd } from './worker-end.js';
+
+export interface StartTask {
+  control: SharedArrayBuffer;
+  config: PartitionConfig;
+  /** Makes the device first. */
+  create: boolean;
+  status: number;
+  ownerThread: number;
+}
+
+/** An error's code would not survive the way back from a task. */
+export type TaskFailure = { code: string; message: string } | undefined;
+
+const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+let closeRunning: (() => void) | undefined;
+
+function attempt(task: () => void): TaskFailure {
+  try {
+    task();
+    return undefined;
+  } catch (error) {
+    return { code: codeOf(error) ?? 'EINTERNAL', message: messageOf(error) };
+  }
+}
+
+/** Gives the processors that the thread is now confined to. */
+function pin({ name, cpus, numaNode }: PartitionConfig): number[] | undefined {
+  if ((cpus === undefined && numaNode === undefined) || missingFeatures().includes('cpu pinning')) return undefined;
+  const ofNode = numaNode === undefined ? undefined : cpusOfNumaNode(numaNode);
+  const chosen = cpus?.filter((cpu) => ofNode?.includes(cpu) ?? true) ?? ofNode!;
+  if (pinThread(chosen)) return chosen;
+  const wanted = [cpus && `cpus ${cpus.join(', ')}`, ofNode && `numaNode ${numaNode}`].filter(Boolean).join(' and ');
+  throw coded('EINVAL', `partition '${name}' asks for ${wanted}, and this process may use no such processor`);
+}
+
+function createDevice({ storeId, rootPartition }: Control['config'], config: PartitionConfig): void {
+  const { id, journalBytes, capacityBytes, force } = config;
+  const root = id === rootPartition ? { nowMs: Date.now(), ...owner } : undefined;
+  const format = (device: Device): void => formatPartition(device, { storeId, id, journalBytes, capacityBytes, root });
+  createPartitionDevice(storeId, config, format, { force });
+}
+
+function hostFreeBytes(path: string): number {
+  try {
+    const { bavail, bsize } = statfsSync(dirname(path));
+    return bavail * bsize;
+  } catch {
+    return 0;
+  }
+}
+
+function schedulerFor(control: Control, config: PartitionConfig): Scheduler<WorkerEnd> {
+  const { id: disk, profile } = diskOf(config);
+  const doorbell = control.doorbell(config.id);
+  return new Scheduler({
+    memory: control.io,
+    partition: config.id,
+    disk,
+    profile,
+    clock: realClock,
+    wake: (partition) => control.doorbell(partition).ring(),
+    pause(untilMs: number, stillBlocked: () => boolean): void {
+      const seen = doorbell.count;
+      if (stillBlocked()) doorbell.wait(seen, Math.max(0, untilMs - realClock.nowMs()));
+    },
+  });
+}
+
+function boot({ config, create, status, ownerThread, control: memory }: StartTask): void {
+  const control = new Control(memory);
+  const { readOnly } = control;
+  const { id, name, path, model, journal, capacityBytes } = config;
+  const identity = { storeId: control.config.storeId, id, name, path };
+  const cpus = pin(config);
+  const arena = Arena.create(config.cacheBytes);
+  // Memory comes from the node of the thread that first touches it.
+  if (cpus !== undefined) arena.bytes.fill(0, arena.offsetOf(0));
+
+  if (create) createDevice(control.config, config);
+  const stored = openPartitionDevice(identity.storeId, config, { readOnly });
+  try {
+    // The wrong file refuses the whole store; damage further in fails this partition alone.
+    readSuperblock(stored, identity);
+  } catch (error) {
+    stored.close();
+    throw error;
+  }
+
+  const scheduler = schedulerFor(control, config);
+  const paced = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
+  const pump = new Pump(control.doorbell(id));
+  const peers = new RingLink(control, pump, STORE_STREAM, 'peer');
+  const partition = new Partition({
+    identity,
+    device: new GatedDevice(paced, scheduler, realClock),
+    arena,
+    journal,
+    capacityBytes,
+    readOnly,
+    owner,
+    peers,
+    clock: realClock,
+    dateMs: Date.now,
+    random: Math.random,
+    hostFreeBytes: () => hostFreeBytes(path),
+  });
+  const loop = new Loop({ control, id, status, ownerThread, cpus, partition, scheduler }, pump);
+  control.set(id, 'thread', threadId);
+  control.setFreeBytes(id, partition.freeBytes);
+  control.set(id, 'status', status);
+  setImmediate(() => loop.run());
+  closeRunning = () => {
+    try {
+      partition.close();
+    } finally {
+      scheduler.close();
+      loop.close();
+    }
+  };
+}
+
+export function start(task: StartTask): TaskFailure {
+  return attempt(() => boot(task));
+}
+
+/** Runs once the loop has seen its `stopping` flag, and has let go of the thread. */
+export function stop(): TaskFailure {
+  return attempt(() => closeRunning?.());
+}

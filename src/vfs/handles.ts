@@ -1,0 +1,233 @@
+/** Open files, with their positions and the order of their calls, and the table that numbers them. */
+import { constants } from 'node:fs';
+import type { ByteString } from '../base/bytes.js';
+import { MAX_FILE_BYTES, PIECE_BYTES } from '../base/limits.js';
+import { Future, type Op, wait } from '../base/op.js';
+import { Kind } from '../protocol/nodes.js';
+import { type AttributeChange, changeAttributes, type Status } from './attributes.js';
+import { allowsReading, allowsWriting, createFile, durabilityOf, walkToOpen } from './opening.js';
+import { Ordering } from './ordering.js';
+import { announce, type Found, persistently } from './paths.js';
+import { checkNotAborted, refusal } from './refusals.js';
+import type { Session } from './session.js';
+
+/** A call with a signal looks at it after this many bytes. */
+const ABORTABLE_BYTES = 16 * PIECE_BYTES;
+
+/** An offset in the file, or `null` for the handle's own position, which the call then advances. */
+export type Position = number | null;
+
+export class OpenFile {
+  readahead: boolean;
+  readonly #session: Session;
+  readonly #found: Found;
+  readonly #flags: number;
+  readonly #ordering = new Ordering();
+  #position = 0;
+  /** Calls in the ordering, running or waiting. */
+  #inTurn = 0;
+  /** Calls that run beside one another, which a close must also outlast. */
+  #beside = 0;
+  #idle: Future | undefined;
+
+  private constructor(session: Session, found: Found, flags: number) {
+    this.#session = session;
+    this.#found = found;
+    this.#flags = flags;
+    this.readahead = (flags & constants.O_DIRECT) === 0;
+  }
+
+  static open(session: Session, path: ByteString, flags: number, mode: number): Op<OpenFile> {
+    return persistently(session, function* () {
+      const place = yield* walkToOpen(session, path, flags);
+      if (place.entry === undefined) {
+        return new OpenFile(session, yield* createFile(session, place, flags, { mode, hold: true }), flags);
+      }
+      const file = new OpenFile(session, place as Found, flags);
+      yield* session.files.hold(place.entry);
+      if (flags & constants.O_TRUNC) {
+        try {
+          yield* changeAttributes(session, place as Found, { size: 0 });
+        } catch (error) {
+          yield* file.abandon();
+          throw error;
+        }
+      }
+      return file;
+    });
+  }
+
+  get position(): number {
+    return this.#position;
+  }
+
+  status(): Op<Status> {
+    return this.#afterEarlierCalls(this.#status());
+  }
+
+  /** Fills the buffers in turn, up to the end of the file, and gives the bytes read. */
+  read(targets: readonly Buffer[], position: Position, signal?: AbortSignal): Op<number> {
+    const op = this.#read(targets, position, signal);
+    return position === null ? this.#inOrder(op) : this.#afterEarlierCalls(op);
+  }
+
+  write(sources: readonly Uint8Array[], position: Position, signal?: AbortSignal): Op<number> {
+    return this.#inOrder(this.#write(sources, position, signal));
+  }
+
+  change(change: AttributeChange): Op {
+    return this.#inOrder(this.#change(change));
+  }
+
+  sync(): Op {
+    return this.#afterEarlierCalls(this.#session.files.sync(this.#found.entry));
+  }
+
+  *close(): Op {
+    yield* this.#afterEarlierCalls(nothing());
+    if (this.#beside > 0) {
+      this.#idle = new Future();
+      yield* wait(this.#idle);
+    }
+    yield* this.#session.files.release(this.#found.entry);
+  }
+
+  /** Closes after another failure, which is the one to report. */
+  *abandon(): Op {
+    try {
+      yield* this.close();
+    } catch {
+      // A partition that cannot release the file drops the hold when it recovers or closes.
+    }
+  }
+
+  *#inOrder<T>(op: Op<T>): Op<T> {
+    this.#inTurn++;
+    this.#beside++;
+    try {
+      return yield* this.#ordering.run('', op);
+    } finally {
+      this.#inTurn--;
+      this.#leave();
+    }
+  }
+
+  /** Sees every earlier change made through this handle, without holding up later ones. */
+  *#afterEarlierCalls<T>(op: Op<T>): Op<T> {
+    this.#beside++;
+    try {
+      if (this.#inTurn > 0) yield* this.#ordering.run('', nothing());
+      return yield* op;
+    } finally {
+      this.#leave();
+    }
+  }
+
+  #leave(): void {
+    if (--this.#beside === 0) this.#idle?.resolve();
+  }
+
+  *#status(): Op<Status> {
+    const { entry } = this.#found;
+    return { ino: entry.ino, inode: yield* this.#session.files.stat(entry) };
+  }
+
+  *#read(targets: readonly Buffer[], position: Position, signal: AbortSignal | undefined): Op<number> {
+    const { entry } = this.#found;
+    if (!allowsReading(this.#flags)) throw refusal('EBADF');
+    if (entry.kind === Kind.directory) throw refusal('EISDIR');
+    const start = position ?? this.#position;
+    let at = start;
+    for (const target of signal === undefined ? targets : targets.flatMap(abortableParts)) {
+      if (at >= MAX_FILE_BYTES) break;
+      checkNotAborted(signal);
+      const count = yield* this.#session.files.read(entry, at, target, { readahead: this.readahead });
+      at += count;
+      if (position === null) this.#position = at;
+      if (count < target.length) break;
+    }
+    return at - start;
+  }
+
+  *#write(sources: readonly Uint8Array[], position: Position, signal: AbortSignal | undefined): Op<number> {
+    if (!allowsWriting(this.#flags)) throw refusal('EBADF');
+    const { entry } = this.#found;
+    const durability = durabilityOf(this.#flags);
+    let written = 0;
+    for (const source of signal === undefined ? gathered(sources) : sources.flatMap(abortableParts)) {
+      if (source.length === 0) continue;
+      checkNotAborted(signal);
+      // As on Linux, O_APPEND wins over a given position.
+      const at = this.#flags & constants.O_APPEND ? 'append' : position === null ? this.#position : position + written;
+      if (at !== 'append' && at + source.length > MAX_FILE_BYTES) throw refusal('EFBIG');
+      const end = yield* this.#session.files.write(entry, at, source, { durability });
+      if (position === null) this.#position = end;
+      written += source.length;
+    }
+    if (written > 0) announce(this.#session, 'change', this.#found, entry.ino);
+    return written;
+  }
+
+  *#change(change: AttributeChange): Op {
+    if (change.size !== undefined && !allowsWriting(this.#flags)) throw refusal('EINVAL');
+    yield* changeAttributes(this.#session, this.#found, change);
+  }
+}
+
+function* nothing(): Op {}
+
+function abortableParts<T extends Uint8Array>(bytes: T): T[] {
+  const parts: T[] = [];
+  for (let at = 0; at < bytes.length; at += ABORTABLE_BYTES) parts.push(bytes.subarray(at, at + ABORTABLE_BYTES) as T);
+  return parts;
+}
+
+/** Joins neighbouring buffers up to the size of one request, so that a small `writev` is one atomic write. */
+function gathered(sources: readonly Uint8Array[]): readonly Uint8Array[] {
+  if (sources.length === 1) return sources;
+  const groups: Uint8Array[][] = [];
+  let room = -1;
+  for (const source of sources) {
+    if (source.length > room) {
+      groups.push([]);
+      room = PIECE_BYTES;
+    }
+    groups[groups.length - 1].push(source);
+    room -= source.length;
+  }
+  return groups.map((group) => (group.length === 1 ? group[0] : Buffer.concat(group)));
+}
+
+/**
+ * Descriptors start far above the host's and are shared by no two tables of a thread, so one that strays to node:fs
+ * or to another view gets EBADF, and not somebody else's file.
+ */
+const FIRST_FD = 2 ** 30;
+const LAST_FD = 2 ** 31 - 1;
+let nextFd = FIRST_FD;
+
+export class HandleTable {
+  readonly #files = new Map<number, OpenFile>();
+
+  add(file: OpenFile): number {
+    let fd: number;
+    do {
+      fd = nextFd;
+      nextFd = fd === LAST_FD ? FIRST_FD : fd + 1;
+    } while (this.#files.has(fd));
+    this.#files.set(fd, file);
+    return fd;
+  }
+
+  get(fd: number): OpenFile {
+    const file = this.#files.get(fd);
+    if (file === undefined) throw refusal('EBADF');
+    return file;
+  }
+
+  *close(fd: number): Op {
+    const file = this.get(fd);
+    this.#files.delete(fd);
+    yield* file.close();
+  }
+}

@@ -1,0 +1,139 @@
+/**
+ * Reading and changing directories. Each change states what it expects to find, and fails with EAGAIN or ESTALE if
+ * another came first, so that the caller can look again.
+ */
+import type { ByteString } from '../base/bytes.js';
+import { coded, codeOf } from '../base/errors.js';
+import type { Op } from '../base/op.js';
+import { MISS } from '../partition/cache-reader.js';
+import type { Listed, Request } from '../protocol/messages.js';
+import { type Durability, type Entry, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
+import type { Step } from '../protocol/steps.js';
+import type { Transport } from '../runtime/transport.js';
+import { createRequest, type Files, type NewInode } from './files.js';
+import { onFirstWithRoom, partitionsFor, policyUnder, type Wishes } from './placing.js';
+import { call, transact } from './router.js';
+
+export interface NewName extends Wishes, Omit<NewInode, 'policy'> {
+  /** The caller then releases it. */
+  hold?: boolean;
+  durability?: Durability;
+  /** Places it as the directories under the root are, taking this for its turn. */
+  turn?: number;
+}
+
+export interface Rename {
+  fromDir: NodeRef;
+  fromName: ByteString;
+  entry: Entry;
+  toDir: NodeRef;
+  toName: ByteString;
+  replaced: Entry | undefined;
+  /** Names that must still point where they did. */
+  guards: { dir: NodeRef; name: ByteString; ino: number }[];
+}
+
+export type ListOptions = Partial<Omit<Request<'list'>, 'dir'>> & { limit: number };
+
+export class Names {
+  readonly #transport: Transport;
+  readonly #files: Files;
+
+  constructor(transport: Transport, files: Files) {
+    this.#transport = transport;
+    this.#files = files;
+  }
+
+  *lookup(dir: NodeRef, name: ByteString): Op<Entry | undefined> {
+    const cache = this.#transport.cache(dir.partition);
+    const cached = cache === undefined ? MISS : cache.lookup(dir.ino, name);
+    return cached === MISS ? yield* call(this.#transport, dir, 'lookup', { dir: dir.ino, name }) : cached;
+  }
+
+  /** Some of the names after `after`, in byte order; none only at the end. `details` come for inodes beside the directory. */
+  *page(dir: NodeRef, { prefix = '', after, limit, reverse = false, details = false }: ListOptions): Op<Listed[]> {
+    const request = { dir: dir.ino, prefix, after, limit, reverse, details };
+    const cached = this.#transport.cache(dir.partition)?.list(request) ?? MISS;
+    return cached === MISS ? yield* call(this.#transport, dir, 'list', request) : cached;
+  }
+
+  *list(dir: NodeRef, options: ListOptions): Op<Array<Entry & { name: ByteString }>> {
+    return (yield* this.page(dir, options)).map(({ name, entry }) => Object.assign(entry, { name }));
+  }
+
+  /** Makes an inode where the placement rules say, and names it. Its content is at most one piece. */
+  *create(dir: NodeRef, name: ByteString, wanted: NewName): Op<NodeRef> {
+    const transport = this.#transport;
+    const policy = policyUnder(transport, (yield* this.#files.stat(dir)).policy, wanted);
+    const { turn } = wanted;
+    const goesRound = turn !== undefined || (wanted.kind === Kind.directory && dir.ino === ROOT_INO);
+    const nextTurn = goesRound ? () => turn ?? transport.nextTurn() : undefined;
+    const partitions = partitionsFor(transport, policy, dir.partition, wanted.content?.length ?? 0, nextTurn);
+    return yield* onFirstWithRoom(partitions, (partition) =>
+      partition === dir.partition
+        ? this.#createBeside(dir, name, wanted, policy)
+        : this.#createOn(partition, dir, name, wanted, policy),
+    );
+  }
+
+  *link(dir: NodeRef, name: ByteString, { partition, ino, kind }: Entry): Op {
+    const entry = { partition, ino, kind, expiresAtMs: 0 };
+    yield* this.#bindNew(dir, name, entry, false);
+  }
+
+  *remove(dir: NodeRef, name: ByteString, entry: Entry): Op {
+    const steps: Step[] = [
+      { type: 'bind', dir, name, expectIno: entry.ino },
+      { type: 'link', node: entry, delta: -1 },
+    ];
+    yield* transact(this.#transport, steps, false);
+  }
+
+  *rename({ fromDir, fromName, entry, toDir, toName, replaced, guards }: Rename): Op {
+    const steps: Step[] = [
+      { type: 'bind', dir: fromDir, name: fromName, expectIno: entry.ino },
+      { type: 'bind', dir: toDir, name: toName, expectIno: replaced?.ino ?? 0, entry },
+      { type: 'link', node: entry, delta: 0 },
+      ...guards.map((guard): Step => ({ type: 'guard', ...guard })),
+    ];
+    if (replaced !== undefined) steps.push({ type: 'link', node: replaced, delta: -1 });
+    yield* transact(this.#transport, steps, false);
+  }
+
+  *#createBeside(dir: NodeRef, name: ByteString, wanted: NewName, policy: ByteString): Op<NodeRef> {
+    const request = createRequest(dir.ino, name, wanted as NewInode);
+    request.policy = policy;
+    request.hold = wanted.hold === true;
+    request.synced = wanted.durability === 'synced';
+    const where = { partition: dir.partition, ino: dir.ino };
+    const ino = yield* call(this.#transport, where, 'create', request);
+    const node = { partition: where.partition, ino };
+    if (request.hold) this.#files.noteHold(node, 0);
+    return node;
+  }
+
+  *#createOn(partition: number, dir: NodeRef, name: ByteString, wanted: NewName, policy: ByteString): Op<NodeRef> {
+    const node = yield* this.#files.stage(partition, { ...wanted, policy });
+    let keeps = false;
+    try {
+      yield* this.#bindNew(dir, name, { ...node, kind: wanted.kind, expiresAtMs: 0 }, wanted.durability === 'synced');
+      keeps = wanted.hold === true;
+      return node;
+    } finally {
+      if (!keeps) yield* this.#files.release(node);
+    }
+  }
+
+  *#bindNew(dir: NodeRef, name: ByteString, entry: Entry, synced: boolean): Op {
+    const steps: Step[] = [
+      { type: 'bind', dir, name, expectIno: 0, entry },
+      { type: 'link', node: entry, delta: 1 },
+    ];
+    try {
+      yield* transact(this.#transport, steps, synced);
+    } catch (error) {
+      const isTaken = codeOf(error) === 'EAGAIN' && (yield* this.lookup(dir, name)) !== undefined;
+      throw isTaken ? coded('EEXIST', 'the name exists') : error;
+    }
+  }
+}

@@ -1,0 +1,68 @@
+/** Runs the operations on one key one after another, in the order in which they were started. */
+import { Future, type Op } from '../base/op.js';
+
+const ending: Future[] = [];
+
+/** Each operation that ends starts the next. A long queue of those that end at once must not grow the stack. */
+function end(turn: Future): void {
+  if (ending.push(turn) > 1) return;
+  for (const next of ending) next.resolve();
+  ending.length = 0;
+}
+
+export class Ordering {
+  /** The end of the last operation started on each key. */
+  readonly #turns = new Map<string, Future>();
+  #sweeps: { prefix: string; turn: Future }[] = [];
+
+  isBusy(key: string): boolean {
+    return this.#turns.has(key);
+  }
+
+  *run<T>(key: string, op: Op<T>): Op<T> {
+    const earlier = this.#turns.get(key);
+    const turn = new Future();
+    this.#turns.set(key, turn);
+    try {
+      if (this.#sweeps.length > 0) yield* this.#sweepsOver(key);
+      if (earlier !== undefined) yield earlier;
+      return yield* op;
+    } finally {
+      if (this.#turns.get(key) === turn) this.#turns.delete(key);
+      end(turn);
+    }
+  }
+
+  /** Takes its place in the queues of all its keys at once, so that two such operations cannot wait for each other. */
+  *runOnAll<T>(keys: string[], op: Op<T>): Op<T> {
+    const earlier = keys.flatMap((key) => [this.#turns.get(key) ?? [], this.#sweepsOver(key)].flat());
+    const turn = new Future();
+    for (const key of keys) this.#turns.set(key, turn);
+    try {
+      yield* earlier;
+      return yield* op;
+    } finally {
+      for (const key of keys) if (this.#turns.get(key) === turn) this.#turns.delete(key);
+      end(turn);
+    }
+  }
+
+  /** The same for every key that starts with `prefix`. */
+  *runOnPrefix<T>(prefix: string, op: Op<T>): Op<T> {
+    const earlier = [...this.#turns].filter(([key]) => key.startsWith(prefix)).map(([, turn]) => turn);
+    earlier.push(...this.#sweeps.map(({ turn }) => turn));
+    const sweep = { prefix, turn: new Future() };
+    this.#sweeps.push(sweep);
+    try {
+      yield* earlier;
+      return yield* op;
+    } finally {
+      this.#sweeps = this.#sweeps.filter((other) => other !== sweep);
+      end(sweep.turn);
+    }
+  }
+
+  #sweepsOver(key: string): Future[] {
+    return this.#sweeps.filter(({ prefix }) => key.startsWith(prefix)).map(({ turn }) => turn);
+  }
+}

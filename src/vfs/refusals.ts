@@ -1,0 +1,25 @@
+/** The errors of POSIX calls, worded as libuv words them. */
+import { getSystemErrorMap } from 'node:util';
+import { type CodedError, coded } from '../base/errors.js';
+
+let descriptions: Map<string, string> | undefined;
+
+export function describeCode(code: string): string | undefined {
+  descriptions ??= new Map(getSystemErrorMap().values());
+  return descriptions.get(code);
+}
+
+export function refusal(code: string): CodedError {
+  return coded(code, describeCode(code) ?? code);
+}
+
+/** Node's error for a call whose signal has fired. */
+export function abortError(signal: AbortSignal): CodedError {
+  const error = coded('ABORT_ERR', 'The operation was aborted', signal.reason);
+  error.name = 'AbortError';
+  return error;
+}
+
+export function checkNotAborted(signal: AbortSignal | undefined): void {
+  if (signal?.aborted) throw abortError(signal);
+}

@@ -1,0 +1,206 @@
+/** One client's use of a store, or of the tree under one directory: it runs operations, and ends when they have. */
+import { coded, codeOf } from '../base/errors.js';
+import { drive, Future, type Op, wait } from '../base/op.js';
+import type { NodeError } from '../protocol/frames.js';
+import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
+import type { PartitionStats } from '../protocol/stats.js';
+import type { BranchOptions, Change, Transport } from '../runtime/transport.js';
+import { Files } from './files.js';
+import { Names } from './names.js';
+import { Ordering } from './ordering.js';
+
+export type { Change };
+
+/** Where a session is rooted, and the way there from the store's root. */
+export interface Scope extends Pick<Change, 'directories' | 'names'> {
+  root: NodeRef;
+}
+
+/** With the longest back-off, about half a minute of losing to others. */
+const MAX_ATTEMPTS = 2000;
+const EAGER_ATTEMPTS = 2;
+const MAX_BACK_OFF_MS = 32;
+
+export class Session {
+  readonly root: NodeRef;
+  readonly files: Files;
+  readonly names: Names;
+  readonly scope: Scope;
+  /** By bucket. A client's views share them, so that its writes to a key keep their order through any of them. */
+  #orderings = new Map<number, Ordering>();
+  readonly #closeListeners = new Set<() => unknown>();
+  #running = 0;
+  #drained: Future | undefined;
+  #closing: Promise<void> | undefined;
+  #isOpen = true;
+
+  constructor(
+    readonly transport: Transport,
+    scope?: Scope,
+  ) {
+    const root = { partition: transport.config.rootPartition, ino: ROOT_INO };
+    this.scope = scope ?? { root, directories: [], names: [] };
+    this.root = this.scope.root;
+    this.files = new Files(transport);
+    this.names = new Names(transport, this.files);
+  }
+
+  /** A session under a directory. It holds that directory, which therefore stays, empty, if it is removed. */
+  static *within(transport: Transport, scope: Scope): Op<Session> {
+    const session = new Session(transport, { ...scope, root: { ...scope.root } });
+    try {
+      if (scope.root.ino !== ROOT_INO) yield* session.files.hold(session.root);
+    } catch (error) {
+      transport.close();
+      throw codeOf(error) === 'ESTALE' ? coded('ENOENT', "the view's root has been removed") : error;
+    }
+    return session;
+  }
+
+  get readOnly(): boolean {
+    return this.transport.readOnly;
+  }
+
+  get isOpen(): boolean {
+    return this.#isOpen;
+  }
+
+  get watched(): boolean {
+    return this.transport.isWatched;
+  }
+
+  /** A session with queues and holds of its own, which closes when this one does. */
+  *branch(options: BranchOptions, scope: Scope = this.scope): Op<Session> {
+    const branch = yield* Session.within(yield* this.transport.branch(options), scope);
+    branch.#orderings = this.#orderings;
+    branch.onClose(this.onClose(() => branch.close()));
+    return branch;
+  }
+
+  run<T>(op: Op<T>): Promise<T> {
+    if (!this.#isOpen) return Promise.reject(closed());
+    this.#running++;
+    return new Promise((resolve, reject) => {
+      drive(
+        op,
+        (value) => {
+          resolve(value);
+          this.#leave();
+        },
+        (error) => {
+          reject(error);
+          this.#leave();
+        },
+      );
+    });
+  }
+
+  runSync<T>(op: Op<T>): T {
+    if (!this.#isOpen) throw closed();
+    return this.transport.runSync(op);
+  }
+
+  /** Lets the event loop turn, if it is overdue. */
+  *pause(): Op {
+    const turn = this.transport.turn();
+    if (turn !== undefined) yield turn;
+  }
+
+  /** Repeats an operation that loses to another's change. An inode that is gone twice running is gone for good. */
+  *retrying<T>(attempt: () => Op<T>): Op<T> {
+    const { transport } = this;
+    for (let attempts = 1, goneIno = 0; ; attempts++) {
+      try {
+        return yield* attempt();
+      } catch (error) {
+        const code = codeOf(error);
+        const isNewlyGone = code === 'ESTALE' && (error as NodeError).ino !== goneIno;
+        if (isNewlyGone) goneIno = (error as NodeError).ino;
+        if (!(isNewlyGone || code === 'EAGAIN' || code === 'EREMOTE') || attempts === MAX_ATTEMPTS) throw error;
+      }
+      if (attempts <= EAGER_ATTEMPTS) continue;
+      yield transport.sleep(transport.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (attempts - EAGER_ATTEMPTS)));
+    }
+  }
+
+  orderingOf(bucketIno: number): Ordering {
+    const ordering = this.#orderings.get(bucketIno) ?? new Ordering();
+    this.#orderings.set(bucketIno, ordering);
+    return ordering;
+  }
+
+  /** Every partition's figures. One that cannot answer is reported as failed. */
+  *partitionStats(): Op<PartitionStats[]> {
+    const { transport } = this;
+    const asked = transport.config.partitions.map(({ id, name }) => ({
+      name,
+      answer: transport.send(id, 'stats', undefined),
+    }));
+    const all: PartitionStats[] = [];
+    for (const { name, answer } of asked) {
+      try {
+        all.push(yield* wait(answer));
+      } catch (error) {
+        if (codeOf(error) === 'ECLOSED') throw error;
+        all.push({ name, state: 'failed', error: (error as Error).message, restarts: 0, streams: [] });
+      }
+    }
+    return all;
+  }
+
+  /** Partitions without a capacity are taken to share their host's free space. */
+  *space(): Op<{ totalBytes: number; freeBytes: number }> {
+    const spaces = (yield* this.partitionStats()).flatMap(({ space }) => space ?? []);
+    let freeBytes = Math.max(0, ...spaces.map(({ hostFreeBytes }) => hostFreeBytes));
+    let totalBytes = freeBytes;
+    for (const space of spaces) {
+      const ownFreeBytes = space.freeBytes - space.hostFreeBytes;
+      freeBytes += ownFreeBytes;
+      totalBytes += space.capacityBytes ?? space.usedBytes + ownFreeBytes;
+    }
+    return { totalBytes, freeBytes };
+  }
+
+  /** `change` has the path from this session's root. */
+  announce(change: Change): void {
+    const { directories, names } = this.scope;
+    this.transport.announce({
+      ...change,
+      directories: [...directories, ...change.directories],
+      names: [...names, ...change.names],
+    });
+  }
+
+  watch(listener: (change: Change) => void): () => void {
+    return this.transport.watch(listener);
+  }
+
+  /** The listener is called when closing begins, and closing waits for its promise. Gives the function that removes it. */
+  onClose(listener: () => unknown): () => void {
+    if (this.#isOpen) this.#closeListeners.add(listener);
+    else queueMicrotask(listener);
+    return () => void this.#closeListeners.delete(listener);
+  }
+
+  /** Refuses new calls, lets those under way end, and frees whatever is still held. */
+  close(): Promise<void> {
+    this.#isOpen = false;
+    this.#closing ??= this.#close();
+    return this.#closing;
+  }
+
+  async #close(): Promise<void> {
+    await Promise.allSettled([...this.#closeListeners].map(async (listener) => listener()));
+    if (this.#running > 0) {
+      this.#drained = new Future();
+      await new Promise<void>((resolve) => this.#drained!.onSettled(resolve));
+    }
+    this.transport.close();
+  }
+
+  #leave(): void {
+    if (--this.#running === 0) this.#drained?.resolve();
+  }
+}
+
+const closed = (): Error => coded('ECLOSED', 'the store or the view is closed');
