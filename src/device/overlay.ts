@@ -40,8 +40,9 @@ export class OverlayDevice implements Device {
   }
 
   discard(positionBytes: number, lengthBytes: number): void {
-    for (let at = 0; at < lengthBytes && this.#blocks.size > 0; at += BLOCK_BYTES) {
-      this.#blocks.delete((positionBytes + at) / BLOCK_BYTES);
+    for (const block of this.#blocks.keys()) {
+      const offset = block * BLOCK_BYTES - positionBytes;
+      if (offset >= 0 && offset < lengthBytes) this.#blocks.delete(block);
     }
   }
 

@@ -49,6 +49,7 @@ function runAgainstModel(seed, containerBlocks, maxContainers, hostContainers) {
     } else if (action === 'unclaim' && runs.claimed.length > 0) allocator.unclaim(...takeAny(runs.claimed));
     else if (action === 'retire' && runs.live.length > 0) {
       runs.retired.push(takeAny(runs.live));
+      allocator.uncommit(...runs.retired.at(-1));
       allocator.retire(...runs.retired.at(-1));
     } else if (action === 'release') {
       allocator.releaseRetired();
@@ -85,6 +86,7 @@ test('emptied containers go back to the host', () => {
   const allocator = new Allocator({ firstBlock: FIRST, containerBlocks: 64, maxContainers: 100 }, host);
   const blocks = range(0, 50).map(() => allocator.claim(64, SizeClass.large));
   for (const block of blocks) allocator.commit(block, 64);
+  for (const block of blocks) allocator.uncommit(block, 64);
   for (const block of blocks) allocator.retire(block, 64);
   allocator.trim(0);
   expect(host.held.size, 'retired blocks may still be replayed').toBe(50 * 64);
@@ -97,6 +99,6 @@ test('freeing a block twice is caught', () => {
   const allocator = new Allocator({ firstBlock: FIRST, containerBlocks: 32, maxContainers: 1 }, makeHost(32));
   const block = allocator.claim(1, SizeClass.small);
   allocator.commit(block, 1);
-  allocator.retire(block, 1);
-  expect(() => allocator.retire(block, 1)).toThrow('freed once');
+  allocator.uncommit(block, 1);
+  expect(() => allocator.uncommit(block, 1)).toThrow('freed once');
 });

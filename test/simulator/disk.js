@@ -102,8 +102,8 @@ export class SimulatedDisk {
   discard(positionBytes, lengthBytes) {
     if (this.halted) return;
     if (this.#enter('discard', positionBytes, lengthBytes) === 'halt') this.halted = true;
-    for (let at = 0; at < lengthBytes; at += BLOCK) {
-      const block = (positionBytes + at) / BLOCK;
+    for (const block of new Set([...this.#held, ...this.blocks()])) {
+      if (block * BLOCK < positionBytes || block * BLOCK >= positionBytes + lengthBytes) continue;
       if (this.peek(block) !== ZEROS) this.#stage(block, ZEROS);
       this.#held.delete(block);
     }
