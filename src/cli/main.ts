@@ -1,9 +1,11 @@
 #!/usr/bin/env node
 /** The `bladefs` command: gathers the command files, runs one, and turns its outcome into an exit code. */
-import { readdirSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
-import { ExitCode, reportFailure } from './command.js';
+import { durationMs, ExitCode, reportFailure } from './command.js';
+import { COMMANDS } from './commands/index.js';
 import { escapeControls } from './output.js';
+import { setLockWait } from './store.js';
 
 const OVERVIEW = `
 A <store> is the folder that holds a store. Paths inside it start at /.
@@ -14,11 +16,13 @@ Examples:
   bladefs import ./data ~/photos /photos
   bladefs ls -l ./data /photos`;
 
-async function buildProgram(): Promise<Command> {
+function buildProgram(): Command {
   const { version, description } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
   const program = new Command('bladefs')
     .description(description)
     .version(version)
+    .option('--wait <time>', 'how long to wait for a store that is in use (default: 2s)', durationMs)
+    .hook('preAction', (root) => setLockWait(root.opts().wait))
     .exitOverride()
     .showHelpAfterError('Add --help for usage and examples.')
     .configureHelp({ subcommandTerm: (command) => command.name() })
@@ -26,10 +30,7 @@ async function buildProgram(): Promise<Command> {
       outputError: (text, write) => write(text.replace(/^error:/, 'bladefs:').replace(/.+/g, escapeControls)),
     })
     .addHelpText('after', OVERVIEW);
-  const folder = new URL('commands/', import.meta.url);
-  for (const file of readdirSync(folder).filter((name) => name.endsWith('.js'))) {
-    (await import(new URL(file, folder).href)).register(program);
-  }
+  for (const { register } of COMMANDS) register(program);
   return program;
 }
 
@@ -38,7 +39,7 @@ process.stdout.on('error', () => {});
 process.stderr.on('error', () => {});
 
 try {
-  await (await buildProgram()).parseAsync();
+  await buildProgram().parseAsync();
 } catch (error) {
   if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? 0 : ExitCode.usage;
   else reportFailure(error);

@@ -1,0 +1,10 @@
+/** Every file of commands, in the order of the help page. Each loads what is heavy only when its command runs. */
+import type { Command } from 'commander';
+
+export const COMMANDS: Array<{ register(program: Command): void }> = await Promise.all([
+  import('./keys.js'),
+  import('./browse.js'),
+  import('./copy.js'),
+  import('./edit.js'),
+  import('./import.js'),
+]);
