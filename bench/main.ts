@@ -4,6 +4,7 @@ import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join, relative, resolve } from 'node:path';
 import { Command } from 'commander';
 import { coded, codeOf, messageOf } from '#dist/base/errors.js';
+import { runScript } from './harness/child.js';
 import { refreshFigures } from './harness/docs.js';
 import { htmlReport } from './harness/html-report.js';
 import { machineAt } from './harness/machine.js';
@@ -12,7 +13,7 @@ import type { Result } from './harness/result.js';
 import { type Benchmark, Run } from './harness/run.js';
 import { loadScenario, variantPath } from './harness/scenario.js';
 import { withScratch } from './harness/scratch.js';
-import { markdownReport } from './harness/text-report.js';
+import { markdownReport, markdownTable } from './harness/text-report.js';
 
 interface Flags {
   scenario?: string;
@@ -24,6 +25,7 @@ interface Flags {
   out: string;
   page: string;
   strict?: boolean;
+  limit?: string;
 }
 
 const NAMES = readdirSync(join(PROJECT_ROOT, 'bench'))
@@ -34,8 +36,8 @@ async function load(name: string): Promise<Benchmark> {
   return (await import(`./${name}/index.js`)).default;
 }
 
-/** The command that repeats a run. Where its files went is no part of the measurement. */
-function commandOf(name: string, { scenario, set = [], rounds, only, without }: Flags): string {
+/** The flags that shape a measurement. Where its files go is no part of it. */
+function settingsOf({ scenario, set = [], rounds, only, without }: Flags): string[] {
   const flags = [
     scenario && ['--scenario', scenario],
     ...set.map((setting) => ['--set', setting]),
@@ -43,8 +45,13 @@ function commandOf(name: string, { scenario, set = [], rounds, only, without }: 
     only && ['--only', only.join(',')],
     without && ['--without', without.join(',')],
   ];
+  return flags.flatMap((flag) => flag || []);
+}
+
+/** The command that repeats a run. */
+function commandOf(name: string, flags: Flags): string {
   const quote = (word: string) => (/^[\w./,=-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`);
-  return ['npm run bench --', name, ...flags.flatMap((flag) => (flag ? flag.map(quote) : []))].join(' ');
+  return ['npm run bench --', name, ...settingsOf(flags).map(quote)].join(' ');
 }
 
 /** A changed or partial run is saved apart, so that it never replaces the figures that the docs take. */
@@ -65,9 +72,10 @@ async function measure(name: string, flags: Flags): Promise<Result> {
     if (machine.fileSystem === 'tmpfs') console.error('warning: syncs cost nothing on tmpfs; name a disk with --dir');
     const run = new Run({ rounds, scratch, only: flags.only ?? [], without: flags.without ?? [] });
     const start = new Date();
-    await benchmark.run(scenario, run);
-    const tables = run.tables.filter((table) => table.rows.length > 0);
-    if (tables.length === 0 && run.targets.length === 0) {
+    const measured = () => run.targets.length > 0 || run.tables.some((table) => table.rows.length > 0);
+    await benchmark.run(scenario, run).catch((error) => (measured() ? run.fail(name, error) : Promise.reject(error)));
+    if (!measured()) {
+      if (run.failures.length > 0) throw coded('EINVAL', `every cell of ${name} failed`);
       throw coded('EINVAL', `nothing was measured; the cells of ${name} are: ${[...run.cells].join(', ')}`);
     }
     return {
@@ -80,8 +88,9 @@ async function measure(name: string, flags: Flags): Promise<Result> {
       rounds,
       machine,
       scenario: fields,
-      tables,
+      tables: run.tables.filter((table) => table.rows.length > 0),
       targets: run.targets,
+      failures: run.failures,
     };
   });
 }
@@ -93,6 +102,8 @@ async function runBenchmark(name: string, flags: Flags): Promise<void> {
   writeFileSync(`${base}.json`, `${JSON.stringify(result, undefined, 2)}\n`);
   writeFileSync(`${base}.html`, htmlReport(result));
   console.log(`\n# ${result.title}\n\n${markdownReport(result)}\n\nSaved as ${relative('.', base)}.json and .html\n`);
+  // A failed cell may have left callers or threads running.
+  if (result.failures.length > 0) process.exit(1);
   if (flags.strict && result.targets.some((target) => !target.met)) process.exitCode = 1;
 }
 
@@ -100,6 +111,22 @@ function refreshDocs({ page, out }: Flags): void {
   const { refreshed, kept } = refreshFigures(page, out);
   console.log(`Refreshed in ${relative('.', page)}: ${refreshed.join(', ') || 'nothing'}`);
   if (kept.length > 0) console.log(`Left as they were, with no saved result: ${kept.join(', ')}`);
+}
+
+/** Gives each benchmark a process, so that none inherits another's heap, compiled code, failure or hang. */
+async function runApart(names: string[], flags: Flags): Promise<void> {
+  const { dir, out, page, strict, limit } = flags;
+  const limitSeconds = limit === undefined ? undefined : Number(limit);
+  if (limitSeconds !== undefined && !(limitSeconds > 0)) throw coded('EINVAL', `--limit takes seconds, not "${limit}"`);
+  const places = ['--out', out, '--page', page, ...(dir ? ['--dir', dir] : []), ...(strict ? ['--strict'] : [])];
+  const outcomes: string[][] = [];
+  for (const name of names) {
+    const startMs = performance.now();
+    const outcome = await runScript(new URL(import.meta.url), [name, ...settingsOf(flags), ...places], limitSeconds);
+    outcomes.push([name, `${Math.round((performance.now() - startMs) / 1000)} s`, outcome]);
+    if (outcome !== 'done') process.exitCode = 1;
+  }
+  console.log(markdownTable({ headings: ['benchmark', 'took', 'outcome'], rows: outcomes }));
 }
 
 async function main(words: string[], flags: Flags, command: Command): Promise<void> {
@@ -111,10 +138,9 @@ async function main(words: string[], flags: Flags, command: Command): Promise<vo
     console.log(`${command.helpInformation()}\nBenchmarks:`);
     for (const name of NAMES) console.log(`  ${name.padEnd(18)}${(await load(name)).title}`);
   }
-  for (const name of names) {
-    if (name === 'docs') refreshDocs(flags);
-    else await runBenchmark(name, flags);
-  }
+  if (names.length > 1 || flags.limit) return runApart(names, flags);
+  if (names[0] === 'docs') refreshDocs(flags);
+  else if (names[0]) await runBenchmark(names[0], flags);
 }
 
 const repeated = (value: string, earlier: string[] = []) => [...earlier, value];
@@ -131,6 +157,7 @@ try {
     .option('--dir <directory>', 'a directory on the disk to measure (default: the results directory)')
     .option('--out <directory>', 'the results directory', relative('.', join(PROJECT_ROOT, 'bench-results')))
     .option('--page <file>', 'the page that "docs" rewrites', relative('.', join(PROJECT_ROOT, 'docs/benchmarks.md')))
+    .option('--limit <seconds>', 'stop a benchmark that takes longer, and go on to the next')
     .option('--strict', 'exit with 1 if a target is missed')
     .action(main)
     .parseAsync();

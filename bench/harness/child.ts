@@ -15,6 +15,22 @@ export async function reportOfChild<Report>(script: URL, task: unknown): Promise
   return report[0];
 }
 
+/** Time for a script to remove its files, before it is killed outright. */
+const GRACE_MS = 3000;
+
+/** Runs a script on this terminal, and says how it ended. */
+export async function runScript(script: URL, words: string[], limitSeconds?: number): Promise<string> {
+  const child = fork(script, words);
+  const stop = (signal: NodeJS.Signals, afterMs: number) => setTimeout(() => child.kill(signal), afterMs);
+  const timers = limitSeconds
+    ? [stop('SIGTERM', limitSeconds * 1000), stop('SIGKILL', limitSeconds * 1000 + GRACE_MS)]
+    : [];
+  const [status] = await once(child, 'exit');
+  timers.forEach(clearTimeout);
+  if (status === 0) return 'done';
+  return child.killed ? 'stopped at the limit' : 'failed';
+}
+
 /** In the script: what it was asked to do. */
 export function childTask<Task>(): Task {
   process.once('disconnect', () => process.exit(1));

@@ -57,6 +57,7 @@ export function htmlReport(result: Result): string {
     body: html`<p>${result.summary}</p>
 <p class="note"><code>${result.command}</code> ${provenanceOf(result)} A figure with ± is the median of interleaved
 rounds, with half their range; a whisker spans the range.</p>
+${result.failures.map((failure) => html`<p class="bad">Failed, ${failure}</p>`)}
 ${result.targets.length > 0 && targetSection(result.targets)}
 ${result.tables.map(tableSection)}
 <h2>Scenario</h2><pre>${JSON.stringify(result.scenario, undefined, 2)}</pre>`,

@@ -61,4 +61,6 @@ export interface Result {
   scenario: unknown;
   tables: Table[];
   targets: Target[];
+  /** The cells that could not be measured, each with its cause. */
+  failures: string[];
 }

@@ -3,7 +3,7 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { ZodType } from 'zod';
-import { coded } from '#dist/base/errors.js';
+import { coded, messageOf } from '#dist/base/errors.js';
 import { type Figure, figureOf } from './figures.js';
 import { flushHost } from './host.js';
 import { Progress } from './progress.js';
@@ -37,6 +37,7 @@ export interface RunOptions {
 export class Run {
   readonly tables: Table[] = [];
   readonly targets: Target[] = [];
+  readonly failures: string[] = [];
   /** Every cell that the benchmark asked about, to list when `--only` matches none. */
   readonly cells = new Set<string>();
   readonly #options: RunOptions;
@@ -55,6 +56,16 @@ export class Run {
     const parts = cell.split('/');
     const { only } = this.#options;
     return only.length === 0 || only.some((pattern) => pattern.split('/').every((part) => parts.includes(part)));
+  }
+
+  /** Measures a cell if it is wanted. Its failure is reported with the results of the others. */
+  async cell(name: string, measure: () => Promise<void>): Promise<void> {
+    if (this.wants(name)) await measure().catch((error) => this.fail(name, error));
+  }
+
+  fail(what: string, error: unknown): void {
+    console.error(`${what} failed:`, error);
+    this.failures.push(`${what}: ${messageOf(error)}`);
   }
 
   /** Whether `--without` leaves a contender in. */

@@ -38,6 +38,13 @@ export function titleOf({ title, unit }: Table): string {
   return unit ? `${title} (${unit})` : title;
 }
 
+/** A near miss gets more digits, so that it does not read as its goal. */
+function measuredText({ value, unit, atLeast, atMost, met }: Target): string {
+  const text = cellText(value, unit);
+  const readsAsGoal = [atLeast, atMost].some((goal) => goal !== undefined && withUnit(goal, unit) === text);
+  return readsAsGoal && !met ? text.replace(shortNumber(value), value.toPrecision(5)) : text;
+}
+
 export function targetGrid(targets: Target[]): Grid {
   const goal = ({ atLeast, atMost, unit }: Target) =>
     [atLeast !== undefined && `≥ ${withUnit(atLeast, unit)}`, atMost !== undefined && `≤ ${withUnit(atMost, unit)}`]
@@ -48,7 +55,7 @@ export function targetGrid(targets: Target[]): Grid {
     rows: targets.map((target) => [
       target.name,
       goal(target),
-      cellText(target.value, target.unit),
+      measuredText(target),
       target.met ? 'met' : 'missed',
     ]),
   };
@@ -69,6 +76,7 @@ export function markdownTable({ headings, rows }: Grid): string {
 export function markdownReport(result: Result): string {
   const blocks = result.tables.flatMap((table) => [`**${titleOf(table)}**`, markdownTable(gridOf(table)), table.note]);
   if (result.targets.length > 0) blocks.push('**Targets**', markdownTable(targetGrid(result.targets)));
+  blocks.push(...result.failures.map((failure) => `**Failed**, ${failure}`));
   blocks.push(`\`${result.command}\` ${provenanceOf(result)}`);
   return blocks.filter(Boolean).join('\n\n');
 }

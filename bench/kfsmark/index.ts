@@ -1,0 +1,142 @@
+/** kfsmark: threads that stream files through a small cache, beside `node:fs` and over a rising number of partitions. */
+
+import { z } from 'zod';
+import { KIB, MIB } from '#dist/base/units.js';
+import { mean, percentile } from '../harness/figures.js';
+import { defineBenchmark, mapValues, type Run, type Trial } from '../harness/run.js';
+import { count, size, sizeLabel } from '../harness/scenario.js';
+import { secondsOf } from '../harness/workload.js';
+import { mountHost, mountStore, type OpenMount } from '../stores/mount.js';
+import { Threads } from '../stores/threads.js';
+import { CALLS, type CallName, directoryOf, type Latencies, readFiles, unlinkFiles, writeFiles } from './thread.js';
+
+const scenario = z.strictObject({
+  threads: count,
+  cache: size,
+  data: size,
+  fileSize: size,
+  requestSizes: z.array(size),
+  partitions: count,
+  scaling: z.strictObject({
+    partitions: z.array(count).min(1),
+    disks: z.array(z.enum(['hdd', 'flash', 'real'])),
+    requestSize: size,
+    cache: size,
+    data: size,
+  }),
+});
+
+type Scenario = z.infer<typeof scenario>;
+type Metric = 'write' | 'read' | 'whole run' | `${CallName} ${'mean' | 'p99'}`;
+
+const DISK_NAMES = { hdd: 'modelled hard disks', flash: 'modelled flash disks', real: 'one real disk' };
+const SCALING_GOALS = { read: 2.6, write: 1.6 };
+
+/** Rates are in MiB/s and latencies in ms. All threads finish a phase before any starts the next. */
+function trialOf(
+  open: OpenMount,
+  threads: Threads,
+  settings: Scenario,
+  requestBytes: number,
+): Trial<Record<Metric, number>> {
+  const requestsPerFile = Math.ceil(settings.fileSize / requestBytes);
+  const files = Math.ceil(settings.data / settings.threads / settings.fileSize);
+  const mebibytes = (settings.threads * files * requestsPerFile * requestBytes) / MIB;
+  return async (directory) => {
+    const mount = await open(directory);
+    for (let thread = 0; thread < settings.threads; thread++) mount.fs.mkdirSync(directoryOf(mount.root, thread));
+    const latencies: Latencies[] = [];
+    const phase = (step: typeof writeFiles) =>
+      secondsOf(async () => {
+        latencies.push(...(await threads.each(step, (thread) => ({ thread, files, requestsPerFile, requestBytes }))));
+      });
+    const [writing, reading, unlinking] = await threads.on(mount, async () => [
+      await phase(writeFiles),
+      await phase(readFiles),
+      await phase(unlinkFiles),
+    ]);
+    const closing = await secondsOf(() => mount.close());
+    const perCall = CALLS.flatMap((call) => {
+      const all = latencies.flatMap((ofThread) => ofThread[call] ?? []);
+      return [
+        [`${call} mean`, mean(all)],
+        [`${call} p99`, percentile(all, 0.99)],
+      ];
+    });
+    return {
+      write: mebibytes / writing,
+      read: mebibytes / reading,
+      'whole run': mebibytes / (writing + reading + unlinking + closing),
+      ...Object.fromEntries(perCall),
+    };
+  };
+}
+
+async function besideHost(settings: Scenario, run: Run, threads: Threads, requestBytes: number): Promise<void> {
+  const label = `${sizeLabel(requestBytes)} requests`;
+  const store = mountStore({ partitions: settings.partitions, cacheBytes: settings.cache });
+  const figures = await run.compareMany(label, {
+    bladefs: trialOf(store, threads, settings, requestBytes),
+    'node:fs': trialOf(mountHost, threads, settings, requestBytes),
+  });
+  const ratioOf = (metric: Metric) => figures.bladefs[metric].median / figures['node:fs'][metric].median;
+
+  const rates = run.table({ title: `Rate, ${label}`, unit: 'MiB/s', rowHeading: 'phase', columnUnits: { ratio: '×' } });
+  for (const phase of ['write', 'read', 'whole run'] as const) {
+    rates.row(phase, { ...mapValues(figures, (figure) => figure[phase]), ratio: ratioOf(phase) });
+  }
+  const times = run.table({ title: `Time for a call, ${label}`, unit: 'ms', rowHeading: 'call' });
+  for (const call of CALLS) {
+    const columns = Object.entries(figures).flatMap(([name, figure]) =>
+      (['mean', 'p99'] as const).map((kind) => [`${name} ${kind}`, figure[`${call} ${kind}`]]),
+    );
+    times.row(call, Object.fromEntries(columns));
+  }
+  if (requestBytes !== 4 * KIB) return;
+  run.target({ name: `whole run, ${label}, of node:fs/promises`, value: ratioOf('whole run'), unit: '×', atLeast: 2 });
+}
+
+async function overPartitions(settings: Scenario, run: Run, threads: Threads, disk: keyof typeof DISK_NAMES) {
+  const { partitions: counts, requestSize, cache, data } = settings.scaling;
+  const model = disk === 'real' ? undefined : disk;
+  const trials = counts.map((partitions) => [
+    `${partitions}`,
+    trialOf(mountStore({ partitions, cacheBytes: cache, model }), threads, { ...settings, data }, requestSize),
+  ]);
+  const figures = await run.compareMany<string, Metric>(
+    `partitions on ${DISK_NAMES[disk]}`,
+    Object.fromEntries(trials),
+  );
+
+  const table = run.table({
+    title: `Partitions on ${DISK_NAMES[disk]}, ${sizeLabel(requestSize)} requests`,
+    unit: 'MiB/s',
+    rowHeading: 'partitions',
+    chart: 'lines',
+    note: model && 'Modelled: each partition has a disk of its own, which takes its time in real time.',
+  });
+  for (const [partitions, { write, read }] of Object.entries(figures)) table.row(partitions, { write, read });
+  const [fewest, most] = [Math.min(...counts), Math.max(...counts)];
+  if (!model || fewest !== 1 || most !== 8) return;
+  for (const phase of ['read', 'write'] as const) {
+    const value = figures[most][phase].median / figures[fewest][phase].median;
+    const name = `${phase}s, 8 partitions over 1, ${DISK_NAMES[disk]}`;
+    run.target({ name, value, unit: '×', atLeast: SCALING_GOALS[phase] });
+  }
+}
+
+export default defineBenchmark({
+  title: 'kfsmark',
+  summary: 'Threads create, write, sync, read and unlink several times more data than the cache holds.',
+  scenario,
+  async run(settings, run) {
+    const threads = new Threads(new URL('thread.js', import.meta.url), settings.threads);
+    for (const requestBytes of settings.requestSizes) {
+      await run.cell(`host/${sizeLabel(requestBytes)}`, () => besideHost(settings, run, threads, requestBytes));
+    }
+    for (const disk of settings.scaling.disks) {
+      await run.cell(`scaling/${disk}`, () => overPartitions(settings, run, threads, disk));
+    }
+    await threads.close();
+  },
+});

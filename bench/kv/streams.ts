@@ -1,0 +1,71 @@
+/** One large value streamed in and out, beside the raw device. */
+
+import { crc32 } from 'node:zlib';
+import { MIB } from '#dist/base/units.js';
+import { evictFromHostCache } from '../harness/host.js';
+import { type Run, verify } from '../harness/run.js';
+import { sizeLabel } from '../harness/scenario.js';
+import { secondsOf, valueAt } from '../harness/workload.js';
+import { openKeyStore } from '../stores/bladefs.js';
+import { RawFile } from './raw-device.js';
+import type { Scenario } from './scenario.js';
+
+type Chunks = Iterable<Buffer> | AsyncIterable<Buffer>;
+
+async function checksumOf(chunks: Chunks): Promise<number> {
+  let checksum = 0;
+  for await (const chunk of chunks) checksum = crc32(chunk, checksum);
+  return checksum;
+}
+
+export async function measureStreams({ stream, cache, partitions }: Scenario, run: Run): Promise<void> {
+  const chunks = Array.from({ length: Math.ceil(stream.size / stream.chunk) }, (_, index) =>
+    valueAt(index, Math.min(stream.chunk, stream.size - index * stream.chunk)),
+  );
+  const expected = await checksumOf(chunks);
+  const rateOf = async (work: () => unknown) => stream.size / MIB / (await secondsOf(work));
+
+  /** The bytes are compared in a second pass, so that the comparison does not set the pace. */
+  async function readRate(directory: string, source: () => Chunks): Promise<number> {
+    evictFromHostCache(directory);
+    let lengthBytes = 0;
+    const rate = await rateOf(async () => {
+      for await (const chunk of source()) lengthBytes += chunk.length;
+    });
+    verify(lengthBytes === stream.size && (await checksumOf(source())) === expected, 'a stream came back changed');
+    return rate;
+  }
+
+  const figures = await run.compareMany(`stream ${sizeLabel(stream.size)}`, {
+    async bladefs(directory) {
+      const options = { cacheBytes: cache, partitions };
+      const writer = await openKeyStore(directory, options);
+      async function* source() {
+        yield* chunks;
+      }
+      const write = await rateOf(async () => {
+        await writer.bucket.put('value', source());
+        await writer.close();
+      });
+      const reader = await openKeyStore(directory, options);
+      const read = await readRate(directory, () => reader.bucket.createReadStream('value'));
+      await reader.close();
+      return { write, read };
+    },
+    async 'raw device'(directory) {
+      const file = new RawFile(directory);
+      const write = await rateOf(() => file.append(chunks));
+      const read = await readRate(directory, () => file.chunks(stream.chunk));
+      file.close();
+      return { write, read };
+    },
+  });
+
+  const table = run.table({ title: `A stream of ${sizeLabel(stream.size)}`, unit: 'MiB/s', rowHeading: 'direction' });
+  for (const direction of ['write', 'read'] as const) {
+    const [ours, raw] = [figures.bladefs[direction], figures['raw device'][direction]];
+    table.row(direction, { bladefs: ours, 'raw device': raw });
+    const value = (100 * ours.median) / raw.median;
+    run.target({ name: `stream ${direction}, of the raw device`, value, unit: '%', atLeast: 80 });
+  }
+}

@@ -1,0 +1,36 @@
+/** The one interface through which workloads drive `store.fs` and `node:fs`. */
+
+import hostFs from 'node:fs';
+import type { Store } from 'bladefs';
+import { flushHost } from '../harness/host.js';
+import { type Layout, openStore } from './bladefs.js';
+
+export type FileSystem = typeof hostFs;
+
+/** All that a workload sees. */
+export interface Place {
+  fs: FileSystem;
+  /** The directory to work in, without a closing slash. */
+  root: string;
+}
+
+export interface Mount extends Place {
+  store?: Store;
+  /** Puts all that was written on disk. */
+  close(): Promise<void>;
+}
+
+export type OpenMount = (directory: string) => Promise<Mount>;
+
+export const mountHost: OpenMount = async (directory) => ({
+  fs: hostFs,
+  root: directory,
+  close: () => flushHost(directory),
+});
+
+export function mountStore(layout: Layout): OpenMount {
+  return async (directory) => {
+    const store = await openStore(directory, layout);
+    return { fs: store.fs, root: '', store, close: () => store.close() };
+  };
+}

@@ -1,0 +1,68 @@
+/** The TPC-H-like benchmark: reports on a database larger than the cache. */
+
+import { z } from 'zod';
+import { formatSize } from '#dist/base/units.js';
+import { defineBenchmark, mapValues, type Trial, verify } from '../harness/run.js';
+import { count, size } from '../harness/scenario.js';
+import { Database } from '../sql/database.js';
+import { Answers, buildImage, installImage } from '../sql/dataset.js';
+import { mountHost, mountStore, type OpenMount } from '../stores/mount.js';
+import { populate, REPORTS } from './warehouse.js';
+
+const ALL = 'all four';
+
+export default defineBenchmark({
+  title: 'TPC-H-like reports on SQLite',
+  summary: 'The same SQLite runs the same reports over store.fs and over node:fs. These are not TPC results.',
+  scenario: z.strictObject({ seed: z.number().int(), orders: count, cache: size, sqliteCache: size, passes: count }),
+  async run({ seed, orders, cache, sqliteCache, passes }, run) {
+    const image = await buildImage(run, (database) => populate(database, seed, orders));
+    const answers = new Answers();
+
+    function onePass(database: Database): Record<string, number> {
+      return mapValues(REPORTS, (sql, name) => {
+        const startMs = performance.now();
+        const rows = database.run(sql);
+        const tookMs = performance.now() - startMs;
+        verify(rows.length > 0, `${name} found nothing; the scenario needs more orders`);
+        answers.check(name, rows);
+        return tookMs;
+      });
+    }
+
+    const trial =
+      (open: OpenMount, readahead: boolean): Trial<Record<string, number>> =>
+      async (directory) => {
+        const mount = await open(directory);
+        const path = `${mount.root}/warehouse.db`;
+        await installImage(mount.fs, path, image);
+        const onOpen = (fd: number) => mount.store?.fs.setReadahead(fd, readahead);
+        const database = await Database.open(mount.fs, path, { journal: 'off', cacheBytes: sqliteCache, onOpen });
+        // The first pass only warms the compilers and the caches.
+        const timed = Array.from({ length: passes + 1 }, () => onePass(database)).slice(1);
+        database.close();
+        await mount.close();
+        const meansMs = mapValues(REPORTS, (_, name) => timed.reduce((sum, pass) => sum + pass[name], 0) / passes);
+        return { ...meansMs, [ALL]: Object.values(meansMs).reduce((sum, ms) => sum + ms) };
+      };
+
+    const store = mountStore({ partitions: 1, cacheBytes: cache });
+    const figures = await run.compareMany('reports', {
+      bladefs: trial(store, true),
+      'bladefs, no readahead': trial(store, false),
+      'node:fs': trial(mountHost, true),
+    });
+    const speedOf = (name: string) => figures['node:fs'][name].median / figures.bladefs[name].median;
+    const table = run.table({
+      title: `Time for a report, ${formatSize(image.length)} of data and ${formatSize(cache)} of cache`,
+      unit: 'ms',
+      rowHeading: 'report',
+      columnUnits: { 'speed of node:fs': '×' },
+      note: "The host's page cache has no budget, so node:fs finds the whole database in memory.",
+    });
+    for (const name of [...Object.keys(REPORTS), ALL]) {
+      table.row(name, { ...mapValues(figures, (figure) => figure[name]), 'speed of node:fs': speedOf(name) });
+    }
+    run.target({ name: 'speed over all four reports, of node:fs', value: speedOf(ALL), unit: '×', atLeast: 0.9 });
+  },
+});

@@ -1,0 +1,62 @@
+/** Runs the shop on a file system: at a given load, or flat out. */
+
+import { mean, percentile } from '../harness/figures.js';
+import { verify } from '../harness/run.js';
+import { Database } from '../sql/database.js';
+import { installImage } from '../sql/dataset.js';
+import type { Place } from '../stores/mount.js';
+import { Shoppers, type ShopSettings } from './shop.js';
+
+const WARM_UP_TRANSACTIONS = 1000;
+const neverSignalled = new Int32Array(new SharedArrayBuffer(4));
+
+export class Visit {
+  readonly #database: Database;
+  readonly #shoppers: Shoppers;
+  readonly #pages: unknown[] = [];
+
+  /** A write-ahead log, with one sync for each commit. */
+  static async start({ fs, root }: Place, image: Buffer, settings: ShopSettings): Promise<Visit> {
+    const path = `${root}/shop.db`;
+    await installImage(fs, path, image);
+    const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: settings.sqliteCache });
+    const visit = new Visit(database, settings);
+    visit.flatOut(WARM_UP_TRANSACTIONS);
+    return visit;
+  }
+
+  private constructor(database: Database, settings: ShopSettings) {
+    this.#database = database;
+    this.#shoppers = new Shoppers(database, settings);
+  }
+
+  flatOut(transactions: number): void {
+    for (let done = 0; done < transactions; done++) this.#pages.push(this.#shoppers.next());
+  }
+
+  /** Transactions arrive on a schedule. One that finds the shop still busy counts its wait, so a stall is not hidden. */
+  atLoad(perSecond: number, seconds: number): { mean: number; p99: number } {
+    const startMs = performance.now();
+    const responsesMs = Array.from({ length: Math.ceil(perSecond * seconds) }, (_, index) => {
+      let arrivalMs = startMs + (index * 1000) / perSecond;
+      if (performance.now() < arrivalMs) {
+        Atomics.wait(neverSignalled, 0, 0, arrivalMs - performance.now());
+        // Oversleeping is the timer's fault, not the file system's.
+        arrivalMs = performance.now();
+      }
+      this.flatOut(1);
+      return performance.now() - arrivalMs;
+    });
+    return { mean: mean(responsesMs), p99: percentile(responsesMs, 0.99) };
+  }
+
+  /** Every page shown so far and the state of the books, once SQLite has found the database sound. */
+  answers(): unknown {
+    verify(this.#database.run('PRAGMA integrity_check')[0][0] === 'ok', 'the database is damaged');
+    return [this.#pages, this.#shoppers.books()];
+  }
+
+  close(): void {
+    this.#database.close();
+  }
+}
