@@ -52,12 +52,7 @@ export function targetGrid(targets: Target[]): Grid {
       .join(', ');
   return {
     headings: ['target', 'goal', 'measured', 'outcome'],
-    rows: targets.map((target) => [
-      target.name,
-      goal(target),
-      measuredText(target),
-      target.met ? 'met' : 'missed',
-    ]),
+    rows: targets.map((target) => [target.name, goal(target), measuredText(target), target.met ? 'met' : 'missed']),
   };
 }
 
