@@ -17,6 +17,7 @@ export { open } from './api/open.js';
 export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options.js';
 export type { Store } from './api/store.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
+export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StreamStats } from './protocol/stats.js';
 

@@ -15,6 +15,7 @@ import { createFs, type FileSystem } from './fs/index.js';
 import { checkText } from './key-arguments.js';
 import { checkIo, type IoOptions } from './options.js';
 import { checkKeys, mustBe } from './shapes.js';
+import type { WalkEntry, WalkOptions } from './walk.js';
 
 export interface ViewOptions {
   /** A directory that exists. Default: the root. */
@@ -108,6 +109,11 @@ export class View {
         return { partition: partition.name };
       }),
     );
+  }
+
+  /** Every name at and below `path`, with its attributes and a way to read it. Links below it are not followed. */
+  async *walk(path = '/', options?: WalkOptions): AsyncGenerator<WalkEntry> {
+    yield* (await import('./walk.js')).walk(this.session, path, options);
   }
 
   /** Makes every write that has been acknowledged survive a power cut. */
