@@ -68,7 +68,6 @@ export class Connection extends RingLink implements Transport {
     };
   }
 
-  // biome-ignore lint/correctness/useYield: over a socket it has to wait.
   *branch({ io, name, partitions, upkeep }: BranchOptions): Op<Transport> {
     const { control } = this;
     const role = upkeep ? 'upkeep' : this.role;
