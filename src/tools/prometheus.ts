@@ -1,0 +1,129 @@
+/** `bladefs/prometheus`: what `stats()` gives, in Prometheus's text format. */
+import { checkKeys, mustBe } from '../api/shapes.js';
+import type { PartitionState, PartitionStats, StoreStats, StreamStats } from '../protocol/stats.js';
+
+/** The `Content-Type` to answer a scrape with. */
+export const CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8';
+
+export interface PrometheusOptions {
+  /** Added to every sample, to tell several stores apart. */
+  labels?: Record<string, string>;
+}
+
+type Labels = Record<string, string | number>;
+
+/** A name that ends in `_total` is a counter, and any other a gauge. No value means no sample. */
+type Metric<Source> = [name: string, help: string, value: (source: Source) => number | null | undefined];
+
+const STATES: PartitionState[] = ['ready', 'full', 'fenced', 'corrupt', 'failed'];
+const OWN_LABELS = ['partition', 'stream', 'stream_id', 'class', 'state', 'le'];
+
+const PARTITION_METRICS: Metric<PartitionStats>[] = [
+  ['partition_restarts_total', "Times that the partition's worker died and was started again.", (p) => p.restarts],
+  [
+    'space_capacity_bytes',
+    'The most that the partition may take, where it has a limit.',
+    (p) => p.space?.capacityBytes,
+  ],
+  ['space_used_bytes', 'Space taken by data and index.', (p) => p.space?.usedBytes],
+  ['space_free_bytes', "Space left, the host's included where there is no capacity.", (p) => p.space?.freeBytes],
+  ['space_index_bytes', 'Space taken by the index.', (p) => p.space?.indexBytes],
+  ['cache_budget_bytes', 'Memory given to the cache.', (p) => p.cache?.budgetBytes],
+  ['cache_used_bytes', 'Memory that holds cached blocks.', (p) => p.cache?.usedBytes],
+  ['cache_dirty_bytes', 'Cached blocks that wait for a checkpoint.', (p) => p.cache?.dirtyBytes],
+  ['cache_hits_total', 'Blocks of data found in the cache.', (p) => p.cache?.hits],
+  ['cache_misses_total', 'Blocks of data read from the device.', (p) => p.cache?.misses],
+  ['cache_caller_reads_total', "Reads answered on the caller's thread.", (p) => p.cache?.callerHits],
+  ['cache_page_misses_total', 'Index pages read from the device.', (p) => p.cache?.pageMisses],
+  ['cache_evictions_total', 'Blocks dropped from the cache to make room.', (p) => p.cache?.evictions],
+  ['journal_size_bytes', "The size of the journal's ring.", (p) => p.journal?.sizeBytes],
+  ['journal_used_bytes', 'The part of the ring that a recovery would replay.', (p) => p.journal?.usedBytes],
+  ['journal_records_total', 'Records written to the journal.', (p) => p.journal?.records],
+  ['journal_checkpoints_total', 'Checkpoints completed.', (p) => p.journal?.checkpoints],
+  ['device_reads_total', 'Reads of the device.', (p) => p.device?.reads],
+  ['device_writes_total', 'Writes to the device.', (p) => p.device?.writes],
+  ['device_syncs_total', 'Syncs of the device.', (p) => p.device?.syncs],
+  ['device_read_bytes_total', 'Bytes read from the device.', (p) => p.device?.readBytes],
+  ['device_written_bytes_total', 'Bytes written to the device.', (p) => p.device?.writtenBytes],
+];
+
+const STREAM_METRICS: Metric<StreamStats>[] = [
+  ['stream_requests_total', 'Requests answered by the partition.', (s) => s.requests],
+  ['stream_errors_total', 'Requests answered with an error.', (s) => s.errors],
+  ['stream_bytes_total', 'Bytes in requests and replies.', (s) => s.bytes],
+  ['stream_deadline_misses_total', 'Requests of a reserved stream that finished late.', (s) => s.deadlineMisses],
+];
+
+function checkLabels(labels: unknown): Labels {
+  if (typeof labels !== 'object' || labels === null) throw mustBe('options.labels', 'an object', labels);
+  for (const [name, value] of Object.entries(labels)) {
+    if (!/^(?!__)[A-Za-z_]\w*$/.test(name) || OWN_LABELS.includes(name)) {
+      throw mustBe("a label's name", `letters, digits and '_', and none of ${OWN_LABELS.join(', ')}`, name);
+    }
+    if (typeof value !== 'string') throw mustBe(`options.labels.${name}`, 'a string', value);
+  }
+  return labels as Labels;
+}
+
+function sample(name: string, labels: Labels, value: number): string {
+  const quoted = (text: string) => text.replace(/["\\]/g, '\\$&').replaceAll('\n', '\\n');
+  const pairs = Object.entries(labels).map(([label, text]) => `${label}="${quoted(String(text))}"`);
+  return `bladefs_${name}{${pairs.join(',')}} ${value}\n`;
+}
+
+function family(name: string, type: string, help: string, samples: string[]): string {
+  if (samples.length === 0) return '';
+  return `# HELP bladefs_${name} ${help}\n# TYPE bladefs_${name} ${type}\n${samples.join('')}`;
+}
+
+function families<Source>(metrics: Metric<Source>[], sources: Array<[Source, Labels]>): string[] {
+  return metrics.map(([name, help, valueIn]) => {
+    const samples = sources.flatMap(([source, labels]) => {
+      const value = valueIn(source);
+      return typeof value === 'number' ? sample(name, labels, value) : [];
+    });
+    return family(name, name.endsWith('_total') ? 'counter' : 'gauge', help, samples);
+  });
+}
+
+function states(partitions: Array<[PartitionStats, Labels]>): string {
+  const samples = partitions.flatMap(([partition, labels]) =>
+    STATES.map((state) => sample('partition_state', { ...labels, state }, Number(partition.state === state))),
+  );
+  return family('partition_state', 'gauge', 'One for the state that the partition is in.', samples);
+}
+
+function latencies(streams: Array<[StreamStats, Labels]>): string {
+  const name = 'request_duration_seconds';
+  const samples = streams.flatMap(([{ latency }, labels]) => [
+    // Through the exponent, because a bound must be spelt without the noise that a division leaves.
+    ...latency.buckets.map(({ upToMs, count }) =>
+      sample(`${name}_bucket`, { ...labels, le: Number(`${upToMs}e-3`) }, count),
+    ),
+    sample(`${name}_bucket`, { ...labels, le: '+Inf' }, latency.count),
+    sample(`${name}_sum`, labels, latency.sumMs / 1000),
+    sample(`${name}_count`, labels, latency.count),
+  ]);
+  return family(name, 'histogram', "From a request's entering the ring to its reply.", samples);
+}
+
+/** The page to answer a scrape with: `toPrometheus(await store.stats())`. */
+export function toPrometheus(stats: StoreStats, options?: PrometheusOptions): string {
+  if (!Array.isArray(stats?.partitions)) throw mustBe('stats', 'what `await store.stats()` gave', stats);
+  checkKeys(options, ['labels'], 'options');
+  const common = checkLabels(options?.labels ?? {});
+  const partitions = stats.partitions.map((p): [PartitionStats, Labels] => [p, { ...common, partition: p.name }]);
+  // Views may share a name. Were their counters added up, closing one would look like a reset.
+  const streams = partitions.flatMap(([partition, labels]) =>
+    partition.streams.map((s): [StreamStats, Labels] => [
+      s,
+      { ...labels, stream: s.name, stream_id: s.stream, class: s.io.class },
+    ]),
+  );
+  return [
+    states(partitions),
+    ...families(PARTITION_METRICS, partitions),
+    ...families(STREAM_METRICS, streams),
+    latencies(streams),
+  ].join('');
+}
