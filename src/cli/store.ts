@@ -22,6 +22,11 @@ export function storePath(text: string): string {
   return posix.isAbsolute(text) ? text : `/${text}`;
 }
 
+/** Whether another process has the store open, and this one is its client. */
+export function isServed(store: Store): boolean {
+  return !('owner' in store);
+}
+
 async function reach(dir: string, access: Access, options: OpenOptions, mayConnect: boolean): Promise<Store> {
   const { open } = await import('../index.js');
   const deadlineMs = performance.now() + lockWaitMs;

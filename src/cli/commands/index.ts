@@ -7,4 +7,6 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./copy.js'),
   import('./edit.js'),
   import('./import.js'),
+  import('./mkfs.js'),
+  import('./status.js'),
 ]);
