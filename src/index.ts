@@ -1,7 +1,12 @@
 /** The public surface of bladefs. */
 import './base/unbundled.js';
+import type { ServedStore } from './adapters/socket/owner-calls.js';
+import { checkFolder, open as openStore } from './api/open.js';
+import type { OpenOptions } from './api/options.js';
+import type { Store } from './api/store.js';
 import { type Shared, View } from './api/view.js';
 
+export type { ServedStore } from './adapters/socket/owner-calls.js';
 export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
 export type { FileSystem } from './api/fs/index.js';
 export type {
@@ -13,7 +18,6 @@ export type {
   Value,
   WriteOptions,
 } from './api/key-arguments.js';
-export { open } from './api/open.js';
 export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options.js';
 export type { Store } from './api/store.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
@@ -21,7 +25,24 @@ export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StreamStats } from './protocol/stats.js';
 
+/** Opens the store in a folder, making it where there is none. */
+export async function open(dir: string | URL, options?: OpenOptions): Promise<Store> {
+  const store = await openStore(dir, options);
+  try {
+    if (options?.serve) await (await import('./adapters/socket/server.js')).serve(store);
+    return store;
+  } catch (error) {
+    await store.close().catch(() => undefined);
+    throw error;
+  }
+}
+
+/** Reaches a store that another process has opened with `serve: true`. */
+export function connect(dir: string | URL): Promise<ServedStore>;
 /** Joins a store from a worker thread, given what `share()` returned. */
-export function connect(shared: Shared): Promise<View> {
-  return View.join(shared);
+export function connect(shared: Shared): Promise<View>;
+export async function connect(target: string | URL | Shared): Promise<ServedStore | View> {
+  if (typeof target !== 'string' && !(target instanceof URL)) return View.join(target);
+  const dir = checkFolder(target);
+  return (await import('./adapters/socket/client.js')).connectTo(dir);
 }

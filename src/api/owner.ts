@@ -47,6 +47,8 @@ function makeFolder(dir: string, options: CheckedOpenOptions): void {
 
 export class Owner {
   readonly hosts = new Map<number, Host>();
+  /** Called when the settings have changed. */
+  onReconfigure: (() => void) | undefined;
   readonly #lock: number;
 
   private constructor(
@@ -99,6 +101,7 @@ export class Owner {
     if (this.control.readOnly) throw coded('EROFS', 'the store is open read-only');
     writeManifest(this.dir, config);
     this.control.publish(config);
+    this.onReconfigure?.();
   }
 
   async close(): Promise<void> {

@@ -33,6 +33,7 @@ export class Session {
   #drained: Future | undefined;
   #closing: Promise<void> | undefined;
   #isOpen = true;
+  #closedBy: Error | undefined;
 
   constructor(
     readonly transport: Transport,
@@ -73,12 +74,12 @@ export class Session {
   *branch(options: BranchOptions, scope: Scope = this.scope): Op<Session> {
     const branch = yield* Session.within(yield* this.transport.branch(options), scope);
     branch.#orderings = this.#orderings;
-    branch.onClose(this.onClose(() => branch.close()));
+    branch.onClose(this.onClose(() => branch.close(this.#closedBy)));
     return branch;
   }
 
   run<T>(op: Op<T>): Promise<T> {
-    if (!this.#isOpen) return Promise.reject(closed());
+    if (!this.#isOpen) return Promise.reject(this.#closedBy ?? closed());
     this.#running++;
     return new Promise((resolve, reject) => {
       drive(
@@ -96,7 +97,7 @@ export class Session {
   }
 
   runSync<T>(op: Op<T>): T {
-    if (!this.#isOpen) throw closed();
+    if (!this.#isOpen) throw this.#closedBy ?? closed();
     return this.transport.runSync(op);
   }
 
@@ -182,8 +183,9 @@ export class Session {
     return () => void this.#closeListeners.delete(listener);
   }
 
-  /** Refuses new calls, lets those under way end, and frees whatever is still held. */
-  close(): Promise<void> {
+  /** Refuses new calls, lets those under way end, and frees whatever is still held. New calls get `cause`, if given. */
+  close(cause?: Error): Promise<void> {
+    if (this.#isOpen) this.#closedBy = cause;
     this.#isOpen = false;
     this.#closing ??= this.#close();
     return this.#closing;

@@ -9,4 +9,5 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./import.js'),
   import('./mkfs.js'),
   import('./status.js'),
+  import('./serve.js'),
 ]);

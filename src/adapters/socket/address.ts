@@ -1,0 +1,90 @@
+/** Where a served store listens: a socket in a private folder inside the store's own. */
+
+import { once } from 'node:events';
+import {
+  chmodSync,
+  closeSync,
+  constants,
+  existsSync,
+  fchmodSync,
+  fchownSync,
+  fstatSync,
+  lstatSync,
+  mkdirSync,
+  openSync,
+  rmdirSync,
+  rmSync,
+} from 'node:fs';
+import { createConnection, type Server, type Socket } from 'node:net';
+import { join } from 'node:path';
+import { coded, codeOf, messageOf } from '../../base/errors.js';
+
+/** The folder shuts others out from the start; a socket's own mode can be set only after it is listening. */
+const FOLDER_NAME = 'serve';
+const SOCKET_NAME = 'socket';
+/** The least that any Unix allows. Node cuts a longer path without a word. */
+const MAX_ADDRESS_BYTES = 103;
+
+/** Opens the private folder. Named through its descriptor, the socket has a short path wherever the store is. */
+function openFolder(dir: string): { fd: number; address: string } {
+  const folder = join(dir, FOLDER_NAME);
+  const fd = openSync(folder, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+  const alias = `/proc/self/fd/${fd}`;
+  const address = join(existsSync(alias) ? alias : folder, SOCKET_NAME);
+  if (Buffer.byteLength(address) <= MAX_ADDRESS_BYTES) return { fd, address };
+  closeSync(fd);
+  throw coded('ENAMETOOLONG', `without /proc, a socket's path may have at most ${MAX_ADDRESS_BYTES} bytes`);
+}
+
+/** Starts listening, and gives the function that stops it. The caller holds the store's lock, so any old socket is dead. */
+export async function listen(server: Server, dir: string): Promise<() => void> {
+  let opened: ReturnType<typeof openFolder> | undefined;
+  const stop = () => {
+    server.close();
+    if (opened) closeSync(opened.fd);
+    opened = undefined;
+    try {
+      rmdirSync(join(dir, FOLDER_NAME));
+    } catch {
+      // The store has moved, or someone keeps a file there.
+    }
+  };
+  try {
+    mkdirSync(join(dir, FOLDER_NAME), { recursive: true, mode: 0o700 });
+    opened = openFolder(dir);
+    const { fd, address } = opened;
+    if (fstatSync(fd).uid !== process.geteuid!()) fchownSync(fd, process.geteuid!(), -1);
+    fchmodSync(fd, 0o700);
+    if (lstatSync(address, { throwIfNoEntry: false })?.isSocket()) rmSync(address);
+    // Without `exclusive`, a cluster worker would have its primary do the listening.
+    await once(server.listen({ path: address, exclusive: true }), 'listening');
+    chmodSync(address, 0o600);
+    return stop;
+  } catch (error) {
+    stop();
+    const message = `cannot serve ${dir} on ${join(FOLDER_NAME, SOCKET_NAME)}: ${messageOf(error)}`;
+    throw coded(codeOf(error) ?? 'EIO', message, error);
+  }
+}
+
+export async function dial(dir: string): Promise<Socket> {
+  let fd: number | undefined;
+  try {
+    const opened = openFolder(dir);
+    fd = opened.fd;
+    const socket = createConnection(opened.address);
+    await once(socket, 'connect');
+    return socket;
+  } catch (error) {
+    const code = codeOf(error) ?? 'EIO';
+    if (!existsSync(dir)) throw coded('ENOENT', `cannot connect to ${dir}: there is no such folder`, error);
+    if (code === 'ENOENT' || code === 'ECONNREFUSED') {
+      const remedy = 'its owner must open it with { serve: true }, or run "bladefs serve"';
+      throw coded('ECONNREFUSED', `nobody serves ${dir}: ${remedy}`, error);
+    }
+    const why = code === 'EACCES' ? 'only the user who serves it may' : messageOf(error);
+    throw coded(code, `cannot connect to ${dir}: ${why}`, error);
+  } finally {
+    if (fd !== undefined) closeSync(fd);
+  }
+}

@@ -1,0 +1,78 @@
+/** Connects to a store that another process serves. */
+import { serialize } from 'node:v8';
+import { View } from '../../api/view.js';
+import { coded, messageOf } from '../../base/errors.js';
+import { drive, wait } from '../../base/op.js';
+import { Session } from '../../vfs/session.js';
+import { dial } from './address.js';
+import { Line } from './line.js';
+import { type ServedStore, withOwnerCalls } from './owner-calls.js';
+import { SocketTransport } from './transport.js';
+
+interface TaskOptions {
+  signal?: AbortSignal;
+  onProgress?: (...told: unknown[]) => void;
+}
+
+const hasSignal = (arg: unknown): boolean => (arg as TaskOptions | undefined)?.signal instanceof AbortSignal;
+const hasProgress = (arg: unknown): boolean => typeof (arg as TaskOptions | undefined)?.onProgress === 'function';
+
+/** Calls a method in the owner. A signal and a progress callback stay here, and the owner is given others for them. */
+async function invoke(session: Session, line: Line, method: string, given: unknown[]): Promise<unknown> {
+  const at = given.findIndex((arg) => hasSignal(arg) || hasProgress(arg));
+  const rest: TaskOptions = { ...(given[at] as TaskOptions) };
+  const signal = hasSignal(rest) ? rest.signal : undefined;
+  const onProgress = hasProgress(rest) ? rest.onProgress : undefined;
+  if (signal) delete rest.signal;
+  if (onProgress) delete rest.onProgress;
+  signal?.throwIfAborted();
+  let args: Buffer;
+  try {
+    args = serialize(at < 0 ? given : given.with(at, rest));
+  } catch (error) {
+    throw coded('EINVAL', `the arguments of ${method} cannot be sent to the store's owner: ${messageOf(error)}`, error);
+  }
+
+  const fields = {
+    method,
+    args,
+    options: Math.max(0, at),
+    signal: Boolean(signal || onProgress),
+    progress: Boolean(onProgress),
+  };
+  let stoppedBy: { reason: unknown } | undefined;
+  let task = 0;
+  const stop = (reason: unknown): void => {
+    stoppedBy ??= { reason };
+    line.tell({ type: 'abort', task });
+  };
+  const tell = (told: unknown[]): void => {
+    try {
+      if (stoppedBy === undefined) onProgress?.(...told);
+    } catch (error) {
+      stop(error);
+    }
+  };
+  const onAbort = (): void => stop(signal!.reason);
+  function* running() {
+    const started = line.start((id) => ({ type: 'invoke', task: id, ...fields }), tell);
+    task = started.task;
+    return yield* wait(started.outcome);
+  }
+  signal?.addEventListener('abort', onAbort);
+  try {
+    return await session.run(running());
+  } catch (error) {
+    throw stoppedBy ? stoppedBy.reason : error;
+  } finally {
+    signal?.removeEventListener('abort', onAbort);
+  }
+}
+
+export async function connectTo(dir: string): Promise<ServedStore> {
+  const line = new Line(await dial(dir), dir);
+  await new Promise((resolve, reject) => drive(wait(line.ready), resolve, reject));
+  const session = new Session(new SocketTransport(line));
+  line.ended.onSettled(() => queueMicrotask(() => session.close(line.ended.result())));
+  return withOwnerCalls(new View(session), line.methods, (method, args) => invoke(session, line, method, args));
+}

@@ -1,0 +1,74 @@
+/**
+ * What a served store and its clients say to each other. On the socket each packet follows its length, a u32.
+ *
+ * The owner speaks first, with `greeting`. That one never changes, so that any two releases can tell that they differ.
+ */
+import { readFileSync } from 'node:fs';
+import { checksum } from '../../base/checksum.js';
+import { MAX_BATCH_BYTES, MAX_KEY_BYTES } from '../../base/limits.js';
+import {
+  byteString,
+  type Decoded,
+  data,
+  flag,
+  json,
+  list,
+  real,
+  struct,
+  text,
+  u8,
+  u32,
+  union,
+  whole,
+} from '../../protocol/codec.js';
+import type { StoreConfig } from '../../protocol/config.js';
+import { messages } from '../../protocol/messages.js';
+
+/** The largest request is a batch, with its steps and the values that it carries. */
+export const MAX_REQUEST_BYTES = 2 * MAX_BATCH_BYTES;
+/** The largest replies are reports and traces. */
+export const MAX_REPLY_BYTES = 1024 * 1024 * 1024;
+
+/** Any value, as `node:v8` serialises it. Never on the data path. */
+const value = data(Number.POSITIVE_INFINITY);
+const change = struct({ renamed: flag, directories: list(whole), names: list(byteString(MAX_KEY_BYTES)), ino: whole });
+
+/** A branch is a client's view, or the connection itself, which is branch 0. Clients number branches and tasks. */
+export const toOwner = union({
+  /** A request's frame follows, with its age for its time of issue. `watched` is what the client takes to be so. */
+  request: struct({ branch: u32, partition: u8, watched: flag }),
+  branch: struct({ task: u32, parent: u32, options: value }),
+  close: struct({ branch: u32 }),
+  /** Calls a method of the store. `options` is the place of the argument that takes a signal and a progress callback. */
+  invoke: struct({ task: u32, method: text, args: value, options: u8, signal: flag, progress: flag }),
+  abort: struct({ task: u32 }),
+  watch: struct({ on: flag }),
+  announce: change,
+  /** The client has used a turn of the round-robin. */
+  turn: struct({}),
+});
+
+export const toClient = union({
+  greeting: struct({ release: text }),
+  /** What `invoke` can call. */
+  methods: struct({ names: list(text) }),
+  config: struct({ config: json<StoreConfig>() }),
+  /** Goes ahead of replies, if it has changed. `freeBytes` is in the order of the config's partitions. */
+  status: struct({ watched: flag, turn: u32, freeBytes: list(real) }),
+  /** A reply's frame follows. */
+  reply: struct({}),
+  progress: struct({ task: u32, value }),
+  outcome: struct({ task: u32, failed: flag, value }),
+  change,
+  /** The last packet: why the owner hangs up. */
+  farewell: struct({ reason: text }),
+});
+
+export type ToOwner = Decoded<typeof toOwner>;
+export type ToClient = Decoded<typeof toClient>;
+
+/** Requests may change from one release to the next, so both ends must be of the same. */
+export function release(): string {
+  const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
+  return `${version} (${checksum(Buffer.from(Object.keys(messages).join())).toString(16)})`;
+}

@@ -1,0 +1,158 @@
+/** The transport of a client in another process than the store's. It has no cache to read, and cannot block. */
+import { serialize } from 'node:v8';
+import { realClock } from '../../base/clock.js';
+import { coded } from '../../base/errors.js';
+import { type Future, type Op, wait } from '../../base/op.js';
+import type { StoreConfig } from '../../protocol/config.js';
+import type { MessageType, Reply, Request } from '../../protocol/messages.js';
+import { PendingCall, storeClosed } from '../../runtime/caller-end.js';
+import { clientPump } from '../../runtime/client-pump.js';
+import type { BranchOptions, Change, Transport } from '../../runtime/transport.js';
+import type { Line } from './line.js';
+import { packChange } from './values.js';
+
+const WINDOW_CALLS = 128;
+const WINDOW_BYTES = 1024 * 1024;
+
+/**
+ * One view's requests to one partition. Only a window of them is with the owner at a time. The rest wait here, not yet
+ * encoded, where they are in no other view's way.
+ */
+class Lane {
+  readonly #send: (call: PendingCall) => number;
+  #first: PendingCall | undefined;
+  #last: PendingCall | undefined;
+  #calls = 0;
+  #bytes = 0;
+
+  constructor(send: (call: PendingCall) => number) {
+    this.#send = send;
+  }
+
+  push(call: PendingCall): void {
+    if (this.#last === undefined) this.#first = call;
+    else this.#last.next = call;
+    this.#last = call;
+    this.#advance();
+  }
+
+  #advance(): void {
+    while (this.#first !== undefined && this.#calls < WINDOW_CALLS && this.#bytes < WINDOW_BYTES) {
+      const call = this.#first;
+      this.#first = call.next;
+      if (call.next === undefined) this.#last = undefined;
+      call.next = undefined;
+      const bytes = this.#send(call) + (call.type === 'read' ? (call.request as Request<'read'>).length : 0);
+      if (call.settled) continue;
+      this.#calls++;
+      this.#bytes += bytes;
+      call.onSettled(() => {
+        this.#calls--;
+        this.#bytes -= bytes;
+        this.#advance();
+      });
+    }
+  }
+}
+
+export class SocketTransport implements Transport {
+  readonly clock = realClock;
+  readonly random = Math.random;
+  readonly readOnly = false;
+  readonly #line: Line;
+  readonly #branch: number;
+  readonly #lanes: (Lane | undefined)[] = [];
+  #closed = false;
+
+  constructor(line: Line, branch = 0) {
+    this.#line = line;
+    this.#branch = branch;
+  }
+
+  get config(): StoreConfig {
+    return this.#line.config;
+  }
+
+  get isWatched(): boolean {
+    return this.#line.isWatched;
+  }
+
+  partitionIds(): number[] {
+    return this.config.partitions.map(({ id }) => id);
+  }
+
+  send<T extends MessageType>(
+    partition: number,
+    type: T,
+    request: Request<T>,
+    into?: Buffer,
+    issuedMs: number = realClock.nowMs(),
+  ): Future<Reply<T>> {
+    const call = new PendingCall(type, request, into, issuedMs);
+    this.#lanes[partition] ??= new Lane((next) => this.#transmit(partition, next));
+    this.#lanes[partition].push(call);
+    return call as Future<unknown> as Future<Reply<T>>;
+  }
+
+  cache(): undefined {
+    return undefined;
+  }
+
+  freeBytes(partition: number): number {
+    return this.#line.freeBytes.get(partition) ?? -1;
+  }
+
+  nextTurn(): number {
+    return this.#line.nextTurn();
+  }
+
+  sleep(ms: number): Future {
+    return clientPump.sleep(ms);
+  }
+
+  turn(): Future | undefined {
+    return clientPump.turn();
+  }
+
+  runSync(): never {
+    throw coded('ENOTSUP', 'a connection to another process has no sync calls; use promises or callbacks');
+  }
+
+  announce(change: Change): void {
+    this.#line.tell({ type: 'announce', ...packChange(change) });
+  }
+
+  watch(listener: (change: Change) => void): () => void {
+    return this.#line.watch(listener);
+  }
+
+  *branch(options: BranchOptions): Op<Transport> {
+    if (this.#closed) throw storeClosed();
+    const parent = this.#branch;
+    const { task, outcome } = this.#line.start((task) => ({
+      type: 'branch',
+      task,
+      parent,
+      options: serialize(options),
+    }));
+    yield* wait(outcome);
+    return new SocketTransport(this.#line, task);
+  }
+
+  share(): never {
+    throw coded('ENOTSUP', "a connection to another process cannot be shared; call connect with the store's folder");
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    if (this.#branch === 0) this.#line.close(storeClosed());
+    else this.#line.tell({ type: 'close', branch: this.#branch });
+  }
+
+  #transmit(partition: number, call: PendingCall): number {
+    if (!this.#closed) return this.#line.request(this.#branch, partition, call);
+    call.reject(storeClosed());
+    return 0;
+  }
+}
