@@ -8,6 +8,7 @@ import { type Shared, View } from './api/view.js';
 
 export type { ServedStore } from './adapters/socket/owner-calls.js';
 export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
+export type { CheckOptions } from './api/check.js';
 export type { FileSystem } from './api/fs/index.js';
 export type {
   BatchOperation,
@@ -24,6 +25,7 @@ export type { Shared, View, ViewOptions } from './api/view.js';
 export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StreamStats } from './protocol/stats.js';
+export type { CheckReport, Problem } from './vfs/check.js';
 
 /** Opens the store in a folder, making it where there is none. */
 export async function open(dir: string | URL, options?: OpenOptions): Promise<Store> {

@@ -185,6 +185,13 @@ export class Allocator {
     return at >= 0 && at < this.containers * this.#size && this.#live.has(at);
   }
 
+  isLiveRun(block: number, count: number): boolean {
+    const at = block - this.geometry.firstBlock;
+    return (
+      count > 0 && this.isLive(block + count - 1) && at >= 0 && this.#live.next(at, at + count, false) === at + count
+    );
+  }
+
   /** A container's record: its class, then a bit for each live block. Undefined if it has none. */
   save(container: number): Uint8Array | undefined {
     const start = container * this.#size;

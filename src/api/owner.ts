@@ -59,8 +59,15 @@ export class Owner {
     this.#lock = lock;
   }
 
-  /** With `tolerant`, a partition that cannot be opened is left out of service. Otherwise it refuses the store. */
-  static async open(dir: string, options: CheckedOpenOptions, { tolerant = false } = {}): Promise<Owner> {
+  /**
+   * With `tolerant`, a partition that cannot be opened is left out of service. Otherwise it refuses the store.
+   * With `salvage` and `readOnly`, partitions go on past damage and treat what was lost as absent.
+   */
+  static async open(
+    dir: string,
+    options: CheckedOpenOptions,
+    { tolerant = false, salvage = false } = {},
+  ): Promise<Owner> {
     const { readOnly = false } = options;
     const mayCreate = options.create !== false && !readOnly;
     if (mayCreate) makeFolder(dir, options);
@@ -78,7 +85,7 @@ export class Owner {
         writeManifest(dir, config, { creating: true });
       }
       owner = new Owner(dir, Control.create(config, readOnly), lock);
-      await owner.#startAll(existing === undefined, tolerant);
+      await owner.#startAll(existing === undefined, tolerant, salvage && readOnly);
       if (!readOnly && !isDeepStrictEqual(config, existing)) writeManifest(dir, config);
       return owner;
     } catch (error) {
@@ -110,10 +117,10 @@ export class Owner {
     if (failure !== undefined) throw failure.reason;
   }
 
-  async #startAll(create: boolean, tolerant: boolean): Promise<void> {
+  async #startAll(create: boolean, tolerant: boolean, salvage: boolean): Promise<void> {
     const { control } = this;
     for (const partition of control.config.partitions) this.hosts.set(partition.id, new Host(control, partition));
-    const outcomes = await Promise.allSettled([...this.hosts.values()].map((host) => host.start({ create })));
+    const outcomes = await Promise.allSettled([...this.hosts.values()].map((host) => host.start({ create, salvage })));
     const failure = outcomes.find((outcome) => outcome.status === 'rejected');
     if (failure !== undefined && !tolerant) throw failure.reason;
   }

@@ -1,5 +1,7 @@
 /** An open store: the view of everything, which also owns the partitions. */
+import type { CheckReport } from '../vfs/check.js';
 import type { Session } from '../vfs/session.js';
+import type { CheckOptions } from './check.js';
 import type { Owner } from './owner.js';
 import { View } from './view.js';
 
@@ -12,6 +14,11 @@ export class Store extends View {
   constructor(session: Session, owner: Owner) {
     super(session);
     this.owner = owner;
+  }
+
+  /** Verifies the structure, the allocation and every checksum as they are on the devices, while the store runs. */
+  async check(options?: CheckOptions): Promise<CheckReport> {
+    return (await import('./check.js')).check(this.session, options);
   }
 
   /** Waits for the calls under way, makes everything durable, and gives up the lock. */

@@ -14,8 +14,9 @@ import type { Arena } from '../cache/arena.js';
 import type { BlockCache } from '../cache/cache.js';
 import type { Device } from '../device/device.js';
 import type { RecordBody } from '../journal/record.js';
-import { isWellFormed } from '../tree/page.js';
+import { isWellFormed, PageBuilder } from '../tree/page.js';
 import type { PageStore } from '../tree/tree.js';
+import { damageIn } from './check-walk.js';
 
 export interface BlockCounts {
   hits: number;
@@ -24,6 +25,8 @@ export interface BlockCounts {
 }
 
 export class Blocks implements PageStore {
+  /** Set for salvage, to list the damage passed over. A damaged page then reads as an empty leaf. */
+  skipped: Set<string> | undefined;
   readonly #arena: Arena;
   readonly #device: Device;
   readonly #allocator: Allocator;
@@ -63,7 +66,13 @@ export class Blocks implements PageStore {
     const page = this.#page;
     this.#counts.pageMisses++;
     const isSound = (): boolean => (checksum(page) | 0) === sum && isWellFormed(this.#pageView, 0);
-    if (block <= 0 || !this.#device.read(page, block * BLOCK_BYTES, isSound)) {
+    if (this.skipped !== undefined) {
+      const damage = damageIn(this.#device, page, block, isSound);
+      if (damage !== undefined) {
+        this.skipped.add(`the index page in block ${block} ${damage}`);
+        new PageBuilder().start(0, 0).finish(page, 0);
+      }
+    } else if (block <= 0 || !this.#device.read(page, block * BLOCK_BYTES, isSound)) {
       throw coded('ECORRUPT', `the index page in block ${block} fails its checksum`);
     }
     return this.#install(block, page, 0, 'read');

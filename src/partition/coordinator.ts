@@ -9,12 +9,13 @@
  * of it is done by messages between other requests: no worker ever blocks on another.
  */
 import { coded, codeOf, messageOf } from '../base/errors.js';
-import { type Future, type Op, spawn, wait, waitAll } from '../base/op.js';
+import { Future, type Op, spawn, wait, waitAll } from '../base/op.js';
 import type { Link } from '../protocol/link.js';
 import { NO_PARTITION } from '../protocol/locate.js';
 import type { Committed, Request } from '../protocol/messages.js';
 import type { Step } from '../protocol/steps.js';
 import type { Engine, LiveState } from './engine.js';
+import type { Caller } from './holds.js';
 import type { Decision, Intent } from './intents.js';
 import { BLOCKED } from './locks.js';
 import { issuerOf } from './records.js';
@@ -46,14 +47,50 @@ export class Coordinator {
   readonly #peers: Link;
   /** Transactions whose decision is not yet known to be durable or impossible. */
   readonly #undecided = new Set<number>();
+  /** Those who have paused it, once for each pause, and the transactions that wait for them. */
+  readonly #pausers: Caller[] = [];
+  #resumed = new Future();
+  #underWay = 0;
+  #drained = new Future();
 
   constructor(engine: Engine) {
     this.#engine = engine;
     this.#peers = engine.env.peers;
   }
 
+  /** Holds back new transactions until `resume`. Settles when those under way have ended. */
+  pause(caller: Caller): Future {
+    if (this.#pausers.push(caller) === 1) {
+      this.#resumed = new Future();
+      this.#drained = new Future();
+    }
+    if (this.#underWay === 0) this.#drained.resolve();
+    return this.#drained;
+  }
+
+  /** False if the caller had not paused it. */
+  resume(caller: Caller): boolean {
+    const index = this.#pausers.indexOf(caller);
+    if (index < 0) return false;
+    this.#pausers.splice(index, 1);
+    if (this.#pausers.length > 0) return true;
+    this.#drained.resolve();
+    this.#resumed.resolve();
+    return true;
+  }
+
   /** `own` and `others` must not be views of a ring. */
   *transact(own: Step[], others: Request<'transact'>['others']): Op<Committed> {
+    while (this.#pausers.length > 0) yield* wait(this.#resumed);
+    this.#underWay++;
+    try {
+      return yield* this.#commit(own, others);
+    } finally {
+      if (--this.#underWay === 0) this.#drained.resolve();
+    }
+  }
+
+  *#commit(own: Step[], others: Request<'transact'>['others']): Op<Committed> {
     const engine = this.#engine;
     const id = engine.begin().inodes.newNumber();
     const participants = others.map(({ partition }) => partition);

@@ -1,6 +1,6 @@
 /** A partition's view of its device: it counts the traffic, and never tries a sync again after one has failed. */
 import { type CodedError, coded, messageOf } from '../base/errors.js';
-import type { Device } from '../device/device.js';
+import type { Device, Redundancy } from '../device/device.js';
 import type { StorageStats } from '../protocol/stats.js';
 
 export class CountedDevice implements Device {
@@ -16,6 +16,10 @@ export class CountedDevice implements Device {
 
   get limitBytes(): number {
     return this.#device.limitBytes;
+  }
+
+  get redundancy(): Redundancy | undefined {
+    return this.#device.redundancy;
   }
 
   read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {

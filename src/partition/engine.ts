@@ -5,6 +5,7 @@
  *   what failed                                   then
  *   a request, before it changed anything         that request alone fails
  *   a transaction midway, or a write              the uncommitted group fails, and the state is recovered
+ *   the same, with changes kept in memory alone   `fenced`, since a later sync must not vouch for what was lost
  *   that recovery                                 `failed`, and it is tried again at a later request; or `corrupt`
  *   a sync                                        `fenced` until the store is reopened
  */
@@ -17,6 +18,7 @@ import type { JournalMode } from '../protocol/config.js';
 import type { Call } from '../protocol/frames.js';
 import type { Link } from '../protocol/link.js';
 import type { PartitionState } from '../protocol/stats.js';
+import { Checks } from './check.js';
 import { Contents } from './contents.js';
 import { CountedDevice } from './counted-device.js';
 import { type Caller, Holds } from './holds.js';
@@ -39,6 +41,8 @@ export interface Environment {
   capacityBytes?: number;
   /** The device must then keep its writes in memory. */
   readOnly: boolean;
+  /** With `readOnly`: goes on past damage, and treats what was lost as absent. */
+  salvage?: boolean;
   owner: Owner;
   /** To the other partitions. Replies must come between this partition's calls, never during one. */
   peers: Link;
@@ -55,6 +59,7 @@ export interface Environment {
 export interface LiveState extends State {
   readonly steps: Steps;
   readonly intents: Intents;
+  readonly checks: Checks;
 }
 
 /** Who to tell once the transactions up to `ended` are durable. */
@@ -75,6 +80,8 @@ export class Engine {
   #retryAtMs = 0;
   #waiters: Waiter[] = [];
   #syncWanted = false;
+  /** The last transaction of this state that was acknowledged. */
+  #acknowledged = 0;
 
   constructor(readonly env: Environment) {
     this.device = new CountedDevice(env.device);
@@ -152,6 +159,7 @@ export class Engine {
     try {
       const { state } = this;
       if (state === undefined || this.env.readOnly) return;
+      state.checks.abandon();
       state.contents.units.releaseAll();
       while (state.inodes.doomed.size > 0) state.space.reap();
       state.storage.checkpoint(true);
@@ -174,33 +182,44 @@ export class Engine {
     }
     const { synced, ended } = state.storage;
     const waiters = this.#waiters;
+    const due: Waiter[] = [];
     this.#waiters = [];
-    for (const waiter of waiters) {
-      if (waiter.ended <= (waiter.sync ? synced : ended)) settle(waiter, undefined);
-      else this.#waiters.push(waiter);
-    }
+    for (const waiter of waiters) (waiter.ended <= (waiter.sync ? synced : ended) ? due : this.#waiters).push(waiter);
+    if (due.length > 0) this.#acknowledged = Math.max(this.#acknowledged, due.at(-1)!.ended);
+    for (const waiter of due) settle(waiter, undefined);
   }
 
   #restart(cause: unknown): void {
-    const { written, synced } = this.state!.storage;
+    const old = this.state!.storage;
+    const acknowledged = this.#acknowledged;
     const waiters = this.#waiters;
     this.#waiters = [];
     this.#syncWanted = false;
     if (this.device.fence) this.#stop('fenced', this.device.fence);
     else this.#recover();
-    // A recovery syncs the device, so what was written before it is now synced too.
-    const durable = this.state === undefined ? synced : written;
-    const error = this.failure?.state === 'fenced' ? this.failure.error : this.#named(cause);
-    for (const waiter of waiters) settle(waiter, waiter.ended <= (waiter.sync ? durable : written) ? undefined : error);
+    // A recovery syncs all that it finds, which may include the group whose write seemed to fail.
+    const durable = this.state === undefined ? old.synced : old.survivorsAt(this.state.storage.origin);
+    const kept = this.state === undefined ? old.written : durable;
+    if (acknowledged > kept && this.failure?.state !== 'fenced') {
+      const lost = `changes since the last checkpoint were lost (${messageOf(cause)}), and the partition is fenced`;
+      this.#stop('fenced', coded('EIO', lost, cause));
+    }
+    let error = this.failure?.state === 'fenced' ? this.failure.error : this.#named(cause);
+    if (this.state === undefined && this.failure?.state !== 'fenced') {
+      error = coded('EIO', `${error.message}; the outcome of the call is unknown`, cause);
+    }
+    for (const waiter of waiters) {
+      settle(waiter, waiter.ended <= (waiter.sync ? durable : kept) ? undefined : error);
+    }
   }
 
   #recover(): void {
     const { env, holds } = this;
     try {
-      const { arena, identity, readOnly, owner } = env;
+      const { arena, identity, readOnly, salvage, owner } = env;
       const capacityBytes = env.capacityBytes ?? Number.POSITIVE_INFINITY;
       const setup = { device: this.device, arena, mode: env.journal, capacityBytes, counts: this.counts };
-      const storage = recover(setup, { identity, readOnly, epoch: Math.floor(env.random() * 2 ** 53) });
+      const storage = recover(setup, { identity, readOnly, salvage, epoch: Math.floor(env.random() * 2 ** 53) });
       const queries = new Queries(storage.tree, identity.id, env.dateMs);
       const contents = new Contents(storage, queries);
       const locks = new Locks(storage.cache, holds.frozen);
@@ -208,7 +227,10 @@ export class Engine {
       const space = new Space(storage, contents, inodes, identity.name);
       const state: State = { storage, queries, contents, inodes, locks, space, holds, owner };
       const steps = new Steps(state);
-      this.state = { ...state, steps, intents: new Intents({ ...state, steps }) };
+      const checks = new Checks(storage, this.device);
+      space.onShortage = () => checks.abandon();
+      this.state = { ...state, steps, checks, intents: new Intents({ ...state, steps }) };
+      this.#acknowledged = 0;
       this.failure = undefined;
       storage.endTransaction();
     } catch (error) {

@@ -7,7 +7,7 @@ import { ownedCopy } from '../base/bytes.js';
 import { decode } from '../protocol/codec.js';
 import type { Committed } from '../protocol/messages.js';
 import { steps as stepsCodec } from '../protocol/steps.js';
-import type { LockSet } from './locks.js';
+import { BLOCKED, type LockSet } from './locks.js';
 import { PREFIX_BYTES, RecordKey, RecordType } from './records.js';
 import type { State } from './state.js';
 import { freesSpace, removedBy, type Steps } from './steps.js';
@@ -79,7 +79,7 @@ export class Intents {
     const prepared = version === 0 ? [] : this.#stepsOf(id);
     const found = prepared.map((step) => steps.recall(step));
     // A recovery forgets which containers had host space, and a checkpoint may be owed.
-    if (!storage.allocator.ensure(space.promisedBlocks + space.reserveBlocks)) space.reclaim();
+    space.makeRoom(space.promisedBlocks + space.reserveBlocks);
     storage.deleteChunks(this.#intentKey(id));
     storage.version = Math.max(storage.version, version);
     for (const [index, step] of prepared.entries()) steps.apply(step, found[index], version, queries.nowMs());
@@ -87,6 +87,11 @@ export class Intents {
     locks.remove(intent.locks);
     space.promisedBlocks -= intent.promisedBlocks;
     for (const ino of intent.locks.inodes) inodes.reconsider(ino);
+  }
+
+  /** Blocks while a prepared transaction is waiting for a coordinator that can answer. */
+  requireSettled(): void {
+    for (const { locks } of this.prepared.values()) if (locks.stuck === undefined) throw BLOCKED;
   }
 
   decide(id: number, decision: Decision): void {

@@ -58,6 +58,11 @@ export class Partition {
         caller.reply(call, reportOn(engine));
         return true;
       }
+      if (call.type === 'pause') {
+        if (call.request.paused) this.#coordinator.pause(caller).onSettled(() => caller.reply(call, undefined));
+        else caller.reply(call, void this.#coordinator.resume(caller));
+        return true;
+      }
       if (engine.env.readOnly && messages[call.type].writes) throw coded('EROFS', 'the store is open read-only');
       const state = engine.begin();
       reply = this.#serve(state, caller, call);
@@ -89,6 +94,8 @@ export class Partition {
   disconnect(caller: Caller): void {
     for (const hold of this.engine.holds.of(caller)) this.#release(caller, hold);
     this.engine.holds.forget(caller);
+    this.engine.state?.checks.abandon(caller);
+    while (this.#coordinator.resume(caller));
   }
 
   /** Checkpoints, and closes the device. */
@@ -153,6 +160,13 @@ export class Partition {
       }
       case 'checkpoint':
         return this.#tidy(state);
+      case 'beginCheck':
+        state.intents.requireSettled();
+        return state.checks.begin(caller);
+      case 'advanceCheck':
+        return state.checks.advance(call.request);
+      case 'endCheck':
+        return state.checks.end(call.request.id);
     }
   }
 

@@ -16,9 +16,9 @@
  *   intent     f64 transaction, u32 chunk      part of the prepared steps
  *   decision   f64 transaction                 f64 version, then a u8 for each participant
  */
-import { type ByteString, readByteString, writeByteString } from '../base/bytes.js';
-import { MAX_PARTITION_IDS } from '../base/limits.js';
-import type { Entry, Inode, Kind } from '../protocol/nodes.js';
+import { type ByteString, dataViewOf, readByteString, writeByteString } from '../base/bytes.js';
+import { MAX_EXTENT_BLOCKS, MAX_PARTITION_IDS } from '../base/limits.js';
+import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
 import { Key } from '../tree/key.js';
 
 export const RecordType = {
@@ -149,4 +149,46 @@ export function readInode(bytes: Buffer, view: DataView, at: number): Inode {
     version: view.getFloat64(at + 72, true),
     policy: readByteString(bytes, at + POLICY_AT, view.getUint16(at + 22, true)),
   };
+}
+
+const isKind = (value: number): boolean => value >= Kind.file && value <= Kind.symlink;
+const isMap = (length: number): boolean =>
+  length % WINDOW_SLOT_BYTES === 0 && length <= MAX_EXTENT_BLOCKS * WINDOW_SLOT_BYTES;
+
+function isWellFormedInode(value: Buffer): boolean {
+  if (value.length < POLICY_AT || !isKind(value[0])) return false;
+  const view = dataViewOf(value);
+  const size = sizeOfInode(view, 0);
+  const bodyBytes = value.length - bodyOfInode(view, 0);
+  return Number.isSafeInteger(size) && bodyBytes >= 0 && (size <= INLINE_BYTES ? bodyBytes === size : isMap(bodyBytes));
+}
+
+/** Whether a record has the shape that its type calls for. */
+export function isWellFormedRecord(key: Buffer, value: Buffer): boolean {
+  const rest = key.length - PREFIX_BYTES;
+  const type = key[PREFIX_BYTES - 1];
+  if (rest < 0 || (inoOfKey(dataViewOf(key), 0) === 0) !== type >= RecordType.container) return false;
+  switch (type) {
+    case RecordType.inode:
+      return rest === 0 && isWellFormedInode(value);
+    case RecordType.metadata:
+    case RecordType.container:
+      return rest === 4;
+    case RecordType.window:
+      return rest === 4 && isMap(value.length);
+    case RecordType.entry:
+      return rest > 0 && (value.length === 10 || value.length === 18) && isKind(value[0]);
+    case RecordType.forward:
+      return rest === 0 && value.length === 2;
+    case RecordType.orphan:
+      return rest === 8;
+    case RecordType.expiry:
+      return rest === 24;
+    case RecordType.intent:
+      return rest === 12;
+    case RecordType.decision:
+      return rest === 8 && value.length >= 8;
+    default:
+      return false;
+  }
 }

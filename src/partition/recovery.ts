@@ -4,7 +4,7 @@
  * Recovery writes only to blocks that neither of those uses, and to the places of blocks that rode in the journal. It
  * takes effect with its closing checkpoint, so it can be cut at any point and run again.
  */
-import type { Allocator } from '../allocator/allocator.js';
+import { Allocator } from '../allocator/allocator.js';
 import { ownedCopy } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
@@ -18,7 +18,7 @@ import { CountedDevice } from './counted-device.js';
 import { newInode } from './inodes.js';
 import { Queries } from './queries.js';
 import { attributeBytes, PREFIX_BYTES, RecordKey, RecordType, writeInode } from './records.js';
-import { allocatorFor, ringOf, Storage, type StorageCounts, type StorageSetup } from './storage.js';
+import { allocatorFor, MAX_BLOCKS, ringOf, Storage, type StorageCounts, type StorageSetup } from './storage.js';
 import { type DeviceIdentity, encodeSuperblock, RING_BLOCK, readSuperblock, type Superblock } from './superblock.js';
 
 /** Callers may have seen inode numbers and versions that a crash then lost. None of them is given out again. */
@@ -88,10 +88,22 @@ export interface RecoveryOptions {
   identity: DeviceIdentity;
   /** The device keeps its writes in memory, so the closing checkpoint is left out. */
   readOnly: boolean;
+  /** With `readOnly`: lost pages read as empty, and the journal counts up to its first damage. */
+  salvage?: boolean;
   epoch: number;
 }
 
-export function recover(setup: StorageSetup, { identity, readOnly, epoch }: RecoveryOptions): Storage {
+export function recover(setup: StorageSetup, options: RecoveryOptions): Storage {
+  const { redundancy } = setup.device;
+  if (redundancy) redundancy.comparing = true;
+  try {
+    return rebuild(setup, options);
+  } finally {
+    if (redundancy) redundancy.comparing = false;
+  }
+}
+
+function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: RecoveryOptions): Storage {
   const { device } = setup;
   // What a dead process wrote may be only in the host's cache, and must not be built on until it is on the disk.
   device.sync();
@@ -102,20 +114,27 @@ export function recover(setup: StorageSetup, { identity, readOnly, epoch }: Reco
     device.sync();
   }
 
-  const storage = new Storage(setup, superblock, allocatorFor(setup, superblock));
-  loadAllocator(storage);
-  let { position } = superblock;
-  if (!superblock.clean) {
-    const scan = scanJournal(device, ringOf(superblock), superblock);
-    if (scan.damagedSequence !== undefined) {
-      throw coded('ECORRUPT', `record ${scan.damagedSequence} of the journal was synced, and is now damaged`);
+  const scan = superblock.clean ? undefined : scanJournal(device, ringOf(superblock), superblock);
+  if (scan?.damagedSequence !== undefined && !salvage) {
+    throw coded('ECORRUPT', `record ${scan.damagedSequence} of the journal was synced, and is now damaged`);
+  }
+  const bodies = scan?.bodies ?? [];
+  const allocator = salvage ? allocatorPast(superblock, bodies) : allocatorFor(setup, superblock);
+  const storage = new Storage(setup, superblock, allocator);
+  storage.origin = { generation: superblock.generation, sequence: superblock.sequence + bodies.length - 1 };
+  if (salvage) {
+    storage.blocks.skipped = new Set();
+    if (scan?.damagedSequence !== undefined) {
+      storage.blocks.skipped.add('the journal is damaged, and the latest changes are lost');
     }
-    replay(storage, device, scan.bodies);
-    position = scan.endPosition;
+  } else loadAllocator(storage);
+  if (scan !== undefined) {
+    if (!salvage) replayAllocation(allocator, bodies);
+    replayChanges(storage, device, bodies);
     storage.nextSerial += SKIPPED_AFTER_CRASH;
     storage.version += SKIPPED_AFTER_CRASH;
   }
-  storage.restartJournal({ epoch, sequence: 1, position });
+  storage.restartJournal({ epoch, sequence: 1, position: scan?.endPosition ?? superblock.position });
   if (!readOnly) storage.checkpoint();
   if (!superblock.clean) storage.allocator.discardUnused();
   return storage;
@@ -134,6 +153,24 @@ function loadAllocator({ tree, allocator, superblock }: Storage): void {
   );
 }
 
+/** For salvage, where the records of allocation may be lost: every block that could be in use counts as live. */
+function allocatorPast({ ringBlocks, containerBlocks, containers }: Superblock, bodies: Buffer[]): Allocator {
+  const firstBlock = RING_BLOCK + ringBlocks;
+  const maxContainers = Math.floor((MAX_BLOCKS - firstBlock) / containerBlocks);
+  const allocator = new Allocator(
+    { firstBlock, containerBlocks, maxContainers },
+    { reserve: () => true, discard() {} },
+  );
+  let end = firstBlock + containers * containerBlocks;
+  const allocate = (block: number, count: number): void => {
+    end = Math.max(end, block + count);
+  };
+  for (const body of bodies) readBody(body, { allocate });
+  const full = Buffer.alloc(1 + containerBlocks / 8, 0xff).fill(0, 0, 1);
+  for (let index = 0; firstBlock + index * containerBlocks < end; index++) allocator.load(index, full);
+  return allocator;
+}
+
 function claimRun(allocator: Allocator, block: number, count: number): void {
   const { firstBlock, containerBlocks } = allocator.geometry;
   for (let at = block, end = block + count; at < end; ) {
@@ -143,11 +180,26 @@ function claimRun(allocator: Allocator, block: number, count: number): void {
   }
 }
 
-function replay(storage: Storage, device: Device, bodies: Buffer[]): void {
-  const { allocator, tree } = storage;
-  // Pages get their blocks afresh in replay, and must not take one that a later record gives to a file.
-  for (const body of bodies) readBody(body, { allocate: (block, count) => claimRun(allocator, block, count) });
+/** This comes first: pages get their blocks afresh in replay, and must not take one that a record gives to a file. */
+function replayAllocation(allocator: Allocator, bodies: Buffer[]): void {
+  for (const body of bodies) {
+    readBody(body, {
+      allocate(block: number, count: number): void {
+        claimRun(allocator, block, count);
+        allocator.commit(block, count);
+      },
+      free(block: number, count: number): void {
+        if (!allocator.isLiveRun(block, count))
+          throw coded('ECORRUPT', `the journal frees block ${block}, which is free`);
+        allocator.uncommit(block, count);
+        allocator.retire(block, count);
+      },
+    });
+  }
+}
 
+function replayChanges(storage: Storage, device: Device, bodies: Buffer[]): void {
+  const { tree } = storage;
   const key = new Key();
   const keyOf = (bytes: Uint8Array): Key => {
     if (bytes.length > MAX_TREE_KEY_BYTES) throw coded('ECORRUPT', 'a journal record has an overlong key');
@@ -158,11 +210,6 @@ function replay(storage: Storage, device: Device, bodies: Buffer[]): void {
     readBody(body, {
       put: (bytes, value) => tree.put(keyOf(bytes), value, 0, value.length),
       delete: (bytes) => tree.delete(keyOf(bytes)),
-      allocate: (block, count) => allocator.commit(block, count),
-      free(block: number, count: number): void {
-        allocator.uncommit(block, count);
-        allocator.retire(block, count);
-      },
       data: (block, content) => device.write(content, block * BLOCK_BYTES),
       counters(nextSerial: number, version: number): void {
         storage.nextSerial = nextSerial;

@@ -42,5 +42,6 @@ export function reportOn({ env, state, failure, counts, device }: Engine): Parti
       checkpoints: counts.checkpoints,
     },
     device: { ...device.counts },
+    ...(device.redundancy && { mirror: device.redundancy.status() }),
   };
 }

@@ -28,6 +28,8 @@ export const blocksForValue = (length: number): number =>
 export class Space {
   /** Set aside for prepared transactions, which must be able to commit. */
   promisedBlocks = 0;
+  /** Asks those who keep an old checkpoint alive to let go of it. True if any did. */
+  onShortage: () => boolean = () => false;
   readonly #storage: Storage;
   readonly #contents: Contents;
   readonly #inodes: Inodes;
@@ -72,22 +74,31 @@ export class Space {
     const { allocator } = this.#storage;
     const blocks = this.blocksFor(demand);
     const needed = blocks + this.promisedBlocks + (frees ? this.#checkpointPages : this.reserveBlocks);
-    if (!allocator.ensure(needed)) {
-      this.reclaim();
-      if (!allocator.ensure(needed)) {
-        this.#refusedBlocks = blocks;
-        const cause =
-          needed > allocator.totalBlocks - allocator.liveBlocks ? 'is full' : 'cannot grow: its disk is full';
-        throw coded('ENOSPC', `partition '${this.#name}' ${cause}`);
-      }
+    if (!this.makeRoom(needed)) {
+      this.#refusedBlocks = blocks;
+      const cause = needed > allocator.totalBlocks - allocator.liveBlocks ? 'is full' : 'cannot grow: its disk is full';
+      throw coded('ENOSPC', `partition '${this.#name}' ${cause}`);
     }
     if (!frees) this.#refusedBlocks = 0;
+  }
+
+  /** Tries everything to have `blocks` free. Call it between transactions. */
+  makeRoom(blocks: number): boolean {
+    const { allocator } = this.#storage;
+    if (allocator.ensure(blocks)) return true;
+    this.reclaim();
+    if (allocator.ensure(blocks)) return true;
+    if (allocator.freeBlocks + allocator.retiredBlocks >= blocks && this.onShortage()) this.reclaim();
+    return allocator.ensure(blocks);
   }
 
   /** Frees a slice of an orphan, in a transaction of its own. */
   reap(): void {
     const storage = this.#storage;
-    if (!storage.allocator.ensure(this.#stepPages + this.#checkpointPages + this.promisedBlocks)) storage.checkpoint();
+    if (!storage.allocator.ensure(this.#stepPages + this.#checkpointPages + this.promisedBlocks)) {
+      this.onShortage();
+      storage.checkpoint();
+    }
     this.#inodes.reap();
     storage.endTransaction();
   }

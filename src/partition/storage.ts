@@ -26,7 +26,7 @@ const SLICE_BLOCKS = 64;
 /** Freed space waits for a checkpoint, so this bounds how far overwrites make the device grow. */
 const RETIRED_BLOCKS = 8192;
 /** Block numbers are 31 bits. */
-const MAX_BLOCKS = 2 ** 31 - 8192;
+export const MAX_BLOCKS = 2 ** 31 - 8192;
 
 export interface StorageCounts extends BlockCounts {
   records: number;
@@ -39,6 +39,12 @@ export interface StorageSetup {
   mode: JournalMode;
   capacityBytes: number;
   counts: StorageCounts;
+}
+
+/** How far a recovery found that the run before it had got: its last checkpoint, and the last record after that. */
+export interface Origin {
+  generation: number;
+  sequence: number;
 }
 
 export const ringOf = (superblock: Superblock): RingExtent => ({
@@ -78,6 +84,7 @@ export class Storage {
   checkpointHolds = 0;
   /** The latest checkpoint. */
   superblock: Superblock;
+  origin: Origin = { generation: 0, sequence: 0 };
 
   readonly #device: CountedDevice;
   readonly #counts: StorageCounts;
@@ -223,6 +230,14 @@ export class Storage {
       this.journal.noteSynced();
       this.synced = this.written;
     }
+  }
+
+  /** After an error: how many of this state's transactions the recovery that followed has found on the device. */
+  survivorsAt({ generation, sequence }: Origin): number {
+    const next = this.journal.end.sequence;
+    if (generation > this.superblock.generation || sequence >= next) return this.ended;
+    // Records that were written can be missing only if the disk has lost them.
+    return sequence === next - 1 ? this.written : this.#checkpointed;
   }
 
   get changedSinceCheckpoint(): boolean {

@@ -1,4 +1,5 @@
 /** Every request that a partition takes, with its reply. These never reach the disk, and may change between releases. */
+import type { CheckSlice } from './check.js';
 import {
   type Codec,
   type Decoded,
@@ -12,6 +13,7 @@ import {
   struct,
   u8,
   u32,
+  union,
   whole,
 } from './codec.js';
 import type { PartitionStats } from './stats.js';
@@ -140,6 +142,20 @@ export const messages = {
   sync: message(struct({ tidy: flag }), nothing),
   checkpoint: message(nothing, nothing),
   stats: message(nothing, json<PartitionStats>()),
+
+  /** Holds back the transactions that this partition would coordinate. The reply comes when none is under way. */
+  pause: message(struct({ paused: flag }), nothing),
+  /** The reply is the check's id. */
+  beginCheck: message(nothing, whole),
+  /** Does a slice of a pass over the check's checkpoint. `start` begins a new pass. */
+  advanceCheck: message(
+    struct({
+      id: whole,
+      start: optional(union({ verify: struct({}), search: struct({ tallies: list(u32), inos: list(whole) }) })),
+    }),
+    json<CheckSlice>(),
+  ),
+  endCheck: message(struct({ id: whole }), nothing),
 };
 
 export type MessageType = keyof typeof messages;

@@ -30,7 +30,21 @@ export interface StreamStats {
   latency: LatencyStats;
 }
 
+export interface MirrorStats {
+  copies: {
+    path: string;
+    state: 'in-sync' | 'rebuilding' | 'stale' | 'missing' | 'failed';
+    /** The share already rebuilt, from 0 to 1. */
+    progress?: number;
+    /** Why it is not in sync. */
+    reason?: string;
+  }[];
+  /** Blocks rewritten from the other copy. */
+  healedBlocks: number;
+}
+
 export interface StorageStats {
+  mirror?: MirrorStats;
   space: {
     /** Null where the partition grows as far as the host lets it. */
     capacityBytes: number | null;

@@ -20,6 +20,7 @@ export class Host {
   #starting: Promise<unknown> | undefined;
   #retry: NodeJS.Timeout | undefined;
   #stopped = false;
+  #salvage = false;
 
   constructor(control: Control, config: PartitionConfig) {
     this.#control = control;
@@ -28,7 +29,8 @@ export class Host {
   }
 
   /** Resolves when the partition has recovered, and takes requests. */
-  start({ create = false } = {}): Promise<void> {
+  start({ create = false, salvage = this.#salvage } = {}): Promise<void> {
+    this.#salvage = salvage;
     const started = this.#launch(create);
     this.#starting = started.catch(() => undefined);
     return started;
@@ -73,7 +75,8 @@ export class Host {
       const [thread] = pool.threads;
       const config = control.config.partitions.find((partition) => partition.id === id) ?? this.#config;
       const status = ++this.#starts;
-      await this.#run('start', { control: control.buffer, config, create, status, ownerThread: threadId });
+      const salvage = this.#salvage;
+      await this.#run('start', { control: control.buffer, config, create, salvage, status, ownerThread: threadId });
       this.failure = undefined;
       if (thread.threadId < 0) this.#restart();
       else thread.once('exit', () => this.#pool === pool && this.#restart());

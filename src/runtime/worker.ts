@@ -31,6 +31,7 @@ export interface StartTask {
   config: PartitionConfig;
   /** Makes the device first. */
   create: boolean;
+  salvage: boolean;
   status: number;
   ownerThread: number;
 }
@@ -93,7 +94,7 @@ function schedulerFor(control: Control, config: PartitionConfig): Scheduler<Work
   });
 }
 
-function boot({ config, create, status, ownerThread, control: memory }: StartTask): void {
+function boot({ config, create, salvage, status, ownerThread, control: memory }: StartTask): void {
   const control = new Control(memory);
   const { readOnly } = control;
   const { id, name, path, model, journal, capacityBytes } = config;
@@ -124,6 +125,7 @@ function boot({ config, create, status, ownerThread, control: memory }: StartTas
     journal,
     capacityBytes,
     readOnly,
+    salvage,
     owner,
     peers,
     clock: realClock,

@@ -315,7 +315,8 @@ export class Tree extends TreeReader {
     const fence = cellOf(view, parent, rightIndex);
     const level = levelOf(view, page);
     const mergedBytes = usedBytes(view, page) + usedBytes(view, sibling) + (level > 0 ? keyLength(view, fence) : 0);
-    if (mergedBytes > PAGE_ROOM) return false;
+    // Levels differ only in salvage, where an empty leaf stands in for a lost page.
+    if (mergedBytes > PAGE_ROOM || levelOf(view, sibling) !== level) return false;
 
     // The result goes to the page that is dirty already, so that deleting needs no new block.
     const left = index > 0 ? sibling : page;
