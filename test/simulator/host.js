@@ -64,7 +64,9 @@ export class WatchedDirectory {
         if (isNew) this.#names.set(path, new SimulatedDisk(this.#random.fork()));
         this.#open.set(fd, path === this.#path ? directory : this.#names.get(path));
       }),
-      writeSync: noting((count, fd, bytes, from, _, at) => this.#open.get(fd)?.write(bytes.subarray(from, from + count), at)),
+      writeSync: noting((count, fd, bytes, from, _, at) =>
+        this.#open.get(fd)?.write(bytes.subarray(from, from + count), at),
+      ),
       fdatasyncSync: sync,
       fsyncSync: sync,
       linkSync: noting((_, from, to) => this.#names.set(to, this.#names.get(from))),

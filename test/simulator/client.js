@@ -1,0 +1,205 @@
+/** The real client code, over the simulator's queues: a transport, and the calls that the workloads make. */
+import { constants } from 'node:fs';
+import { waitAll } from '#dist/base/op.js';
+import { CacheReader } from '#dist/partition/cache-reader.js';
+import { messages } from '#dist/protocol/messages.js';
+import { Kind } from '#dist/protocol/nodes.js';
+import { changeAt, statusAt } from '#dist/vfs/attributes.js';
+import { checkStore } from '#dist/vfs/check.js';
+import { readWhole, withFile, writeWhole } from '#dist/vfs/contents.js';
+import { escapeName } from '#dist/vfs/escape.js';
+import { describeKey, KeyListing, readValue, TO_THE_END } from '#dist/vfs/key-reads.js';
+import { deletion, writeKey, writeKeys } from '#dist/vfs/key-writes.js';
+import { existing, resolve, walk } from '#dist/vfs/paths.js';
+import * as posix from '#dist/vfs/posix.js';
+import { Session } from '#dist/vfs/session.js';
+import { openShards, shardIndexOf } from '#dist/vfs/shards.js';
+import { BLOCK } from './disk.js';
+import { STORE_ID } from './world.js';
+
+const { O_RDONLY, O_WRONLY, O_CREAT, O_EXCL, O_SYNC } = constants;
+export const TTL_MS = 200;
+
+/** `onWrite` gets the partitions that each request would change. */
+function transportOver(world, onWrite) {
+  const link = world.connect();
+  const readers = world.nodes.map(({ arena, id }) => new CacheReader(arena, id, () => world.dateMs()));
+  const partitions = world.nodes.map(({ id, name, plan, capacityBytes }) => {
+    const sizes = { capacityBytes, cacheBytes: plan.cacheBlocks * BLOCK, journalBytes: plan.ringBlocks * BLOCK };
+    return { id, name, path: name, journal: plan.journal, direct: false, exclusive: false, ...sizes };
+  });
+  const settings = { tiers: {}, scoring: { under: 2, over: 1, weights: {} }, migration: 'manual' };
+  return {
+    ...link,
+    send(partition, type, request, into) {
+      if (messages[type].writes) onWrite([partition, ...(request.others ?? []).map((other) => other.partition)]);
+      return link.send(partition, type, request, into);
+    },
+    config: { storeId: STORE_ID, partitions, rootPartition: 0, nextPartitionId: partitions.length, ...settings },
+    readOnly: world.nodes[0].partition.engine.env.readOnly,
+    clock: world.clock,
+    isWatched: false,
+    cache: (partition) => (world.halted || world.random.chance(0.3) ? undefined : readers[partition]),
+    freeBytes: (partition) => world.nodes[partition].partition.freeBytes,
+    nextTurn: () => world.random.below(60),
+    random: () => world.random.fraction(),
+    sleep: (delayMs) => world.sleep(delayMs),
+    turn: () => undefined,
+    announce() {},
+  };
+}
+
+/** Paths are relative to the client's own directory. */
+export class Client {
+  #home = '';
+  #shards;
+
+  constructor(world, onWrite = () => {}) {
+    this.session = new Session(transportOver(world, onWrite));
+  }
+
+  /** Makes the directory, and the bucket if there are wishes for one, where they are missing. */
+  *open(name, bucketWishes) {
+    const { session } = this;
+    this.#home = `/${name}`;
+    if ((yield* statusAt(session, this.#home, 'link')) === undefined) {
+      yield* this.mkdir('');
+      yield* this.sync();
+    }
+    if (bucketWishes) this.#shards = (yield* openShards(session, `${name}-keys`, bucketWishes)).shards;
+  }
+
+  /** Without a word to the partitions, as when a thread dies. */
+  close() {
+    this.session.transport.close();
+  }
+
+  check() {
+    return checkStore(this.session.transport, { partitionName: (id) => `p${id}`, showName: escapeName });
+  }
+
+  *sync() {
+    const { transport } = this.session;
+    yield* waitAll(transport.partitionIds().map((id) => transport.send(id, 'sync', { tidy: true })));
+  }
+
+  pathOf(path) {
+    return this.#home + path;
+  }
+
+  *inspect(path) {
+    const { session } = this;
+    const { entry } = existing(yield* walk(session, this.pathOf(path), 'link'));
+    const { mode, nlink: links } = yield* session.files.stat(entry);
+    if (entry.kind === Kind.symlink) {
+      return { kind: 'symlink', mode, links, content: Buffer.from(yield* posix.readLink(session, this.pathOf(path))) };
+    }
+    if (entry.kind === Kind.file) {
+      return { kind: 'file', mode, links, content: yield* readWhole(session, this.pathOf(path), { flags: O_RDONLY }) };
+    }
+    const names = [];
+    for (;;) {
+      const page = yield* session.names.list(entry, { after: names.at(-1), limit: 4 });
+      if (page.length === 0) return { kind: 'directory', names };
+      names.push(...page.map(({ name }) => name));
+    }
+  }
+
+  create(path, content, synced) {
+    const flags = O_WRONLY | O_CREAT | O_EXCL | (synced ? O_SYNC : 0);
+    return writeWhole(this.session, this.pathOf(path), content, { flags, mode: 0o644 });
+  }
+
+  write(path, position, data, synced) {
+    const options = { flags: O_WRONLY | (synced ? O_SYNC : 0), mode: 0 };
+    return withFile(this.session, this.pathOf(path), options, (file) => file.write([data], position));
+  }
+
+  truncate(path, size) {
+    return changeAt(this.session, this.pathOf(path), 'follow', { size });
+  }
+
+  chmod(path, mode) {
+    return changeAt(this.session, this.pathOf(path), 'follow', { mode });
+  }
+
+  mkdir(path, partition) {
+    return posix.makeDirectory(this.session, this.pathOf(path), { mode: 0o755, partition });
+  }
+
+  symlink(target, path) {
+    return posix.symlink(this.session, target, this.pathOf(path));
+  }
+
+  link(from, to) {
+    return posix.link(this.session, this.pathOf(from), this.pathOf(to));
+  }
+
+  rename(from, to) {
+    return posix.rename(this.session, this.pathOf(from), this.pathOf(to));
+  }
+
+  remove(path, kind) {
+    return (kind === 'directory' ? posix.removeDirectory : posix.unlink)(this.session, this.pathOf(path));
+  }
+
+  *hold(path) {
+    const node = yield* resolve(this.session, this.pathOf(path));
+    return { node, inode: yield* this.session.files.hold(node, true) };
+  }
+
+  *readHeld({ node, inode: { size, version } }) {
+    const content = yield* this.session.files.readRest(node, Buffer.alloc(0), 0, size, version);
+    yield* this.session.files.release(node, version);
+    return content;
+  }
+
+  pathOfKey(key) {
+    return `/${[...this.#shardOf(key).names, escapeName(key)].join('/')}`;
+  }
+
+  put(key, value, synced) {
+    return writeKey(this.session, this.#writeOf(key, value), { synced });
+  }
+
+  delete(key, synced) {
+    return this.put(key, undefined, synced);
+  }
+
+  stream(key, value, pieces, synced) {
+    const { files } = this.session;
+    function* fill(node) {
+      for (const piece of pieces) yield* files.write(node, 'append', piece);
+    }
+    return this.put(key, { ...value, content: fill }, synced);
+  }
+
+  batch(items, synced) {
+    const writes = items.map(([key, value]) => this.#writeOf(key, value));
+    return writeKeys(this.session, writes, { synced });
+  }
+
+  *get(key) {
+    const found = yield* describeKey(this.session, this.#shardOf(key), key);
+    const content = found && (yield* readValue(this.session, this.#shardOf(key), key, 0, TO_THE_END));
+    return content && { content, metadata: found.detail.metadata };
+  }
+
+  *keys() {
+    const listing = new KeyListing(this.session, this.#shards, { prefix: '', reverse: false, limit: 1000 });
+    const keys = [];
+    for (let page = []; page !== undefined; page = yield* listing.next()) keys.push(...page.map(({ name }) => name));
+    return keys;
+  }
+
+  #shardOf(key) {
+    return this.#shards[shardIndexOf(key, this.#shards.length)];
+  }
+
+  #writeOf(key, value) {
+    const write = deletion(this.#shardOf(key), key);
+    return value
+      ? { ...write, value: value.content, metadata: value.metadata, ttlMs: value.expires ? TTL_MS : 0 }
+      : write;
+  }
+}
