@@ -21,8 +21,10 @@ export type {
 } from './api/key-arguments.js';
 export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options.js';
 export type { Store } from './api/store.js';
+export type { TraceOptions, TraceRecording } from './api/trace.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
 export type { WalkEntry, WalkOptions } from './api/walk.js';
+export type { IoEvent, IoTrace } from './protocol/io-trace.js';
 export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StreamStats } from './protocol/stats.js';
 export type { CheckReport, Problem } from './vfs/check.js';

@@ -14,7 +14,7 @@ import { planConfig } from './plan-config.js';
 const noStore = (dir: string): Error => coded('ENOENT', `there is no store in ${dir}`);
 
 /** The kernel drops the lock when the descriptor closes, however the process ends. */
-function lockFolder(dir: string, readOnly: boolean): number {
+export function lockFolder(dir: string, readOnly: boolean): number {
   let descriptor: number;
   try {
     descriptor = openSync(`${dir}/.`, 'r');

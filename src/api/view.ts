@@ -15,6 +15,7 @@ import { createFs, type FileSystem } from './fs/index.js';
 import { checkText } from './key-arguments.js';
 import { checkIo, type IoOptions } from './options.js';
 import { checkKeys, mustBe } from './shapes.js';
+import type { TraceOptions, TraceRecording } from './trace.js';
 import type { WalkEntry, WalkOptions } from './walk.js';
 
 export interface ViewOptions {
@@ -124,6 +125,11 @@ export class View {
   /** Counters and latencies, by partition and stream. */
   async stats(): Promise<StoreStats> {
     return { partitions: await this.session.run(this.session.partitionStats()), missingFeatures: missingFeatures() };
+  }
+
+  /** Starts recording every stream's requests and device calls, for `bladefs trace` to draw. One runs at a time. */
+  async trace(options?: TraceOptions): Promise<TraceRecording> {
+    return (await import('./trace.js')).startTrace(this.session, options);
   }
 
   /** Waits for the calls under way, and closes the files and views that were opened through it. */

@@ -27,3 +27,11 @@ export interface IoTrace {
   /** In order of their start. */
   events: IoEvent[];
 }
+
+/** What one partition says of its recording when it stops. */
+export interface TraceSummary {
+  endMs: number;
+  dropped: number;
+  length: number;
+  streamNames: [number, string][];
+}

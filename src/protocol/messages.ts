@@ -16,6 +16,7 @@ import {
   union,
   whole,
 } from './codec.js';
+import type { TraceSummary } from './io-trace.js';
 import type { PartitionStats } from './stats.js';
 import { entry, inode, kind, metadata, name, piece, policy, put, steps } from './steps.js';
 
@@ -156,6 +157,11 @@ export const messages = {
     json<CheckSlice>(),
   ),
   endCheck: message(struct({ id: whole }), nothing),
+  /** The worker's loop answers these. The reply is the time of the start; the recording lasts while the caller stays. */
+  startTrace: message(struct({ records: u32 }), real),
+  stopTrace: message(nothing, json<TraceSummary>()),
+  /** A piece's worth of records, from the oldest but `skip`. */
+  readTrace: message(struct({ skip: u32 }), piece),
 };
 
 export type MessageType = keyof typeof messages;

@@ -17,9 +17,9 @@ export interface LatencyStats {
 }
 
 export interface StreamStats {
-  /** 0 is the store's own; each view has another. */
+  /** 0 is the store's own, and 1 what other partitions ask for transactions; each view has another. */
   stream: number;
-  /** 'store', or the view's name. */
+  /** 'store', 'partitions', or the view's name. */
   name: string;
   io: IoClass;
   requests: number;

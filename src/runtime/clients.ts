@@ -9,6 +9,7 @@ import { type ChannelOffer, cacheTopic, offersTopic } from './channel.js';
 import type { Control } from './control.js';
 import { Latency } from './latency.js';
 import { hasDied } from './threads.js';
+import { Tracer } from './tracer.js';
 import { WorkerEnd } from './worker-end.js';
 
 const ROLL_CALL_MS = 1000;
@@ -29,6 +30,7 @@ export class Clients {
   ends: WorkerEnd[] = [];
   /** When to call `refresh` at the latest. */
   rollCallAtMs = Number.POSITIVE_INFINITY;
+  readonly tracer: Tracer;
   readonly #setup: ClientsSetup;
   readonly #streams: StreamTable;
   readonly #offers: BroadcastChannel;
@@ -37,6 +39,7 @@ export class Clients {
 
   constructor(setup: ClientsSetup) {
     this.#setup = setup;
+    this.tracer = new Tracer(setup.scheduler);
     this.#streams = new StreamTable(setup.control.io);
     this.#offers = listen<ChannelOffer>(setup.control, offersTopic(setup.id), (offer) => this.#accept(offer));
   }
@@ -76,6 +79,7 @@ export class Clients {
   #drop(end: WorkerEnd): void {
     this.ends = this.ends.filter((other) => other !== end);
     this.#setup.scheduler.remove(end);
+    this.tracer.forget(end);
     this.#setup.partition.disconnect(end);
     for (const stream of this.#latencies.keys()) if (!this.#streams.isOpen(stream)) this.#latencies.delete(stream);
   }

@@ -4,6 +4,7 @@ import { lockedOut } from '../partition/coordinator.js';
 import { Clients, type ClientsSetup } from './clients.js';
 import { PROBE_MS, type Pump } from './pump.js';
 import { Spinner } from './spinner.js';
+import { isTraceCall } from './tracer.js';
 import type { WorkerEnd } from './worker-end.js';
 
 /** A turn that requests keep coming to is ended after this long, so that those who wait for its commit get it. */
@@ -71,7 +72,8 @@ export class Loop {
 
   #serve(end: WorkerEnd): boolean {
     const call = end.head!;
-    if (!this.#setup.partition.handle(end, call)) {
+    if (isTraceCall(call)) this.#clients.tracer.answer(end, call);
+    else if (!this.#setup.partition.handle(end, call)) {
       // The message that ends the lock may be behind this one.
       if (end.role === 'peer') end.fail(call, lockedOut());
       else {

@@ -17,7 +17,7 @@ import { readSuperblock } from '../partition/superblock.js';
 import type { PartitionConfig } from '../protocol/config.js';
 import { GatedDevice } from '../scheduler/gated-device.js';
 import { Scheduler } from '../scheduler/scheduler.js';
-import { STORE_STREAM } from '../scheduler/streams.js';
+import { PEER_STREAM } from '../scheduler/streams.js';
 import { Control } from './control.js';
 import { diskOf } from './disks.js';
 import { Loop } from './loop.js';
@@ -117,7 +117,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const scheduler = schedulerFor(control, config);
   const paced = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
   const pump = new Pump(control.doorbell(id));
-  const peers = new RingLink(control, pump, STORE_STREAM, 'peer');
+  const peers = new RingLink(control, pump, PEER_STREAM, 'peer');
   const partition = new Partition({
     identity,
     device: new GatedDevice(paced, scheduler, realClock),

@@ -24,6 +24,7 @@ export interface StreamCounters {
 /** What a partition keeps for a stream, however many clients share it. */
 export interface LocalStream {
   readonly id: number;
+  readonly name: string;
   readonly io: IoClass;
   readonly account: StreamAccount;
   readonly counters: StreamCounters;

@@ -6,8 +6,10 @@
  */
 import { MAX_PARTITIONS } from '../base/limits.js';
 
-/** The store's own stream takes one slot, and each open view another. */
-export const STREAM_SLOTS = 4096;
+/** The store's own stream takes one slot, that between partitions another, and each open view one of the rest. */
+export const FIRST_VIEW_SLOT = 2;
+export const MAX_VIEWS = 4095;
+export const STREAM_SLOTS = FIRST_VIEW_SLOT + MAX_VIEWS;
 export const MAX_STREAM_NAME_BYTES = 64;
 export const MAX_DISKS = MAX_PARTITIONS;
 export const SEATS_PER_DISK = MAX_PARTITIONS;

@@ -60,6 +60,7 @@ export class Scheduler<Q extends RequestQueue> {
   #lane: Lane<Q> | undefined;
   readonly #run: Run = { startMs: 0, requests: 0, payloadBytes: 0, readBytes: 0, jumps: 0 };
   #runLimit = 0;
+  #runIsWatched = false;
   #issuedMs = 0;
 
   readonly #turnLanes = new Set<Lane<Q>>();
@@ -124,7 +125,7 @@ export class Scheduler<Q extends RequestQueue> {
     const lane = this.#lane!;
     run.requests++;
     run.payloadBytes += bytes;
-    if (lane.call === undefined && this.trace === undefined) return;
+    if (!this.#runIsWatched) return;
     const watched = { local: lane.local, call: lane.call, issuedMs: this.#issuedMs, startMs: run.startMs, bytes };
     if (replied) this.#complete(watched, this.#clock.nowMs());
     else this.#uncommitted.push(watched);
@@ -199,17 +200,9 @@ export class Scheduler<Q extends RequestQueue> {
       if (lane.tier === Tier.reserved) this.#chooser.sweepBytes = lane.positionBytes;
     }
     if (this.trace === undefined) return;
-    const stream = lane?.stream ?? STORE_STREAM;
-    this.trace.add({
-      kind,
-      stream,
-      queuedMs,
-      startMs,
-      endMs: this.#clock.nowMs(),
-      positionBytes,
-      bytes,
-      deadlineMs: 0,
-    });
+    const { id: stream, name } = lane?.local ?? this.#local(STORE_STREAM);
+    const endMs = this.#clock.nowMs();
+    this.trace.add({ kind, stream, queuedMs, startMs, endMs, positionBytes, bytes, deadlineMs: 0 }, name);
   }
 
   /** By stream id, for the streams that are open. */
@@ -223,12 +216,12 @@ export class Scheduler<Q extends RequestQueue> {
   }
 
   #local(stream: number): LocalStream {
-    const { id, io } = this.#table.describe(stream);
+    const { id, name, io } = this.#table.describe(stream);
     let local = this.#streams.get(id);
     if (local === undefined) {
       const account = new StreamAccount(this.#options.memory, this.#gate.disk, id, io, this.costs.leadMs);
       const counters = { requests: 0, bytes: 0, deadlineMisses: 0 };
-      local = { id, io, account, counters, isOpen: () => this.#table.isOpen(id) };
+      local = { id, name, io, account, counters, isOpen: () => this.#table.isOpen(id) };
       this.#streams.set(id, local);
     }
     return local;
@@ -243,6 +236,7 @@ export class Scheduler<Q extends RequestQueue> {
   #beginRun(lane: Lane<Q>, nowMs: number): void {
     const watched = lane.call !== undefined || this.trace !== undefined;
     this.#lane = lane;
+    this.#runIsWatched = watched;
     this.#run.startMs = nowMs;
     this.#runLimit = watched || lane.tier === Tier.rescued ? 1 : RUN_REQUESTS;
     if (watched) this.#issuedMs = lane.queue.issuedMs() || lane.waitingSinceMs;
@@ -275,15 +269,18 @@ export class Scheduler<Q extends RequestQueue> {
       call.missed = true;
       local.counters.deadlineMisses++;
     }
-    this.trace?.add({
-      kind: missed ? TraceKind.missedRequest : TraceKind.request,
-      stream: local.id,
-      queuedMs: Math.min(issuedMs, startMs),
-      startMs,
-      endMs,
-      positionBytes: 0,
-      bytes,
-      deadlineMs: call?.deadlineMs ?? 0,
-    });
+    this.trace?.add(
+      {
+        kind: missed ? TraceKind.missedRequest : TraceKind.request,
+        stream: local.id,
+        queuedMs: Math.min(issuedMs, startMs),
+        startMs,
+        endMs,
+        positionBytes: 0,
+        bytes,
+        deadlineMs: call?.deadlineMs ?? 0,
+      },
+      local.name,
+    );
   }
 }

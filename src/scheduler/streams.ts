@@ -5,10 +5,12 @@ import { admit, type DiskDescription, type Reservation } from './admission.js';
 import {
   Account,
   accountAt,
+  FIRST_VIEW_SLOT,
   Header,
   type IoMemory,
   MAX_DISKS,
   MAX_STREAM_NAME_BYTES,
+  MAX_VIEWS,
   STREAM_SLOTS,
   Stream,
   slotOf,
@@ -18,13 +20,22 @@ import {
 /** The stream of calls made on the store itself. It also takes over the clients of a view that has closed. */
 export const STORE_STREAM = 0;
 
-const DEFAULT_CLASS: IoClass = { class: 'best-effort', weight: 1 };
+/**
+ * What partitions ask of each other, for a transaction that has had its turn at its coordinator already. These requests
+ * hold locks that any class may be waiting for, so they go ahead of the rest of best effort.
+ */
+export const PEER_STREAM = 1;
+
+const BUILT_IN: StreamDescription[] = [
+  { id: STORE_STREAM, name: 'store', io: { class: 'best-effort', weight: 1 } },
+  { id: PEER_STREAM, name: 'partitions', io: { class: 'best-effort', weight: 1000 } },
+];
 const CLASSES = ['best-effort', 'realtime', 'reserved', 'idle'] as const;
 const FREE = 0;
 const BEING_FILLED = -1;
 const EVERY_DISK = 0;
 /** An id is a slot plus a generation, so that one which outlives its stream is not mistaken for the next. */
-const GENERATIONS = 2 ** 31 / STREAM_SLOTS - 1;
+const GENERATIONS = Math.floor(2 ** 31 / STREAM_SLOTS) - 1;
 
 export interface StreamOptions {
   io: IoClass;
@@ -68,7 +79,7 @@ export class StreamTable {
   }
 
   close(id: number): void {
-    if (id !== STORE_STREAM)
+    if (id >= FIRST_VIEW_SLOT)
       Atomics.compareExchange(this.#memory.ints, streamAt(slotOf(id)) * 2 + Stream.int.id, id, FREE);
   }
 
@@ -77,12 +88,13 @@ export class StreamTable {
   }
 
   isOpen(id: number): boolean {
-    return this.#int(id, Stream.int.id) === id;
+    return id < FIRST_VIEW_SLOT || this.#int(id, Stream.int.id) === id;
   }
 
   /** A stream that has closed is described as the store's own. */
   describe(id: number): StreamDescription {
-    if (id === STORE_STREAM || !this.isOpen(id)) return { id: STORE_STREAM, name: 'store', io: DEFAULT_CLASS };
+    if (id < FIRST_VIEW_SLOT) return BUILT_IN[id];
+    if (!this.isOpen(id)) return BUILT_IN[STORE_STREAM];
     const nameAt = (streamAt(slotOf(id)) + Stream.name) * 8;
     const name = this.#memory.bytes.toString('utf8', nameAt, nameAt + this.#int(id, Stream.int.nameBytes));
     return { id, name, io: this.#classOf(id) };
@@ -111,13 +123,13 @@ export class StreamTable {
   }
 
   #claimSlot(): number {
-    for (let slot = 1; slot < STREAM_SLOTS; slot++) {
+    for (let slot = FIRST_VIEW_SLOT; slot < STREAM_SLOTS; slot++) {
       const index = streamAt(slot) * 2 + Stream.int.id;
       if (Atomics.compareExchange(this.#memory.ints, index, FREE, BEING_FILLED) !== FREE) continue;
       this.#memory.raise(Header.int.slotsUsed, slot + 1);
       return slot;
     }
-    throw coded('EMFILE', `a store can have ${STREAM_SLOTS - 1} views open at once; close one first`);
+    throw coded('EMFILE', `a store can have ${MAX_VIEWS} views open at once; close one first`);
   }
 
   #fill(slot: number, { io, owner, disks }: StreamOptions, name: string, nowMs: number): void {
@@ -144,7 +156,7 @@ export class StreamTable {
   #openIds(): number[] {
     const ids = [];
     const slots = Atomics.load(this.#memory.ints, Header.int.slotsUsed);
-    for (let slot = 1; slot < slots; slot++) {
+    for (let slot = FIRST_VIEW_SLOT; slot < slots; slot++) {
       const id = this.#int(slot, Stream.int.id);
       if (id > 0) ids.push(id);
     }

@@ -20,7 +20,11 @@ export interface TraceRecord {
 const FIELDS = ['kind', 'stream', 'queuedMs', 'startMs', 'endMs', 'positionBytes', 'bytes', 'deadlineMs'] as const;
 export const TRACE_RECORD_BYTES = FIELDS.length * 8;
 
+export const MAX_TRACE_RECORDS = 4_000_000;
+
 export class TraceBuffer {
+  /** By id. A stream may have closed by the time that the trace is read. */
+  readonly streamNames = new Map<number, string>();
   readonly #fields: Float64Array;
   readonly #capacity: number;
   #added = 0;
@@ -39,7 +43,8 @@ export class TraceBuffer {
     return this.#added - this.length;
   }
 
-  add(record: TraceRecord): void {
+  add(record: TraceRecord, streamName: string): void {
+    this.streamNames.set(record.stream, streamName);
     let at = (this.#added++ % this.#capacity) * FIELDS.length;
     for (const field of FIELDS) this.#fields[at++] = record[field];
   }

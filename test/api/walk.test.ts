@@ -1,31 +1,13 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { mkdtempSync, rmSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { type OpenOptions, open, type Store, type WalkEntry } from 'bladefs';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import type { WalkEntry } from 'bladefs';
+import { describe, expect, it } from 'vitest';
+import { collect, MIB, smallPartitions, temporaryStore } from '../support.js';
 
-const MIB = 2 ** 20;
 const ORDERS = ['name', 'disk'] as const;
 const digest = (bytes: Uint8Array): string => createHash('sha1').update(bytes).digest('hex');
 
-async function newStore(options: OpenOptions = { partitions: 2 }): Promise<Store> {
-  const dir = mkdtempSync(join(tmpdir(), 'bladefs-walk-'));
-  const store = await open(dir, options);
-  onTestFinished(async () => {
-    await store.close();
-    rmSync(dir, { recursive: true });
-  });
-  return store;
-}
-
-async function all<T>(items: AsyncIterable<T>): Promise<T[]> {
-  const list: T[] = [];
-  for await (const item of items) list.push(item);
-  return list;
-}
-
-const joined = async (entry: WalkEntry): Promise<Buffer> => Buffer.concat(await all(entry.chunks()));
+const newStore = async (names = ['a', 'b']) => (await temporaryStore({ partitions: smallPartitions(names) })).store;
+const joined = async (entry: WalkEntry): Promise<Buffer> => Buffer.concat(await collect(entry.chunks()));
 
 describe('walk', () => {
   it('goes depth first in byte order, and follows no link below its path', async () => {
@@ -37,7 +19,7 @@ describe('walk', () => {
     await fs.writeFile('/a/b.txt', Buffer.alloc(5000));
     await fs.link('/a/b.txt', '/c/hard');
     await fs.symlink('../a', '/c/soft');
-    const entries = await all(store.walk('/'));
+    const entries = await collect(store.walk('/'));
     expect(entries.map(({ path, type }) => `${type} ${path}`)).toEqual([
       'directory /',
       'directory /a',
@@ -52,10 +34,10 @@ describe('walk', () => {
     expect(entries[3]).toMatchObject({ size: 1, mode: 0o600, allocatedBytes: 0 });
     expect(entries[6]).toMatchObject({ size: 5000, allocatedBytes: 8192, nlink: 2, ino, mtimeMs });
     expect(entries[7].target).toBe('../a');
-    expect((await all(store.walk('/c/soft/b'))).map(({ path }) => path)).toEqual(['/a/b', '/a/b/é']);
-    expect((await all(store.walk('/a/b.txt'))).map(({ path }) => path)).toEqual(['/a/b.txt']);
+    expect((await collect(store.walk('/c/soft/b'))).map(({ path }) => path)).toEqual(['/a/b', '/a/b/é']);
+    expect((await collect(store.walk('/a/b.txt'))).map(({ path }) => path)).toEqual(['/a/b.txt']);
     const view = await store.view({ root: '/a/b' });
-    expect((await all(view.walk('/..'))).map(({ path }) => path)).toEqual(['/', '/é']);
+    expect((await collect(view.walk('/..'))).map(({ path }) => path)).toEqual(['/', '/é']);
   });
 
   it.each(ORDERS)('gives every byte of every file once, in %s order', async (order) => {
@@ -86,17 +68,17 @@ describe('walk', () => {
       await fs.mkdir(dir);
       for (const name of written) await fs.writeFile(`${dir}/${name}`, randomBytes(8192), { flush: true });
     }
-    const paths = (await all(store.walk('/', { order: 'disk' }))).map(({ path }) => path);
+    const paths = (await collect(store.walk('/', { order: 'disk' }))).map(({ path }) => path);
     expect(paths.slice(0, 3)).toEqual(['/', '/p', '/q']);
     expect(paths.slice(3).map((path) => path.slice(3))).toEqual(written.flatMap((name) => [name, name]));
   });
 
   it('reads no content until it is asked for some', async () => {
-    const store = await newStore({ partitions: 1 });
+    const store = await newStore(['a']);
     for (let i = 0; i < 8; i++) await store.fs.promises.writeFile(`/${i}`, randomBytes(300_000));
     const readBytes = async () => (await store.stats()).partitions[0].device!.readBytes;
     const before = await readBytes();
-    await all(store.walk('/', { order: 'disk' }));
+    await collect(store.walk('/', { order: 'disk' }));
     expect(await readBytes()).toBe(before);
   });
 
@@ -119,7 +101,7 @@ describe('walk', () => {
         const first = (await chunks.next()).value;
         const before = await bucket.get('large');
         await bucket.put('large', large);
-        expect(digest(Buffer.concat([first, ...(await all(chunks))]))).toBe(digest(before!));
+        expect(digest(Buffer.concat([first, ...(await collect(chunks))]))).toBe(digest(before!));
       }
       if (entry.path === '/b/large-gone') await bucket.delete('large-gone');
       outcomes[entry.path] = await entry.read().then(digest, (error) => error.code);
@@ -136,16 +118,16 @@ describe('walk', () => {
     const store = await newStore();
     await (await store.bucket('b')).put('x/y', 'value');
     await store.fs.promises.writeFile(Buffer.from('/\xff', 'latin1'), '');
-    const [, , key, raw] = await all(store.walk());
+    const [, , key, raw] = await collect(store.walk());
     expect([key.path, String(await key.read())]).toEqual(['/b/x%2Fy', 'value']);
     expect([...raw.pathBytes]).toEqual([0x2f, 0xff]);
   });
 
   it('refuses bad arguments, and reading what is not a file', async () => {
     const store = await newStore();
-    await expect(all(store.walk('/none'))).rejects.toMatchObject({ code: 'ENOENT' });
-    await expect(all(store.walk('/', { order: 'size' as never }))).rejects.toThrow(/'name' or 'disk'/);
-    await expect(all(store.walk('/', { oder: 'disk' } as never))).rejects.toThrow(/did you mean 'order'/);
-    await expect((await all(store.walk()))[0].read()).rejects.toMatchObject({ code: 'EISDIR' });
+    await expect(collect(store.walk('/none'))).rejects.toMatchObject({ code: 'ENOENT' });
+    await expect(collect(store.walk('/', { order: 'size' as never }))).rejects.toThrow(/'name' or 'disk'/);
+    await expect(collect(store.walk('/', { oder: 'disk' } as never))).rejects.toThrow(/did you mean 'order'/);
+    await expect((await collect(store.walk()))[0].read()).rejects.toMatchObject({ code: 'EISDIR' });
   });
 });

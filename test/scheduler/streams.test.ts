@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { DISK_MODELS, modelProfile } from '#dist/device/model.js';
-import { IoMemory, STREAM_SLOTS } from '#dist/scheduler/memory.js';
+import { IoMemory, MAX_VIEWS } from '#dist/scheduler/memory.js';
 import { StreamTable } from '#dist/scheduler/streams.js';
 
 const MIB = 2 ** 20;
@@ -83,7 +83,7 @@ describe('the stream table', () => {
 
   it('refuses more streams than it has slots', () => {
     const table = new StreamTable(new IoMemory());
-    for (let slot = 1; slot < STREAM_SLOTS; slot++) table.open(idle, 0);
+    for (let view = 0; view < MAX_VIEWS; view++) table.open(idle, 0);
     expect(() => table.open(idle, 0)).toThrow(expect.objectContaining({ code: 'EMFILE' }));
   });
 });

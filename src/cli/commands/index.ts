@@ -10,4 +10,6 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./mkfs.js'),
   import('./status.js'),
   import('./serve.js'),
+  import('./profile.js'),
+  import('./trace.js'),
 ]);
