@@ -1,10 +1,13 @@
-/** The commands that look at files: ls, cat and stat. */
+/** The commands that look at files: ls, cat, stat and du. */
 import type { Stats } from 'node:fs';
 import { type Command, Option } from 'commander';
 import type { Store } from '../../api/store.js';
+import { type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
-import { command, forEachOperand, reportFailure } from '../command.js';
+import { asPathArgument } from '../../tools/archive/entries.js';
+import { diskUsage, type Usage } from '../../tools/du.js';
+import { command, forEachOperand, reportFailure, wholeNumber } from '../command.js';
 import { formatCount, formatTime } from '../format.js';
 import { print, printJson, printJsonArray, shown, write, writeAll } from '../output.js';
 import { storePath, withStore } from '../store.js';
@@ -14,9 +17,10 @@ const STATS_AT_ONCE = 64;
 
 type Description = Awaited<ReturnType<typeof describe>>;
 
+/** In bytes, since a name need not be UTF-8. */
 interface Named {
-  path: string;
-  name: string;
+  path: ByteString;
+  name: ByteString;
 }
 
 interface ListFlags {
@@ -31,10 +35,11 @@ function typeOf(stats: Pick<Stats, 'isDirectory' | 'isSymbolicLink'>): keyof typ
   return stats.isDirectory() ? 'directory' : stats.isSymbolicLink() ? 'symlink' : 'file';
 }
 
-async function describe(store: Store, path: string) {
-  const stats = await store.fs.promises.lstat(path);
+async function describe(store: Store, bytes: ByteString) {
+  const path = fromByteString(bytes);
+  const stats = await store.fs.promises.lstat(asPathArgument(bytes));
   const { size, nlink, uid, gid, ino, atimeMs, mtimeMs, ctimeMs, birthtimeMs } = stats;
-  const target = stats.isSymbolicLink() ? await store.fs.promises.readlink(path) : undefined;
+  const target = stats.isSymbolicLink() ? await store.fs.promises.readlink(asPathArgument(bytes)) : undefined;
   const times = { atimeMs, mtimeMs, ctimeMs, birthtimeMs };
   const space = { size, allocatedBytes: stats.blocks * 512 };
   return { path, type: typeOf(stats), target, ...space, mode: stats.mode & 0o7777, nlink, uid, gid, ino, ...times };
@@ -55,15 +60,16 @@ async function* listed(store: Store, path: string, flags: ListFlags, whole: bool
   // As with ls, a link to a directory is listed as that directory, except in the long form.
   const own = await store.fs.promises.lstat(path);
   const followed = own.isSymbolicLink() && !flags.long ? await store.fs.promises.stat(path).catch(() => own) : own;
-  if (flags.directory || !followed.isDirectory()) return yield { path, name: path };
-  async function* inside(directory: string): AsyncGenerator<Named> {
-    for await (const entry of await store.fs.promises.opendir(directory)) {
+  const bytes = toByteString(path);
+  if (flags.directory || !followed.isDirectory()) return yield { path: bytes, name: bytes };
+  async function* inside(directory: ByteString): AsyncGenerator<Named> {
+    for await (const entry of await store.fs.promises.opendir(asPathArgument(directory), { encoding: 'latin1' })) {
       const child = `${directory.replace(/\/+$/, '')}/${entry.name}`;
       yield { path: child, name: whole ? child : entry.name };
       if (flags.recursive && entry.isDirectory()) yield* reporting(inside(child));
     }
   }
-  yield* inside(path);
+  yield* inside(bytes);
 }
 
 /** A directory that cannot be read is reported, and the listing goes on. */
@@ -87,7 +93,9 @@ async function* described(store: Store, names: AsyncIterable<Named>) {
   }
   for await (const { path, name } of names) {
     const unlessGone = (error: unknown) => void (codeOf(error) === 'ENOENT' || reportFailure(error));
-    pending.push(describe(store, path).then((description) => ({ name, ...description }), unlessGone));
+    pending.push(
+      describe(store, path).then((description) => ({ name: fromByteString(name), ...description }), unlessGone),
+    );
     yield* take(STATS_AT_ONCE);
   }
   yield* take(0);
@@ -100,7 +108,7 @@ function ls(dir: string, operands: string[], flags: ListFlags): Promise<void> {
       for (const path of paths) yield* reporting(listed(store, path, flags, paths.length > 1 || !!flags.recursive));
     }
     async function* shortLines() {
-      for await (const { name } of names()) yield `${shown(name)}\n`;
+      for await (const { name } of names()) yield `${shown(fromByteString(name))}\n`;
     }
     async function* longLines() {
       for await (const entry of described(store, names())) {
@@ -126,7 +134,7 @@ function cat(dir: string, paths: string[]): Promise<void> {
 function stat(dir: string, operand: string, flags: { dereference?: boolean; json?: boolean }): Promise<void> {
   return withStore(dir, 'read', async (store) => {
     const path = flags.dereference ? await store.fs.promises.realpath(storePath(operand)) : storePath(operand);
-    const entry = await describe(store, path);
+    const entry = await describe(store, toByteString(path));
     const placed = entry.type === 'symlink' ? undefined : await store.locate(path);
     if (flags.json) return printJson({ ...entry, partition: placed?.partition });
     const fields = {
@@ -145,6 +153,26 @@ function stat(dir: string, operand: string, flags: { dereference?: boolean; json
     };
     const present = Object.entries(fields).filter(([, value]) => value !== undefined);
     await print(present.map(([name, value]) => `${name.padStart(9)}: ${shown(String(value))}`).join('\n'));
+  });
+}
+
+function du(dir: string, operands: string[], flags: { summarize?: boolean; depth?: number; json?: boolean }) {
+  const paths = operands.length > 0 ? operands.map(storePath) : ['/'];
+  const depth = flags.summarize ? 0 : flags.depth;
+  const line = (size: string, allocated: string, files: string, path: string) =>
+    `${size.padStart(9)}  ${allocated.padStart(9)}  ${files.padStart(9)}  ${path}\n`;
+  return withStore(dir, 'read', (store) => {
+    async function* usages(): AsyncGenerator<Usage> {
+      for (const path of paths) yield* reporting(diskUsage(store.walk(path, { order: 'name' }), depth));
+    }
+    async function* lines() {
+      let heading = line('size', 'allocated', 'files', 'path');
+      for await (const { bytes, allocatedBytes, files, path } of usages()) {
+        yield heading + line(formatSize(bytes), formatSize(allocatedBytes), formatCount(files), shown(path));
+        heading = '';
+      }
+    }
+    return flags.json ? printJsonArray(usages()) : writeAll(lines());
   });
 }
 
@@ -178,4 +206,17 @@ export function register(program: Command): void {
     .option('-L, --dereference', 'follow a symbolic link')
     .option('--json', 'print JSON')
     .action(stat);
+
+  command(program, 'du <store> [paths...]', {
+    group: 'Files',
+    summary: 'show the space below each directory',
+    details: 'A file with several names counts once. Holes, and files small enough for the index, allocate nothing.',
+    examples: ['bladefs du -d 1 ./data', 'bladefs du -s ./data /logs /photos'],
+  })
+    .helpOption('--help')
+    .option('-s, --summarize', 'show only the total of each path')
+    .option('-d, --depth <levels>', 'show directories down to this depth', wholeNumber)
+    .addOption(new Option('-h, --human-readable').hideHelp())
+    .option('--json', 'print JSON, in bytes')
+    .action(du);
 }

@@ -7,6 +7,7 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./copy.js'),
   import('./edit.js'),
   import('./import.js'),
+  import('./export.js'),
   import('./mkfs.js'),
   import('./status.js'),
   import('./serve.js'),
