@@ -1,6 +1,7 @@
 /** Reaches the store that a command names: opens it, or connects to the process that serves it. */
 import { posix } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { ServedStore } from '../adapters/socket/owner-calls.js';
 import type { OpenOptions } from '../api/options.js';
 import type { Store } from '../api/store.js';
 import { coded, codeOf } from '../base/errors.js';
@@ -8,6 +9,7 @@ import { coded, codeOf } from '../base/errors.js';
 /** `read` writes nothing to the store, and only `create` makes one where there is none. */
 export type Access = 'read' | 'write' | 'create';
 
+const NOT_SERVING = ['ECONNREFUSED', 'ECLOSED'];
 const RETRY_MS = 50;
 const DEFAULT_LOCK_WAIT_MS = 2000;
 let lockWaitMs = DEFAULT_LOCK_WAIT_MS;
@@ -23,34 +25,46 @@ export function storePath(text: string): string {
 }
 
 /** Whether another process has the store open, and this one is its client. */
-export function isServed(store: Store): boolean {
+export function isServed(store: ServedStore): boolean {
   return !('owner' in store);
 }
 
-async function reach(dir: string, access: Access, options: OpenOptions, mayConnect: boolean): Promise<Store> {
-  const { open } = await import('../index.js');
+/** Tries `attempt` until the store's lock is free, or the wait is over. */
+async function whenFree<T>(dir: string, advice: string, attempt: () => Promise<T>): Promise<T> {
   const deadlineMs = performance.now() + lockWaitMs;
   for (;;) {
     try {
-      return await open(dir, { readOnly: access === 'read', create: access === 'create', ...options });
+      return await attempt();
     } catch (error) {
       if (codeOf(error) !== 'ELOCKED') throw error;
     }
-    if (performance.now() >= deadlineMs) break;
+    if (performance.now() >= deadlineMs) throw coded('ELOCKED', `the store ${dir} is in use by a process ${advice}`);
     await sleep(RETRY_MS * (0.5 + Math.random()));
   }
-  const advice = mayConnect
-    ? ` that does not serve it. To share it, open it there with { serve: true }, or run "bladefs serve ${dir}" instead`
-    : ', and this command needs it to itself. Stop that process first';
-  throw coded('ELOCKED', `the store ${dir} is in use by another process${advice}`);
 }
 
-async function using<T>(store: Store, access: Access, work: (store: Store) => Promise<T>): Promise<T> {
+async function openFor(dir: string, access: Access, options: OpenOptions): Promise<Store> {
+  const { open } = await import('../index.js');
+  return open(dir, { readOnly: access === 'read', create: access === 'create', ...options });
+}
+
+async function openOrConnect(dir: string, access: Access, options: OpenOptions): Promise<ServedStore> {
+  try {
+    return await openFor(dir, access, options);
+  } catch (locked) {
+    if (codeOf(locked) !== 'ELOCKED') throw locked;
+    const { connect } = await import('../index.js');
+    // The holder may be about to listen, or about to leave.
+    return connect(dir).catch((error) => Promise.reject(NOT_SERVING.includes(codeOf(error) ?? '') ? locked : error));
+  }
+}
+
+async function using<S extends ServedStore, T>(store: S, access: Access, work: (store: S) => Promise<T>): Promise<T> {
   let result: T;
   try {
     result = await work(store);
     // Closing a connection syncs nothing.
-    if (access !== 'read') await store.sync();
+    if (access !== 'read' && isServed(store)) await store.sync();
   } catch (error) {
     await store.close().catch(() => {});
     throw error;
@@ -63,10 +77,11 @@ async function using<T>(store: Store, access: Access, work: (store: Store) => Pr
 export async function withStore<T>(
   dir: string,
   access: Access,
-  work: (store: Store) => Promise<T>,
+  work: (store: ServedStore) => Promise<T>,
   options: OpenOptions = {},
 ): Promise<T> {
-  return using(await reach(dir, access, options, true), access, work);
+  const advice = 'that does not serve it. To share it, open it there with { serve: true }';
+  return using(await whenFree(dir, advice, () => openOrConnect(dir, access, options)), access, work);
 }
 
 /** As `withStore`, for work that needs the store in this process. */
@@ -76,5 +91,6 @@ export async function withOwnStore<T>(
   work: (store: Store) => Promise<T>,
   options: OpenOptions = {},
 ): Promise<T> {
-  return using(await reach(dir, access, options, false), access, work);
+  const advice = 'that must stop first, as this command needs the store to itself';
+  return using(await whenFree(dir, advice, () => openFor(dir, access, options)), access, work);
 }

@@ -1,7 +1,7 @@
 /** The commands that look at files: ls, cat, stat and du. */
 import type { Stats } from 'node:fs';
 import { type Command, Option } from 'commander';
-import type { Store } from '../../api/store.js';
+import type { ServedStore } from '../../adapters/socket/owner-calls.js';
 import { type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
@@ -35,7 +35,7 @@ function typeOf(stats: Pick<Stats, 'isDirectory' | 'isSymbolicLink'>): keyof typ
   return stats.isDirectory() ? 'directory' : stats.isSymbolicLink() ? 'symlink' : 'file';
 }
 
-async function describe(store: Store, bytes: ByteString) {
+async function describe(store: ServedStore, bytes: ByteString) {
   const path = fromByteString(bytes);
   const stats = await store.fs.promises.lstat(asPathArgument(bytes));
   const { size, nlink, uid, gid, ino, atimeMs, mtimeMs, ctimeMs, birthtimeMs } = stats;
@@ -56,7 +56,7 @@ function modeLetters({ type, mode }: Description): string {
 }
 
 /** The paths that `ls` shows for one operand, each with the name to show it by. */
-async function* listed(store: Store, path: string, flags: ListFlags, whole: boolean): AsyncGenerator<Named> {
+async function* listed(store: ServedStore, path: string, flags: ListFlags, whole: boolean): AsyncGenerator<Named> {
   // As with ls, a link to a directory is listed as that directory, except in the long form.
   const own = await store.fs.promises.lstat(path);
   const followed = own.isSymbolicLink() && !flags.long ? await store.fs.promises.stat(path).catch(() => own) : own;
@@ -83,7 +83,7 @@ async function* reporting<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
 }
 
 /** Asks for many at once, which matters on a served store. A name that has gone since it was listed is left out. */
-async function* described(store: Store, names: AsyncIterable<Named>) {
+async function* described(store: ServedStore, names: AsyncIterable<Named>) {
   const pending: Array<Promise<(Description & { name: string }) | undefined>> = [];
   async function* take(keep: number) {
     while (pending.length > keep) {

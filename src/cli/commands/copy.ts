@@ -2,7 +2,7 @@
 import * as hostFs from 'node:fs/promises';
 import { posix } from 'node:path';
 import type { Command } from 'commander';
-import type { Store } from '../../api/store.js';
+import type { ServedStore } from '../../adapters/socket/owner-calls.js';
 import { coded } from '../../base/errors.js';
 import { type FileSystem, type TreeEntry, WHOLE_FILE_BYTES } from '../../tools/archive/entries.js';
 import { measureFolder, readFolder } from '../../tools/archive/folder-reader.js';
@@ -28,7 +28,7 @@ function isInStore(operand: string): boolean {
   return operand.startsWith(':');
 }
 
-function placeOf(store: Store, operand: string): Place {
+function placeOf(store: ServedStore, operand: string): Place {
   if (!isInStore(operand)) return { fs: hostFs, path: operand };
   return { fs: store.fs.promises as unknown as FileSystem, path: storePath(operand.slice(1)) };
 }
@@ -43,7 +43,7 @@ async function* asEntry(input: Input): AsyncGenerator<TreeEntry> {
   yield { ...attributes, kind: 'file', size: WHOLE_FILE_BYTES + 1, read: async () => input.chunks };
 }
 
-async function copy(store: Store, dir: string, sources: string[], to: Place, flags: CopyFlags, piped?: Input) {
+async function copy(store: ServedStore, dir: string, sources: string[], to: Place, flags: CopyFlags, piped?: Input) {
   const intoDirectory = (await to.fs.stat(to.path).catch(() => undefined))?.isDirectory();
   if (!intoDirectory && (sources.length > 1 || (to.path.endsWith('/') && !flags.recursive))) {
     throw coded('ENOTDIR', `the target ${to.path} is not a directory`);

@@ -1,6 +1,6 @@
 import * as hostFs from 'node:fs/promises';
 import type { Command } from 'commander';
-import type { Store } from '../../api/store.js';
+import type { ServedStore } from '../../adapters/socket/owner-calls.js';
 import { writeBucket } from '../../tools/archive/bucket-writer.js';
 import type { FileSystem, Tally, TreeEntry } from '../../tools/archive/entries.js';
 import { measureFolder, readFolder } from '../../tools/archive/folder-reader.js';
@@ -58,7 +58,7 @@ async function tarSource(path: string): Promise<Source> {
 }
 
 async function intoPath(
-  store: Store,
+  store: ServedStore,
   path: string,
   entries: AsyncIterable<TreeEntry>,
   tally: Tally,
