@@ -7,7 +7,7 @@ import type { IoTrace } from '../../protocol/io-trace.js';
 import { command, durationMs, interruption, usageError } from '../command.js';
 import { counted, formatBytes, formatCount, formatMs, table } from '../format.js';
 import { print, toJson } from '../output.js';
-import { withStore } from '../store.js';
+import { isServed, withStore } from '../store.js';
 
 interface Flags {
   for?: number;
@@ -20,7 +20,7 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 function record(dir: string, forMs: number): Promise<IoTrace> {
   return withStore(dir, 'read', async (store) => {
-    if (store.owner !== undefined)
+    if (!isServed(store))
       throw coded('ENOENT', `no process serves ${dir}, so there is nothing to trace: open it with { serve: true }`);
     const recording = await store.trace();
     // Ctrl-C ends the recording early, and keeps it.
