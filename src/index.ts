@@ -1,12 +1,14 @@
 /** The public surface of bladefs. */
 import './base/unbundled.js';
 import type { ServedStore } from './adapters/socket/owner-calls.js';
-import { checkFolder, open as openStore } from './api/open.js';
+import { checkFolder } from './api/folder.js';
+import { open as openStore } from './api/open.js';
 import type { OpenOptions } from './api/options.js';
 import type { Store } from './api/store.js';
 import { type Shared, View } from './api/view.js';
 
 export type { ServedStore } from './adapters/socket/owner-calls.js';
+export type { BackupOptions, BackupResult } from './api/backup.js';
 export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
 export type { CheckOptions } from './api/check.js';
 export type { FileSystem } from './api/fs/index.js';

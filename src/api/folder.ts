@@ -1,9 +1,18 @@
 /** The host's files around a store: its folder, and devices that it no longer needs. */
 import { closeSync, fsyncSync, openSync, readSync, rmSync, statSync, writeSync } from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { decodeSuperblock, RING_BLOCK } from '../partition/superblock.js';
 import type { StoreConfig } from '../protocol/config.js';
+import { mustBe } from './shapes.js';
+
+/** Gives the absolute path. */
+export function checkFolder(dir: unknown, what = "the store's folder"): string {
+  const path = dir instanceof URL && dir.protocol === 'file:' ? fileURLToPath(dir) : dir;
+  if (typeof path !== 'string' || path === '' || path.includes('\0')) throw mustBe(what, 'a path', dir);
+  return resolve(path);
+}
 
 function using<T>(path: string, flags: string, use: (descriptor: number) => T): T {
   const descriptor = openSync(path, flags);

@@ -1,12 +1,14 @@
 /** `bladefs.json`: the file in a store's folder that lists its partitions and settings. */
 import { closeSync, fsyncSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { join, resolve, sep } from 'node:path';
+import { dirname, join, resolve, sep } from 'node:path';
 import { checksum } from '../base/checksum.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import type { StoreConfig } from '../protocol/config.js';
 
 export const MANIFEST_NAME = 'bladefs.json';
 const FORMAT_VERSION = 1;
+/** Stands in for the manifest of a backup until the copy is whole. */
+export const UNFINISHED_BACKUP = '"unfinished backup"\n';
 
 interface Manifest {
   bladefs: number;
@@ -31,6 +33,7 @@ function mapPaths(config: StoreConfig, map: (path: string) => string): StoreConf
 }
 
 function decode(path: string, text: string): Manifest {
+  if (text === UNFINISHED_BACKUP) throw coded('ECORRUPT', `${dirname(path)} is a backup that was never finished`);
   let manifest: Manifest | null;
   try {
     manifest = JSON.parse(text.replace(/^\uFEFF/, ''));

@@ -1,18 +1,10 @@
 /** Opens a store, making it where there is none. */
-import { resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { Connection } from '../runtime/connection.js';
 import { Session } from '../vfs/session.js';
+import { checkFolder } from './folder.js';
 import { checkOpenOptions, type OpenOptions } from './options.js';
 import { Owner } from './owner.js';
-import { mustBe } from './shapes.js';
 import { Store } from './store.js';
-
-export function checkFolder(dir: unknown): string {
-  const path = dir instanceof URL && dir.protocol === 'file:' ? fileURLToPath(dir) : dir;
-  if (typeof path !== 'string' || path === '' || path.includes('\0')) throw mustBe("the store's folder", 'a path', dir);
-  return resolve(path);
-}
 
 export async function open(dir: string | URL, options?: OpenOptions): Promise<Store> {
   return storeOf(await Owner.open(checkFolder(dir), checkOpenOptions(options)));

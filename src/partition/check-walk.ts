@@ -14,7 +14,7 @@ export interface TreeRecord {
 
 /** A page that was read, with its records if it is a leaf; or one that was not, and the keys that it stood for. */
 export type Visit =
-  | { block: number; damage?: undefined; records: TreeRecord[] }
+  | { block: number; damage?: undefined; page: Buffer; records: TreeRecord[] }
   | { block: number; damage: string; from: Buffer | undefined; below: Buffer | undefined };
 
 interface Place {
@@ -67,7 +67,7 @@ function* walk(device: Device, place: Place): Generator<Visit> {
     yield { block, damage, from, below };
     return;
   }
-  yield { block, records: level > 0 ? [] : records };
+  yield { block, page, records: level > 0 ? [] : records };
   for (const [index, { key, value }] of level > 0 ? records.entries() : []) {
     const bounds = { from: index === 0 ? from : key, below: records[index + 1]?.key ?? below };
     yield* walk(device, { block: value.readInt32LE(0), sum: value.readInt32LE(4), level: level - 1, ...bounds });

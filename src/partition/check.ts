@@ -104,6 +104,11 @@ export class Checks {
     return { ...slice };
   }
 
+  /** Undefined once the check has ended or been given up. */
+  checkpointOf(id: number): Superblock | undefined {
+    return this.#running.get(id)?.superblock;
+  }
+
   end(id: number): void {
     if (this.#running.delete(id)) this.#storage.checkpointHolds--;
   }

@@ -12,6 +12,7 @@ import { decode, encode } from '../protocol/codec.js';
 import type { Call } from '../protocol/frames.js';
 import { type Committed, messages, type Request } from '../protocol/messages.js';
 import { type Step, steps as stepsCodec } from '../protocol/steps.js';
+import { beginBackup, readBackup } from './backup.js';
 import { applySteps, Coordinator, lockedOut, PATIENCE_MS } from './coordinator.js';
 import { Engine, type Environment, type LiveState } from './engine.js';
 import type { Caller, Hold } from './holds.js';
@@ -167,6 +168,10 @@ export class Partition {
         return state.checks.advance(call.request);
       case 'endCheck':
         return state.checks.end(call.request.id);
+      case 'beginBackup':
+        return beginBackup(state, caller);
+      case 'readBackup':
+        return readBackup(this.engine, state, call.request.id);
     }
   }
 

@@ -162,6 +162,14 @@ export const messages = {
   stopTrace: message(nothing, json<TraceSummary>()),
   /** A piece's worth of records, from the oldest but `skip`. */
   readTrace: message(struct({ skip: u32 }), piece),
+
+  /** Keeps a checkpoint until `endCheck`, as of the store's next meeting. The reply is absent if that was called off. */
+  beginBackup: message(
+    struct({ patienceMs: u32 }),
+    optional(struct({ id: whole, superblock: piece, blocks: whole, timeMs: whole })),
+  ),
+  /** The next of the blocks that the checkpoint reaches, ascending, with their contents. There are none at the end. */
+  readBackup: message(struct({ id: whole }), struct({ blocks: list(u32), data: piece })),
 };
 
 export type MessageType = keyof typeof messages;

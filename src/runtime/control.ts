@@ -7,11 +7,21 @@ import { MAX_PARTITION_IDS } from '../base/limits.js';
 import type { StoreConfig } from '../protocol/config.js';
 import { IO_MEMORY_BYTES, IoMemory } from '../scheduler/memory.js';
 import { Doorbell } from './doorbell.js';
+import { Meeting } from './meeting.js';
 
 /** A running partition's status is positive: it counts the starts of its worker. */
 export const Status = { absent: 0, starting: -1, down: -2, closed: -3 } as const;
 
-const Word = { instance: 0, readOnly: 1, owner: 2, cores: 3, edition: 4, configBytes: 5, watchers: 6 } as const;
+const Word = {
+  instance: 0,
+  readOnly: 1,
+  owner: 2,
+  cores: 3,
+  edition: 4,
+  configBytes: 5,
+  watchers: 6,
+  meeting: 7,
+} as const;
 const Counter = { turn: 16, channel: 17 } as const;
 const HEADER_WORDS = 32;
 
@@ -27,6 +37,7 @@ const slotAt = (partition: number): number => HEADER_WORDS + partition * SLOT_WO
 
 export class Control {
   readonly io: IoMemory;
+  readonly meeting: Meeting;
   readonly #words: Int32Array;
   readonly #doubles: Float64Array;
   readonly #configText: Buffer;
@@ -39,6 +50,7 @@ export class Control {
     this.#doubles = new Float64Array(buffer, 0, CONFIG_AT / 8);
     this.#configText = Buffer.from(buffer, CONFIG_AT, CONFIG_BYTES);
     this.io = new IoMemory(buffer, IO_AT);
+    this.meeting = new Meeting(this.#words.subarray(Word.meeting, Word.meeting + 1));
   }
 
   static create(config: StoreConfig, readOnly: boolean): Control {

@@ -1,6 +1,7 @@
 /** A worker's loop: serve a turn of requests, commit them together, do a slice of upkeep, and sleep if all is quiet. */
 import { realClock } from '../base/clock.js';
 import { lockedOut } from '../partition/coordinator.js';
+import type { Call } from '../protocol/frames.js';
 import { Clients, type ClientsSetup } from './clients.js';
 import { PROBE_MS, type Pump } from './pump.js';
 import { Spinner } from './spinner.js';
@@ -20,6 +21,8 @@ export class Loop {
   readonly #clients: Clients;
   readonly #spinner = new Spinner(SPIN_MS);
   #mirrorAtMs = 0;
+  /** A backup's request, which waits for the end of the turn. */
+  #summons: { end: WorkerEnd; call: Extract<Call, { type: 'beginBackup' }> } | undefined;
 
   constructor(setup: ClientsSetup, peers: Pump) {
     this.#setup = setup;
@@ -41,6 +44,7 @@ export class Loop {
       partition.flush();
       const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
       scheduler.endTurn();
+      if (this.#summons !== undefined) this.#meet();
       control.setFreeBytes(id, partition.freeBytes);
       if (served || heard || upkeepMs <= 0) continue;
 
@@ -73,6 +77,7 @@ export class Loop {
   #serve(end: WorkerEnd): boolean {
     const call = end.head!;
     if (isTraceCall(call)) this.#clients.tracer.answer(end, call);
+    else if (call.type === 'beginBackup') this.#summons = { end, call };
     else if (!this.#setup.partition.handle(end, call)) {
       // The message that ends the lock may be behind this one.
       if (end.role === 'peer') end.fail(call, lockedOut());
@@ -84,6 +89,16 @@ export class Loop {
     end.finish();
     this.#setup.scheduler.served(end.headBytes, end.headAnswered);
     return true;
+  }
+
+  /** Nothing may change between the meeting and the checkpoint that the backup keeps. */
+  #meet(): void {
+    const { control, partition, scheduler } = this.#setup;
+    const { end, call } = this.#summons!;
+    this.#summons = undefined;
+    if (control.meeting.attend(call.request.patienceMs)) partition.handle(end, call);
+    else end.reply(call, undefined);
+    scheduler.endTurn();
   }
 
   /** Gives the milliseconds until it should be called again. */

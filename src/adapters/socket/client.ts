@@ -1,8 +1,10 @@
 /** Connects to a store that another process serves. */
 import { serialize } from 'node:v8';
+import { checkFolder } from '../../api/folder.js';
 import { View } from '../../api/view.js';
-import { coded, messageOf } from '../../base/errors.js';
+import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { drive, wait } from '../../base/op.js';
+import { checkNotAborted } from '../../vfs/refusals.js';
 import { Session } from '../../vfs/session.js';
 import { dial } from './address.js';
 import { Line } from './line.js';
@@ -19,13 +21,15 @@ const hasProgress = (arg: unknown): boolean => typeof (arg as TaskOptions | unde
 
 /** Calls a method in the owner. A signal and a progress callback stay here, and the owner is given others for them. */
 async function invoke(session: Session, line: Line, method: string, given: unknown[]): Promise<unknown> {
+  // The owner has a working directory of its own.
+  if (method === 'backup') given[0] = checkFolder(given[0], "the backup's folder");
   const at = given.findIndex((arg) => hasSignal(arg) || hasProgress(arg));
   const rest: TaskOptions = { ...(given[at] as TaskOptions) };
   const signal = hasSignal(rest) ? rest.signal : undefined;
   const onProgress = hasProgress(rest) ? rest.onProgress : undefined;
   if (signal) delete rest.signal;
   if (onProgress) delete rest.onProgress;
-  signal?.throwIfAborted();
+  checkNotAborted(signal);
   let args: Buffer;
   try {
     args = serialize(at < 0 ? given : given.with(at, rest));
@@ -40,32 +44,31 @@ async function invoke(session: Session, line: Line, method: string, given: unkno
     signal: Boolean(signal || onProgress),
     progress: Boolean(onProgress),
   };
-  let stoppedBy: { reason: unknown } | undefined;
+  let thrown: { error: unknown } | undefined;
   let task = 0;
-  const stop = (reason: unknown): void => {
-    stoppedBy ??= { reason };
-    line.tell({ type: 'abort', task });
-  };
+  const abort = (): void => line.tell({ type: 'abort', task });
   const tell = (told: unknown[]): void => {
     try {
-      if (stoppedBy === undefined) onProgress?.(...told);
+      if (thrown === undefined) onProgress?.(...told);
     } catch (error) {
-      stop(error);
+      thrown = { error };
+      abort();
     }
   };
-  const onAbort = (): void => stop(signal!.reason);
   function* running() {
     const started = line.start((id) => ({ type: 'invoke', task: id, ...fields }), tell);
     task = started.task;
     return yield* wait(started.outcome);
   }
-  signal?.addEventListener('abort', onAbort);
+  signal?.addEventListener('abort', abort);
   try {
     return await session.run(running());
   } catch (error) {
-    throw stoppedBy ? stoppedBy.reason : error;
+    if (thrown !== undefined) throw thrown.error;
+    if (codeOf(error) === 'ABORT_ERR') checkNotAborted(signal);
+    throw error;
   } finally {
-    signal?.removeEventListener('abort', onAbort);
+    signal?.removeEventListener('abort', abort);
   }
 }
 

@@ -6,7 +6,7 @@ import type { Socket } from 'node:net';
 import { deserialize, serialize } from 'node:v8';
 import { checkIo } from '../../api/options.js';
 import { realClock } from '../../base/clock.js';
-import { coded, messageOf } from '../../base/errors.js';
+import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { drive, type Op } from '../../base/op.js';
 import { type Decoder, type Encoder, malformed } from '../../protocol/codec.js';
 import type { StoreConfig } from '../../protocol/config.js';
@@ -26,8 +26,8 @@ const MAX_UNSENT_BYTES = 8 * 1024 * 1024;
 const MAX_BRANCHES = 4096;
 /** How long a client that is being dropped has to take its last packets. */
 const LINGER_MS = 1000;
-/** Partitions send these to each other. */
-const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set(['prepare', 'finish', 'resolve']);
+/** Partitions send these to each other, and the owner the last. */
+const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set(['prepare', 'finish', 'resolve', 'beginBackup']);
 
 type Packet<T extends ToOwner['type']> = Extract<ToOwner, { type: T }>;
 
@@ -218,8 +218,10 @@ export class Relay {
     this.#pending++;
     const run = async (): Promise<void> =>
       this.#send({ type: 'outcome', task, failed: false, value: serialize(await call(args)) });
+    const causeOf = (error: unknown): unknown =>
+      this.#isEnding && codeOf(error) === 'ABORT_ERR' ? coded('ECLOSED', 'the store was closed by its owner') : error;
     run()
-      .catch((error) => this.#send({ type: 'outcome', task, failed: true, value: packError(error) }))
+      .catch((error) => this.#send({ type: 'outcome', task, failed: true, value: packError(causeOf(error)) }))
       .finally(() => {
         this.#tasks.delete(task);
         this.#settled();
@@ -252,7 +254,7 @@ export class Relay {
 
   #stopTaking(): void {
     this.#isEnding = true;
-    for (const task of this.#tasks.values()) task.abort(coded('ECLOSED', 'the store is closing'));
+    for (const task of this.#tasks.values()) task.abort();
   }
 
   #hangUp(reason: string): void {

@@ -10,6 +10,7 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./export.js'),
   import('./mkfs.js'),
   import('./status.js'),
+  import('./backup.js'),
   import('./serve.js'),
   import('./profile.js'),
   import('./trace.js'),
