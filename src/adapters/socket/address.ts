@@ -78,7 +78,7 @@ export async function dial(dir: string): Promise<Socket> {
   } catch (error) {
     const code = codeOf(error) ?? 'EIO';
     if (!existsSync(dir)) throw coded('ENOENT', `cannot connect to ${dir}: there is no such folder`, error);
-    if (code === 'ENOENT' || code === 'ECONNREFUSED') {
+    if (code === 'ENOENT' || code === 'ECONNREFUSED' || code === 'ECONNRESET') {
       const remedy = 'its owner must open it with { serve: true }, or run "bladefs serve"';
       throw coded('ECONNREFUSED', `nobody serves ${dir}: ${remedy}`, error);
     }
