@@ -2,7 +2,7 @@
 import type { Readable } from 'node:stream';
 import { type ByteString, fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
-import { MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS, MAX_NAME_BYTES } from '../base/limits.js';
+import { MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS } from '../base/limits.js';
 import { type Op, spawn, waitAll } from '../base/op.js';
 import { MISS } from '../partition/cache-reader.js';
 import type { Committed } from '../protocol/messages.js';
@@ -102,8 +102,7 @@ export class Bucket {
 
   /** @internal */
   static async open(session: Session, name: string, options: BucketOptions = {}): Promise<Bucket> {
-    const bytes = given.checkText(name, "the bucket's name", MAX_NAME_BYTES);
-    if (/^\.{0,2}$|[/\0]/.test(name)) throw mustBe("the bucket's name", "a file name, without '/' or NUL", name);
+    const bytes = given.checkBucketName(name);
     checkKeys(options, ['partition', 'qos', 'spread', 'create'], 'options');
     const { partition, qos, spread, create } = options;
     if (spread && partition !== undefined)

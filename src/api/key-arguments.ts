@@ -2,7 +2,7 @@
 import { isUint8Array } from 'node:util/types';
 import { type ByteString, toByteString } from '../base/bytes.js';
 import { coded, messageOf } from '../base/errors.js';
-import { MAX_KEY_BYTES, MAX_METADATA_BYTES } from '../base/limits.js';
+import { MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_NAME_BYTES } from '../base/limits.js';
 import type { Durability } from '../protocol/nodes.js';
 import { TO_THE_END } from '../vfs/key-reads.js';
 import { mustBe } from './shapes.js';
@@ -63,6 +63,12 @@ export function checkText(text: unknown, what: string, maxBytes = MAX_KEY_BYTES)
 export function checkKey(key: unknown, what = 'the key'): ByteString {
   if (key === '') throw coded('EINVAL', `${what} is empty`);
   return checkText(key, what);
+}
+
+export function checkBucketName(name: string): ByteString {
+  const bytes = checkText(name, "the bucket's name", MAX_NAME_BYTES);
+  if (/^\.{0,2}$|[/\0]/.test(name)) throw mustBe("the bucket's name", "a file name, without '/' or NUL", name);
+  return bytes;
 }
 
 export function checkBytes(value: unknown, what: string, expected = 'a string or a Uint8Array'): Uint8Array {

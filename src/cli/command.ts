@@ -86,7 +86,8 @@ export function reportFailure(error: unknown): void {
     return;
   }
   const message = messageOf(error);
-  if (code === undefined || code === 'EINTERNAL') warn(error instanceof Error ? (error.stack ?? message) : message);
+  const frames = error instanceof Error ? error.stack?.match(/^ +at .*/gm) : undefined;
+  if (code === undefined || code === 'EINTERNAL') warn(message, frames ?? []);
   else warn(code === 'EUSAGE' || message.includes(code) ? message : `${message} (${code})`);
   process.exitCode = code === 'EUSAGE' ? ExitCode.usage : ExitCode.failed;
 }

@@ -79,8 +79,8 @@ export function printJsonArray(items: AsyncIterable<unknown> | Iterable<unknown>
   return writeAll(pieces());
 }
 
-/** Says something on standard error, over any progress bar. */
-export function warn(message: string): void {
-  const text = process.stderr.isTTY ? message.split('\n').map(escapeControls).join('\n') : message;
+/** Says something on standard error, over any progress bar. A message is one line, whatever names it quotes. */
+export function warn(message: string, moreLines: string[] = []): void {
+  const text = [message, ...moreLines].map(escapeControls).join('\n');
   process.stderr.write(`${process.stderr.isTTY ? '\r\x1b[K' : ''}bladefs: ${text}\n`);
 }

@@ -14,24 +14,33 @@ interface RemoveFlags {
   json?: boolean;
 }
 
-function mkdir(dir: string, paths: string[], flags: { parents?: boolean; partition?: string }): Promise<void> {
+async function mkdir(dir: string, paths: string[], flags: { parents?: boolean; partition?: string; json?: boolean }) {
   const options = { recursive: flags.parents ?? false, partition: flags.partition };
-  return withStore(dir, 'create', (store) =>
-    forEachOperand(paths.map(storePath), async (path) => void (await store.fs.promises.mkdir(path, options))),
+  const made: Array<{ path: string; partition: string }> = [];
+  await withStore(dir, 'create', (store) =>
+    forEachOperand(paths.map(storePath), async (path) => {
+      await store.fs.promises.mkdir(path, options);
+      if (flags.json) made.push({ path, ...(await store.locate(path)) });
+    }),
   );
+  if (flags.json) await printJson(made);
 }
 
-async function mv(dir: string, operands: string[]): Promise<void> {
+async function mv(dir: string, operands: string[], flags: { json?: boolean }): Promise<void> {
   if (operands.length < 2) throw usageError('mv needs a source and a target');
   const sources = operands.map(storePath);
   const target = sources.pop()!;
+  const moved: Array<{ from: string; to: string }> = [];
   await withStore(dir, 'write', async ({ fs }) => {
     const intoDirectory = (await fs.promises.stat(target).catch(() => undefined))?.isDirectory();
     if (!intoDirectory && sources.length > 1) throw coded('ENOTDIR', `the target ${target} is not a directory`);
-    await forEachOperand(sources, (source) =>
-      fs.promises.rename(source, intoDirectory ? `${target.replace(/\/+$/, '')}/${posix.basename(source)}` : target),
-    );
+    await forEachOperand(sources, async (from) => {
+      const to = intoDirectory ? `${target.replace(/\/+$/, '')}/${posix.basename(from)}` : target;
+      await fs.promises.rename(from, to);
+      moved.push({ from, to });
+    });
   });
+  if (flags.json) await printJson(moved);
 }
 
 async function removePaths(dir: string, paths: string[], flags: RemoveFlags): Promise<void> {
@@ -89,6 +98,7 @@ export function register(program: Command): void {
   })
     .option('-p, --parents', 'create missing parents; an existing directory is no error')
     .option('--partition <name>', 'pin the directory, and all that is created in it')
+    .option('--json', "print each directory's partition as JSON")
     .action(mkdir);
 
   command(program, 'mv <store> <paths...>', {
@@ -97,7 +107,8 @@ export function register(program: Command): void {
     details: 'Each move is atomic, across partitions too.',
     examples: ['bladefs mv ./data /logs/today.log /logs/monday.log', 'bladefs mv ./data /a.txt /b.txt /archive'],
   })
-    .usage('<store> <source...> <target>')
+    .usage('[options] <store> <source...> <target>')
+    .option('--json', 'print the moves as JSON')
     .action(mv);
 
   command(program, 'rm <store> <names...>', {

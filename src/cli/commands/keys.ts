@@ -1,5 +1,5 @@
 /** The commands on a bucket's keys: put, get and keys. */
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { coded } from '../../base/errors.js';
 import { command, durationMs, parsedBy, wholeNumber } from '../command.js';
 import { formatTime } from '../format.js';
@@ -34,6 +34,11 @@ function jsonObject(text: string): Record<string, unknown> {
 
 async function put(dir: string, name: string, key: string, file: string | undefined, flags: PutFlags): Promise<void> {
   const { ttl: ttlMs, metadata, ifAbsent, ifVersion } = flags;
+  // A mistake should neither wait for the input nor leave a new store behind.
+  const { checkBucketName, checkKey, checkMetadata } = await import('../../api/key-arguments.js');
+  checkBucketName(name);
+  checkKey(key);
+  checkMetadata(metadata);
   const input = await openInput(file ?? '-');
   const { version } = await withStore(dir, 'create', async (store) => {
     const bucket = await store.bucket(name);
@@ -81,7 +86,7 @@ export function register(program: Command): void {
   })
     .option('--ttl <time>', 'expire the key after this long: 500ms, 30s, 10m, 2h, 7d', durationMs)
     .option('--metadata <json>', 'a JSON object to keep beside the value', parsedBy(jsonObject))
-    .option('--if-absent', 'fail if the key exists')
+    .addOption(new Option('--if-absent', 'fail if the key exists').conflicts('ifVersion'))
     .option('--if-version <version>', 'fail unless the key has this version', wholeNumber)
     .option('--json', 'print the new version as JSON')
     .action(put);
