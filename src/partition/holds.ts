@@ -18,8 +18,22 @@ export class Holds {
   readonly frozen = new Map<number, Caller>();
   /** Inodes that left while held here, and the partition where this one holds them in turn. */
   readonly relayed = new Map<number, number>();
+  /** Holds at other partitions that are no longer needed, and are still to be released. */
+  readonly endedRelays: { partition: number; ino: number }[] = [];
+  /** The partition has been emptied for removal, and takes no new inode. */
+  sealed = false;
   readonly #counts = new Map<number, number>();
   readonly #byCaller = new Map<Caller, Map<number, number[]>>();
+
+  get isEmpty(): boolean {
+    return this.#counts.size === 0;
+  }
+
+  /** For an inode that has come back: were the relay kept, two partitions would hold it for each other for ever. */
+  endRelay(ino: number): void {
+    const partition = this.relayed.get(ino);
+    if (this.relayed.delete(ino)) this.endedRelays.push({ partition: partition!, ino });
+  }
 
   has(ino: number): boolean {
     return this.#counts.size > 0 && this.#counts.has(ino);

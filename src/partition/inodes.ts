@@ -150,13 +150,13 @@ export class Inodes {
     this.save(directory);
   }
 
-  putEntry(dir: number, name: ByteString, entry: Entry): void {
+  putEntry(dir: number, name: ByteString, entry: Entry, expires = true): void {
     const storage = this.#storage;
     let key = this.#key.start(dir, RecordType.entry).name(name);
     let at = storage.beginPut(key, entryBytes(entry));
     writeEntry(storage.body.view, at, entry);
     storage.endPut(key, at, entryBytes(entry));
-    if (entry.expiresAtMs === 0) return;
+    if (entry.expiresAtMs === 0 || !expires) return;
     key = this.expiryKey(dir, entry);
     at = storage.beginPut(key, name.length);
     writeByteString(storage.body.bytes, at, name);

@@ -88,6 +88,9 @@ export class Partition {
   /** Does a slice of background work, and gives the milliseconds until there is more. */
   tick(): number {
     const delayMs = this.#upkeep.run();
+    const { holds, env } = this.engine;
+    for (let relay = holds.endedRelays.pop(); relay !== undefined; relay = holds.endedRelays.pop())
+      env.peers.send(relay.partition, 'release', { ino: relay.ino, version: 0 });
     return this.engine.hasWaiters ? 0 : delayMs;
   }
 
@@ -141,6 +144,10 @@ export class Partition {
         return this.#release(caller, call.request);
       case 'freeze':
         return freeze(state, caller, call.request);
+      case 'reserve':
+        return requests.reserve(state, call.request);
+      case 'seal':
+        return requests.seal(state);
       case 'change':
         return requests.change(state, call.request);
       case 'fill':
@@ -156,6 +163,7 @@ export class Partition {
       case 'resolve':
         return this.#coordinator.outcomeOf(state, call.request.id);
       case 'sync': {
+        if (call.request.ino !== undefined) queries.requireInode(call.request.ino);
         const owesMuch = state.storage.allocator.retiredBlocks >= TIDY_BLOCKS || state.inodes.doomed.size > 0;
         return call.request.tidy && owesMuch ? this.#tidy(state) : undefined;
       }

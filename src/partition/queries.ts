@@ -121,7 +121,7 @@ export class Queries {
     return { inode, metadata, firstBlock };
   }
 
-  list({ dir, prefix, after, limit, reverse, details }: Request<'list'>): Listed[] {
+  list({ dir, prefix, after, limit, reverse, details, expired }: Request<'list'>): Listed[] {
     const { tree } = this;
     const page: Listed[] = [];
     const count = Math.min(limit, PAGE_ENTRIES);
@@ -130,7 +130,7 @@ export class Queries {
     const visit: Visitor = (key, keyLength, value, valueLength) => {
       if (page.length >= count || pageBytes > PAGE_BYTES || !within.isPrefixOf(tree.view, key, keyLength)) return false;
       const entry = readEntry(tree.view, value, valueLength);
-      if (this.isExpired(entry)) return true;
+      if (this.isExpired(entry) && !expired) return true;
       const name = readByteString(tree.bytes, key + PREFIX_BYTES, keyLength - PREFIX_BYTES);
       page.push({ name, entry, detail: undefined });
       pageBytes += keyLength;

@@ -9,7 +9,7 @@
  *   metadata   u32 chunk                       part of a key's JSON
  *   window     u32 index, from 1               for each of 64 blocks: i32 block (0 for a hole), i32 checksum
  *   entry      name                            u8 kind, u8 partition, f64 inode, and f64 expiry time if it has one
- *   forward                                    u8 partition, u8 whether hard links need it
+ *   forward                                    u8 partition, u8 whether names still point here
  *   container  u32 index                       the allocator's record
  *   orphan     f64 inode                       nothing: the inode has no name, and goes when nobody holds it
  *   expiry     f64 time, directory, inode      the name

@@ -3,6 +3,7 @@ import { NO_BYTES } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_FILE_BYTES, PIECE_BYTES } from '../base/limits.js';
 import { nodeError } from '../protocol/frames.js';
+import { NO_PARTITION } from '../protocol/locate.js';
 import type { Committed, Reply, Request } from '../protocol/messages.js';
 import { InodeFlag, Kind } from '../protocol/nodes.js';
 import type { Put } from '../protocol/steps.js';
@@ -71,6 +72,7 @@ export function create(state: LiveState, caller: Caller, request: Request<'creat
   const { inodes, queries, storage } = state;
   const { dir, name, kind, content, metadata, policy } = request;
   const staged = dir === 0;
+  if (state.holds.sealed && staged) throw coded(NO_PARTITION, 'the partition has been removed');
   if (kind === Kind.directory && content.length > 0) throw isDirectory();
   if (!staged && state.steps.claimName(dir, name, 0) !== undefined) throw coded('EEXIST', 'the name exists');
   const recordBytes = name.length + metadata.length + policy.length + Math.min(content.length, INLINE_BYTES);
@@ -143,16 +145,34 @@ export function fill(state: LiveState, { ino, entries }: Request<'fill'>): void 
     throw coded('EINVAL', 'the directory is not staged');
   const recordBytes = entries.reduce((sum, { name }) => sum + 2 * name.length + 64, 0);
   state.space.admit({ steps: 2, dataBlocks: 0, recordBytes }, false);
-  for (const { name, entry } of entries) state.inodes.putEntry(ino, name, entry);
+  // The names go on expiring in the original, and here only once the copy has taken its place.
+  for (const { name, entry } of entries) state.inodes.putEntry(ino, name, entry, false);
+}
+
+export function reserve(state: LiveState, { ino, blocks }: Request<'reserve'>): void {
+  if (!state.holds.has(ino)) throw coded('EINVAL', 'the file is not held');
+  state.contents.units.plan(ino, blocks);
+}
+
+export function seal({ queries, intents, holds }: LiveState): Reply<'seal'> {
+  let empty = intents.prepared.size + intents.decisions.size === 0;
+  for (let afterIno = 0; empty; ) {
+    const page = queries.inventory({ afterIno, limit: Number.POSITIVE_INFINITY });
+    if (page.length === 0) break;
+    empty = page.every(({ inode }) => inode === undefined);
+    afterIno = page[page.length - 1].ino;
+  }
+  holds.sealed = empty;
+  return { empty, held: !holds.isEmpty };
 }
 
 const forwardKey = new RecordKey();
 
-/** With `unlessLinked`, a record that hard links need stays. */
-export function forget(state: LiveState, ino: number, unlessLinked: boolean): void {
+/** With `unlessNamed`, a record that names need stays. */
+export function forget(state: LiveState, ino: number, unlessNamed: boolean): void {
   const { tree } = state.storage;
   const at = tree.find(forwardKey.start(ino, RecordType.forward));
-  if (at < 0 || (unlessLinked && tree.bytes[at + 1] === 1)) return;
+  if (at < 0 || state.holds.has(ino) || (unlessNamed && tree.bytes[at + 1] === 1)) return;
   state.space.admit(ONE_STEP, true);
   state.storage.delete(forwardKey);
 }

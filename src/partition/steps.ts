@@ -125,15 +125,11 @@ export class Steps {
 
   /** Every file whose content or names the transaction changes gets its `version`. */
   apply(step: Step, found: Found, version: number, nowMs: number): void {
-    const { inodes } = this.#state;
     if (step.type === 'put') this.applyPut(step, found, version, nowMs);
-    else if (step.type === 'bind') inodes.setEntry(step.dir.ino, step.name, found.entry, step.entry, nowMs);
+    else if (step.type === 'bind') this.#applyBind(step, found.entry, nowMs);
     else if (step.type === 'link') this.#applyLink(step, version, nowMs);
     else if (step.type === 'depart') this.#depart(step);
-    else if (step.type === 'arrive') {
-      this.#state.storage.delete(this.#key.start(step.ino, RecordType.forward));
-      inodes.renumber(inodes.load(step.node.ino), step.ino, step.inode);
-    }
+    else if (step.type === 'arrive') this.#arrive(step);
   }
 
   /** The entry at a name that is about to change. An expired one, other than `keepIno`, is cleared away first. */
@@ -207,6 +203,12 @@ export class Steps {
     if (entry !== undefined || before !== undefined) inodes.setEntry(put.dir.ino, put.name, before, entry, nowMs);
   }
 
+  #applyBind({ dir, name, entry }: StepOf<'bind'>, before: Entry | undefined, nowMs: number): void {
+    const { inodes } = this.#state;
+    if (entry === undefined || entry.ino !== before?.ino) inodes.setEntry(dir.ino, name, before, entry, nowMs);
+    else inodes.putEntry(dir.ino, name, { ...before, partition: entry.partition });
+  }
+
   #checkLink({ node, delta, ifVersion }: StepOf<'link'>): void {
     const { locks, queries } = this.#state;
     if (delta !== -1 && delta !== 0 && delta !== 1) throw coded('EINVAL', 'a link count changes by one at most');
@@ -240,13 +242,18 @@ export class Steps {
     inodes.setOrphan(node.ino, false);
   }
 
-  #depart({ node: { ino }, to }: StepOf<'depart'>): void {
+  #depart({ node: { ino }, to, named }: StepOf<'depart'>): void {
     const { inodes, holds, storage, queries } = this.#state;
-    const file = inodes.load(ino);
-    const linked = file.inode.nlink > 1;
-    inodes.erase(file);
+    inodes.erase(inodes.load(ino));
     holds.frozen.delete(ino);
-    if (to === queries.partition || !(linked || holds.has(ino))) return;
-    storage.put(this.#key.start(ino, RecordType.forward), Uint8Array.of(to, Number(linked)));
+    if (to === queries.partition || !(named || holds.has(ino))) return;
+    storage.put(this.#key.start(ino, RecordType.forward), Uint8Array.of(to, Number(named)));
+  }
+
+  #arrive({ node, ino, inode }: StepOf<'arrive'>): void {
+    const { inodes, holds, storage } = this.#state;
+    storage.delete(this.#key.start(ino, RecordType.forward));
+    inodes.renumber(inodes.load(node.ino), ino, inode);
+    holds.endRelay(ino);
   }
 }

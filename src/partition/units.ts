@@ -19,6 +19,8 @@ export class AllocationUnits {
   granted = 0;
   readonly #allocator: Allocator;
   readonly #units = new Map<number, Unit>();
+  /** How many more blocks a file is known to need. */
+  readonly #plans = new Map<number, number>();
 
   constructor(allocator: Allocator) {
     this.#allocator = allocator;
@@ -26,16 +28,24 @@ export class AllocationUnits {
 
   /** Claims up to `count` blocks. `heldBlocks` is the size of a file that they extend, or 0 for any other write. */
   claim(ino: number, count: number, heldBlocks: number): number {
-    if (heldBlocks === 0) return this.#claimRun(count);
+    if (heldBlocks === 0 && (this.#plans.size === 0 || !this.#plans.has(ino))) return this.#claimRun(count);
     const unit = this.#units.get(ino) ?? this.#newUnit(ino, count, heldBlocks);
     const block = unit.next;
     this.granted = Math.min(count, unit.end - block);
     unit.next += this.granted;
     if (unit.next === unit.end) this.#units.delete(ino);
+    if (this.#plans.has(ino)) this.plan(ino, this.#plans.get(ino)! - this.granted);
     return block;
   }
 
+  /** The file's next blocks come from units as long as they can be, and no longer than needed. */
+  plan(ino: number, blocks: number): void {
+    if (blocks > 0) this.#plans.set(ino, blocks);
+    else this.#plans.delete(ino);
+  }
+
   release(ino: number): void {
+    if (this.#plans.size > 0) this.#plans.delete(ino);
     const unit = this.#units.size === 0 ? undefined : this.#units.get(ino);
     if (unit === undefined) return;
     this.#units.delete(ino);
@@ -49,7 +59,8 @@ export class AllocationUnits {
   #newUnit(ino: number, count: number, heldBlocks: number): Unit {
     const allocator = this.#allocator;
     if (this.#units.size >= MAX_GROWING_FILES) this.release(this.#units.keys().next().value!);
-    const wanted = Math.min(Math.max(heldBlocks, MIN_UNIT_BLOCKS), allocator.geometry.containerBlocks);
+    const expected = this.#plans.get(ino) ?? Math.max(heldBlocks, MIN_UNIT_BLOCKS);
+    const wanted = Math.min(expected, allocator.geometry.containerBlocks);
     // The surplus must not come out of the room that the transaction was admitted with.
     const roomy = allocator.ensure(wanted + count + SPARE_BLOCKS);
     const next = this.#claimRun(roomy ? Math.max(wanted, count) : count);

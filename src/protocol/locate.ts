@@ -29,11 +29,12 @@ export function* relocate(link: Link, node: NodeRef, error: unknown): Op {
   for (const { partition, answer } of asked) {
     try {
       yield* wait(answer);
-      node.partition = partition;
-      return;
-    } catch {
-      // It is not there, or that partition is down and cannot say.
+    } catch (error) {
+      // EAGAIN: it is there, and locked. Otherwise it is not, or that partition is down and cannot say.
+      if (codeOf(error) !== 'EAGAIN') continue;
     }
+    node.partition = partition;
+    return;
   }
   throw nodeError('ESTALE', 'the file no longer exists', node.ino);
 }

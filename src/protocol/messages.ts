@@ -47,7 +47,16 @@ export const messages = {
   describe: message(byIno, detail),
   /** A page of names after `after`, or before it in `reverse`. It is empty only at the end. */
   list: message(
-    struct({ dir: whole, prefix: name, after: optional(name), limit: u32, reverse: flag, details: flag }),
+    struct({
+      dir: whole,
+      prefix: name,
+      after: optional(name),
+      limit: u32,
+      reverse: flag,
+      details: flag,
+      /** Also the names that have expired and are still to be removed. */
+      expired: optional(flag),
+    }),
     list(listed),
   ),
   /**
@@ -79,6 +88,10 @@ export const messages = {
   release: message(struct({ ino: whole, version: whole }), nothing),
   /** Makes other callers' changes to an inode wait, until it is thawed or departs or this caller goes. */
   freeze: message(struct({ ino: whole, frozen: flag }), nothing),
+  /** Says how many blocks are about to be written to a staged file, so that they can be kept together. */
+  reserve: message(struct({ ino: whole, blocks: whole }), nothing, true),
+  /** If the partition is `empty` of inodes and transactions, it takes none from now on. `held`: it still keeps holds. */
+  seal: message(nothing, struct({ empty: flag, held: flag }), true),
 
   /** With a `dir` of 0 the inode is staged: it has no name, and lives while the caller holds it. */
   create: message(
@@ -122,7 +135,7 @@ export const messages = {
   ),
   /** Copies entries into a staged directory, without counting them as links. */
   fill: message(struct({ ino: whole, entries: list(struct({ name, entry })) }), nothing, true),
-  /** Drops a forwarding record. */
+  /** Drops a forwarding record, unless the inode is held by way of it. */
   forget: message(byIno, nothing, true),
   put: message(struct({ put, synced: flag }), committed, true),
   /** All steps or none. With `others`, this partition coordinates, and the outcome is always synced. */
@@ -139,8 +152,8 @@ export const messages = {
   /** To a coordinator. The reply is as in `finish`, or absent while it has not decided. */
   resolve: message(struct({ id: whole }), optional(whole)),
 
-  /** With `tidy`, much freed space is also given back to the host. */
-  sync: message(struct({ tidy: flag }), nothing),
+  /** With `tidy`, much freed space is also given back to the host. With `ino`, that inode must be here. */
+  sync: message(struct({ tidy: flag, ino: optional(whole) }), nothing),
   checkpoint: message(nothing, nothing),
   stats: message(nothing, json<PartitionStats>()),
 

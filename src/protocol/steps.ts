@@ -87,14 +87,17 @@ export const put = struct({
 
 export const step = union({
   put,
-  /** Points a name at `entry`, or removes it. EAGAIN unless it now points at `expectIno`; 0 is for no such name. */
+  /**
+   * Points a name at `entry`, or removes it. EAGAIN unless it now points at `expectIno`; 0 is for no such name. If that
+   * is the entry's own inode, only its partition is noted, and the directory does not count as changed.
+   */
   bind: struct({ dir: node, name, expectIno: whole, entry: optional(entry) }),
   /** EAGAIN unless the name points at `ino`. */
   guard: struct({ dir: node, name, ino: whole }),
   /** Counts a name more, the same or fewer. A directory must be empty to lose its name. */
   link: struct({ node, delta: real, ifVersion: optional(whole) }),
-  /** Removes an inode that a copy replaces. EBUSY if it differs from `expect`. */
-  depart: struct({ node, expect: inode, to: u8 }),
+  /** Removes an inode that a copy replaces. EBUSY if it differs from `expect`. `named`: names still point here. */
+  depart: struct({ node, expect: inode, to: u8, named: flag }),
   /** Gives a staged copy the number and attributes of the inode that departs. */
   arrive: struct({ node, ino: whole, inode }),
 });
