@@ -79,7 +79,8 @@ function gain({ costs, bystander }: Wishes, from: number, to: number): number {
 function rankedCost(wishes: Wishes, from: number, to: number): number {
   if (to === from) return 0;
   const mismatches = wishes.mismatches[to] - wishes.mismatches[from];
-  return -gain(wishes, from, to) * COST_RANK + (wishes.bystander ? 0 : mismatches * MISMATCH_RANK) + 1;
+  const counted = wishes.bystander ? Math.max(0, mismatches) : mismatches;
+  return -gain(wishes, from, to) * COST_RANK + counted * MISMATCH_RANK + 1;
 }
 
 class Planner<T extends Item> {

@@ -13,6 +13,14 @@ import {
 export const FITS = ['veryUnder', 'under', 'matched', 'over', 'veryOver'] as const;
 export type Fit = (typeof FITS)[number];
 
+export const FIT_NAMES: Record<Fit, string> = {
+  veryUnder: 'very under',
+  under: 'under',
+  matched: 'matched',
+  over: 'over',
+  veryOver: 'very over',
+};
+
 /** The five classes are shares, from 0 to 1, of the blocks that ask for the attribute. */
 export type AttributeReport = Record<Fit, number> & { score: number; blocks: number };
 

@@ -1,17 +1,9 @@
 /** Draws a QoS report as one self-contained page, with an allocation map for each attribute. */
 import { BLOCK_BYTES } from '../base/limits.js';
 import { formatSize } from '../base/units.js';
-import { FITS, type Fit, type PartitionReport, type QosReport } from '../qos/report.js';
+import { FIT_NAMES, FITS, type PartitionReport, type QosReport } from '../qos/report.js';
 import { formatLevels } from '../qos/score.js';
 import { type Html, html, legend, page, table } from './html.js';
-
-export const FIT_NAMES: Record<Fit, string> = {
-  veryUnder: 'very under',
-  under: 'under',
-  matched: 'matched',
-  over: 'over',
-  veryOver: 'very over',
-};
 
 const BANDS = [...FITS, 'indifferent'] as const;
 const COLOURS: Record<(typeof BANDS)[number] | 'unused', string> = {

@@ -19,16 +19,18 @@ const COPY_BYTES = 4 * PIECE_BYTES;
 export interface WholeFile {
   flags: number;
   mode: number;
+  /** How much is about to be written, if that is known. */
+  sizeBytes?: number;
   signal?: AbortSignal;
 }
 
 export function* withFile<T>(
   session: Session,
   path: ByteString,
-  { flags, mode }: WholeFile,
+  { flags, mode, sizeBytes }: WholeFile,
   action: (file: OpenFile) => Op<T>,
 ): Op<T> {
-  const file = yield* OpenFile.open(session, path, flags, mode);
+  const file = yield* OpenFile.open(session, path, flags, mode, sizeBytes);
   let result: T;
   try {
     result = yield* action(file);
@@ -76,7 +78,7 @@ export function* writeWhole(session: Session, path: ByteString, data: Uint8Array
   if (data.length > PIECE_BYTES || !allowsWriting(flags)) {
     // One sync at the end covers every piece.
     const synced = durabilityOf(flags) === 'synced';
-    const unsynced = { flags: flags & ~(constants.O_SYNC | constants.O_DSYNC), mode };
+    const unsynced = { flags: flags & ~(constants.O_SYNC | constants.O_DSYNC), mode, sizeBytes: data.length };
     return yield* withFile(session, path, unsynced, function* (file) {
       if (data.length > 0) yield* file.write([data], null, signal);
       if (synced) yield* file.sync();

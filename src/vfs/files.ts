@@ -1,11 +1,13 @@
 /** Reading and changing inodes. A read is answered from the partition's cache if it can be, and sent to it if not. */
 import { allocate, asBuffer, type ByteString, NO_BYTES } from '../base/bytes.js';
+import { codeOf } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import { type Future, type Op, spawn, wait, waitAll } from '../base/op.js';
 import { MISS } from '../partition/cache-reader.js';
 import type { Detail, Reply, Request } from '../protocol/messages.js';
 import type { Durability, Inode, Kind, NodeRef } from '../protocol/nodes.js';
 import type { Transport } from '../runtime/transport.js';
+import { Spills } from './moving/spill.js';
 import { Ordering } from './ordering.js';
 import { call } from './router.js';
 
@@ -44,12 +46,14 @@ export function createRequest(dir: number, name: ByteString, inode: NewInode): R
 
 export class Files {
   readonly #transport: Transport;
+  readonly #spills: Spills;
   readonly #appends = new Ordering();
   /** The partitions on which each inode is held. A hold stays where it was taken when its inode moves. */
   readonly #holds = new Map<number, { partition: number; version: number }[]>();
 
   constructor(transport: Transport) {
     this.#transport = transport;
+    this.#spills = new Spills(transport);
   }
 
   *stat(node: NodeRef): Op<Inode> {
@@ -139,8 +143,8 @@ export class Files {
 
   /** Makes all that has been done to the file survive a power cut. */
   *sync(node: NodeRef): Op {
-    // A move syncs what it copies, so only the partition that this reference was last used on can owe anything.
-    yield* call(this.#transport, node, 'sync', { tidy: false });
+    // A move syncs what it copies, so only the partition that has the file now can owe anything.
+    yield* call(this.#transport, node, 'sync', { tidy: false, ino: node.ino });
   }
 
   /** Makes an inode without a name. It is held, and goes when it is released unless a `link` step has adopted it. */
@@ -194,7 +198,7 @@ export class Files {
     return position === undefined ? end : position + data.length;
   }
 
-  #writePiece(
+  *#writePiece(
     node: NodeRef,
     position: number | undefined,
     data: Uint8Array,
@@ -202,14 +206,16 @@ export class Files {
     synced: boolean,
     issuedMs: number | undefined,
   ): Op<number> {
-    return call(
-      this.#transport,
-      node,
-      'write',
-      { ino: node.ino, position, data, truncate, synced },
-      undefined,
-      issuedMs,
-    );
+    const request = { ino: node.ino, position, data, truncate, synced };
+    for (;;) {
+      const asked = node.partition;
+      try {
+        return yield* call(this.#transport, node, 'write', request, undefined, issuedMs);
+      } catch (error) {
+        if (codeOf(error) !== 'ENOSPC') throw error;
+        if (node.partition === asked && !(yield* this.#spills.makeRoom(node, data.length))) throw error;
+      }
+    }
   }
 }
 

@@ -37,11 +37,12 @@ export class OpenFile {
     this.readahead = (flags & constants.O_DIRECT) === 0;
   }
 
-  static open(session: Session, path: ByteString, flags: number, mode: number): Op<OpenFile> {
+  /** `sizeBytes` helps to place a new file whose size is known. */
+  static open(session: Session, path: ByteString, flags: number, mode: number, sizeBytes?: number): Op<OpenFile> {
     return persistently(session, function* () {
       const place = yield* walkToOpen(session, path, flags);
       if (place.entry === undefined) {
-        return new OpenFile(session, yield* createFile(session, place, flags, { mode, hold: true }), flags);
+        return new OpenFile(session, yield* createFile(session, place, flags, { mode, hold: true, sizeBytes }), flags);
       }
       const file = new OpenFile(session, place as Found, flags);
       yield* session.files.hold(place.entry);

@@ -120,6 +120,8 @@ class KeyTransaction {
   *commit(): Op<Committed> {
     const session = this.#session;
     let carriedBytes = 0;
+    // A value is placed, and a staged one is stamped, by the wishes that the bucket has now.
+    yield* this.#readPolicies();
     const large = this.#writes.filter((write) => {
       if (!canBeCarried(session, write)) return true;
       carriedBytes += write.value?.length ?? 0;
@@ -200,10 +202,14 @@ class KeyTransaction {
     return committed;
   }
 
+  *#readPolicies(): Op {
+    for (const shard of new Set(this.#writes.map((write) => write.shard)))
+      shard.policy = (yield* this.#session.files.stat(shard.node)).policy;
+  }
+
   *#look(): Op {
     const { files, names } = this.#session;
-    for (const shard of new Set(this.#writes.map((write) => write.shard)))
-      shard.policy = (yield* files.stat(shard.node)).policy;
+    yield* this.#readPolicies();
     for (const write of this.#writes) {
       const entry = yield* names.lookup(write.shard.node, write.name);
       // This also corrects an entry whose inode has moved.

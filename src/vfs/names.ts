@@ -20,6 +20,8 @@ export interface NewName extends Wishes, Omit<NewInode, 'policy'> {
   durability?: Durability;
   /** Places it as the directories under the root are, taking this for its turn. */
   turn?: number;
+  /** How large it is about to become, if that is more than its content. */
+  sizeBytes?: number;
 }
 
 export interface Rename {
@@ -68,7 +70,8 @@ export class Names {
     const { turn } = wanted;
     const goesRound = turn !== undefined || (wanted.kind === Kind.directory && dir.ino === ROOT_INO);
     const nextTurn = goesRound ? () => turn ?? transport.nextTurn() : undefined;
-    const partitions = partitionsFor(transport, policy, dir.partition, wanted.content?.length ?? 0, nextTurn);
+    const sizeBytes = wanted.sizeBytes ?? wanted.content?.length ?? 0;
+    const partitions = partitionsFor(transport, policy, dir.partition, sizeBytes, nextTurn);
     return yield* onFirstWithRoom(partitions, (partition) =>
       partition === dir.partition
         ? this.#createBeside(dir, name, wanted, policy)

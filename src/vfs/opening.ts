@@ -51,7 +51,7 @@ export function* createFile(
   session: Session,
   place: Place,
   flags: number,
-  file: { mode: number; content?: Uint8Array; hold?: boolean },
+  file: { mode: number; content?: Uint8Array; hold?: boolean; sizeBytes?: number },
 ): Op<Found> {
   try {
     const { partition, ino } = yield* session.names.create(place.dir, place.name, {
@@ -59,6 +59,7 @@ export function* createFile(
       mode: file.mode,
       content: file.content,
       hold: file.hold,
+      sizeBytes: file.sizeBytes,
       durability: durabilityOf(flags),
     });
     place.entry = { partition, ino, kind: Kind.file, expiresAtMs: 0 };

@@ -3,12 +3,13 @@ import type { ByteString } from '../base/bytes.js';
 import { coded, codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
 import type { QosLevels } from '../protocol/config.js';
+import { NO_PARTITION } from '../protocol/locate.js';
 import { decodePolicy, encodePolicy } from '../qos/policy.js';
 import type { Transport } from '../runtime/transport.js';
 import { candidates } from './placement.js';
 
 /** Data turns to another partition while this much is left, so that its name still fits beside its directory. */
-const HEADROOM_BYTES = 256 * 1024;
+export const HEADROOM_BYTES = 256 * 1024;
 
 export interface Wishes {
   partition?: string;
@@ -56,10 +57,11 @@ export function* onFirstWithRoom<T>(partitions: number[], attempt: (partition: n
     try {
       return yield* attempt(partition);
     } catch (error) {
+      if (codeOf(error) === NO_PARTITION) continue;
       if (full === undefined && codeOf(error) !== 'ENOSPC') throw error;
       if (codeOf(error) !== 'ENOSPC' && codeOf(error) !== 'EIO' && codeOf(error) !== 'ECORRUPT') throw error;
       full ??= error;
     }
   }
-  throw full;
+  throw full ?? coded('EAGAIN', 'the partition was removed meanwhile');
 }

@@ -46,6 +46,10 @@ function transportOver(world, onWrite) {
     sleep: (delayMs) => world.sleep(delayMs),
     turn: () => undefined,
     announce() {},
+    // biome-ignore lint/correctness/useYield: here it need not wait.
+    *branch() {
+      return transportOver(world, () => {});
+    },
   };
 }
 

@@ -1,0 +1,209 @@
+/** Migration: surveys a tree, plans, and moves, in rounds until one finds nothing to gain. */
+import { BLOCK_BYTES } from '../../base/limits.js';
+import { type Future, type Op, spawn, waitAll } from '../../base/op.js';
+import type { StoreConfig } from '../../protocol/config.js';
+import { Kind, ROOT_INO } from '../../protocol/nodes.js';
+import { type Item, type Move, planMoves, type Wishes } from '../../qos/planner.js';
+import { encodePolicy, type Policy } from '../../qos/policy.js';
+import { type WishesOf, wishesOf } from '../../qos/wishes.js';
+import { HEADROOM_BYTES, partitionsFor } from '../placing.js';
+import { type Candidate, Findings } from './findings.js';
+import type { Job, Moved } from './job.js';
+import { lookAt, type Seen } from './survey.js';
+
+/** Writers can always give the next round something to do. Rounds that filled their lists are not counted. */
+const MAX_ROUNDS = 6;
+/** The most data in moves that run together. A larger file moves alone. */
+const WAVE_BLOCKS = 1024;
+/** The part of free space that is left for the index of what arrives. */
+const INDEX_SHARE = 1 / 128;
+
+interface Planned extends Item {
+  candidate: Candidate;
+}
+
+/** With `leaving`, only what is on that partition moves for its own sake. */
+export function* migrate(job: Job, path: string, leaving?: number): Op<Moved> {
+  const { session } = job;
+  for (let rounds = 0; rounds < MAX_ROUNDS; ) {
+    const top = yield* lookAt(session, path);
+    const before = job.inodes;
+    const round = new Round(job, leaving);
+    yield* round.run(top);
+    if (!round.findings.overflowed) rounds++;
+    if (job.inodes > before || round.isOutdated) continue;
+    if (top.entry.ino === ROOT_INO && job.failure === undefined) yield* dropForwardingRecords(job);
+    break;
+  }
+  return job.result();
+}
+
+/** Every name has just been seen to point where its inode is. One that was missed is still found, by asking around. */
+function* dropForwardingRecords(job: Job): Op {
+  const { transport } = job.session;
+  for (const partition of transport.partitionIds().filter((id) => transport.freeBytes(id) >= 0)) {
+    yield* job.inventory(partition, function* (page) {
+      const records = page.filter(({ inode }) => inode === undefined);
+      yield* waitAll(records.map(({ ino }) => transport.send(partition, 'forget', { ino })));
+    });
+  }
+}
+
+/** Partitions are numbered by their place in the settings here, as the planner numbers them. */
+class Round {
+  readonly findings: Findings;
+  readonly #job: Job;
+  readonly #config: StoreConfig;
+  readonly #leaving: number | undefined;
+  #failed: number[] = [];
+
+  constructor(job: Job, leaving: number | undefined) {
+    this.#job = job;
+    this.#config = job.session.transport.config;
+    this.#leaving = leaving;
+    this.findings = new Findings(job, this.#config);
+  }
+
+  /** Tiers or partitions have changed since the round began. */
+  get isOutdated(): boolean {
+    return this.#job.session.transport.config !== this.#config;
+  }
+
+  *run(top: Seen): Op {
+    const { findings } = this;
+    const leaving = this.#leaving;
+    const concerns = leaving === undefined ? undefined : (seen: Seen) => seen.entry.partition === leaving;
+    yield* findings.gather({ top, concerns });
+    // Directories first, so that their files can follow them.
+    yield* this.#moveLight(findings.light);
+    if (findings.misplaced.length === 0 || this.isOutdated) return;
+
+    const free = yield* this.#freeBlocks();
+    let { items, moves } = yield* this.#plan(free);
+    if (top.entry.ino !== ROOT_INO && leavesGains(items, moves)) {
+      yield* findings.gather({ top: yield* lookAt(this.#job.session, '/'), concerns: () => false }, top);
+      ({ moves } = yield* this.#plan(free));
+    }
+    this.#preferParents(moves, free);
+    yield* this.#carryOut(moves, free);
+  }
+
+  *#freeBlocks(): Op<number[]> {
+    const all = yield* this.#job.session.partitionStats();
+    const spaces = this.#config.partitions.map(({ name }) => all.find((stats) => stats.name === name)?.space);
+    this.#failed = this.#config.partitions.filter((_, index) => spaces[index] === undefined).map(({ id }) => id);
+    const usable = (bytes: number): number => Math.floor((bytes * (1 - INDEX_SHARE) - HEADROOM_BYTES) / BLOCK_BYTES);
+    return spaces.map((space) => Math.max(0, usable(space?.freeBytes ?? 0)));
+  }
+
+  #indexOf(partition: number): number {
+    return this.#config.partitions.findIndex(({ id }) => id === partition);
+  }
+
+  /** Candidates that have the same wishes and the same partition share one `Wishes`. */
+  #itemsOf(candidates: Candidate[]): Planned[] {
+    const known = candidates.filter(({ entry }) => this.#indexOf(entry.partition) >= 0);
+    const groups: WishesOf[] = [];
+    const byPolicy = new Map<Policy, number[]>();
+    const indexes = known.map(({ policy, entry: { partition }, bystander }) => {
+      const slots = byPolicy.get(policy) ?? [];
+      byPolicy.set(policy, slots);
+      const slot = 2 * partition + Number(bystander);
+      slots[slot] ??= groups.push({ policy, partition, bystander }) - 1;
+      return slots[slot];
+    });
+    const wishes: Wishes[] = wishesOf(this.#config, groups, this.#failed);
+    return known.map((candidate, at) => ({
+      candidate,
+      wishes: wishes[indexes[at]],
+      partition: this.#indexOf(candidate.entry.partition),
+      blocks: candidate.blocks,
+    }));
+  }
+
+  *#plan(free: number[]): Op<{ items: Planned[]; moves: Move<Planned>[] }> {
+    const items = this.#itemsOf([...this.findings.misplaced, ...this.findings.others]);
+    const planning = planMoves(items, free);
+    for (let step = planning.next(); ; step = planning.next()) {
+      if (step.done) return { items, moves: step.value };
+      yield* this.#job.pace();
+    }
+  }
+
+  /** Among partitions of equal cost, a file is best beside its name, if the plan leaves room there. */
+  #preferParents(moves: Move<Planned>[], free: number[]): void {
+    const slack = [...free];
+    const counts = new Map<Planned, number>();
+    for (const { item, to } of moves) {
+      slack[to] -= item.blocks;
+      counts.set(item, (counts.get(item) ?? 0) + 1);
+    }
+    for (const move of moves) {
+      const { candidate, wishes, blocks } = move.item;
+      const beside = this.#indexOf(candidate.parent?.entry.partition ?? -1);
+      const isEqual = beside !== move.from && wishes.costs[beside] === wishes.costs[move.to];
+      if (!isEqual || counts.get(move.item) !== 1 || slack[beside] < blocks) continue;
+      slack[move.to] += blocks;
+      slack[beside] -= blocks;
+      move.to = beside;
+    }
+  }
+
+  /** A wave takes the next moves for as long as they fit in the room that earlier waves have left. */
+  *#carryOut(moves: Move<Planned>[], free: number[]): Op {
+    const job = this.#job;
+    const ids = this.#config.partitions.map(({ id }) => id);
+    for (const { item } of moves) job.expect(item.candidate.bytes);
+    let next = 0;
+    while (next < moves.length && !this.isOutdated) {
+      const wave = new Map<Planned, Move<Planned>>();
+      for (let blocks = 0; next < moves.length && wave.size < job.width; next++) {
+        const { item, to } = moves[next];
+        blocks += item.blocks;
+        if (wave.size > 0 && (blocks > WAVE_BLOCKS || item.blocks > free[to] || wave.has(item))) break;
+        free[to] -= item.blocks;
+        wave.set(item, moves[next]);
+      }
+      const running = [...wave.values()].map(({ item: { candidate }, to }) =>
+        spawn(job.move(candidate, Kind.file, ids[to], candidate.bytes)),
+      );
+      yield* waitAll(running);
+      for (const { item, from } of wave.values()) free[from] += item.blocks;
+      yield* job.pace();
+    }
+    for (const { item } of moves.slice(next)) job.expect(item.candidate.bytes, -1);
+  }
+
+  /** They go where they would be put if they were made now. A directory moves alone, since it stalls moves of its names. */
+  *#moveLight(candidates: Candidate[]): Op {
+    const job = this.#job;
+    const { transport } = job.session;
+    const wave: Future<boolean>[] = [];
+    for (const { candidate, wishes, partition } of this.#itemsOf(candidates)) {
+      const { parent, entry, policy, takesTurns } = candidate;
+      const isDirectory = entry.kind === Kind.directory;
+      if (isDirectory || wave.length >= job.width) {
+        yield* waitAll(wave.splice(0));
+        yield* job.pace();
+      }
+      if (this.isOutdated) break;
+      const isBetter = (id: number): boolean =>
+        wishes.costs[this.#indexOf(id)] < wishes.costs[partition] && transport.freeBytes(id) > HEADROOM_BYTES;
+      if (!transport.partitionIds().some(isBetter)) continue;
+      const nextTurn = takesTurns ? () => transport.nextTurn() : undefined;
+      const to = partitionsFor(transport, encodePolicy(policy), parent?.entry.partition ?? -1, 0, nextTurn).find(
+        isBetter,
+      );
+      if (to === undefined) continue;
+      if (isDirectory) yield* job.move(candidate, entry.kind, to);
+      else wave.push(spawn(job.move(candidate, entry.kind, to)));
+    }
+    yield* waitAll(wave);
+  }
+}
+
+/** Whether a file that is being migrated is left short of its best partition. */
+function leavesGains(items: Planned[], moves: Move<Planned>[]): boolean {
+  const ends = new Map(moves.map(({ item, to }) => [item, to]));
+  return items.some((item) => item.wishes.costs[ends.get(item) ?? item.partition] > Math.min(...item.wishes.costs));
+}
