@@ -12,6 +12,7 @@ export type { BackupOptions, BackupResult } from './api/backup.js';
 export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
 export type { CheckOptions } from './api/check.js';
 export type { FileSystem } from './api/fs/index.js';
+export type { MoveOptions } from './api/jobs.js';
 export type {
   BatchOperation,
   DeleteOptions,
@@ -22,6 +23,7 @@ export type {
   WriteOptions,
 } from './api/key-arguments.js';
 export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options.js';
+export type { QosChanges, QosControl, SetQosOptions } from './api/qos.js';
 export type { Store } from './api/store.js';
 export type { TraceOptions, TraceRecording } from './api/trace.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
@@ -29,7 +31,9 @@ export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { IoEvent, IoTrace } from './protocol/io-trace.js';
 export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StreamStats } from './protocol/stats.js';
+export type { AttributeReport, PartitionReport, PlacedPath, QosFigures, QosReport } from './qos/report.js';
 export type { CheckReport, Problem } from './vfs/check.js';
+export type { Moved, MoveProgress } from './vfs/moving/job.js';
 
 /** Opens the store in a folder, making it where there is none. */
 export async function open(dir: string | URL, options?: OpenOptions): Promise<Store> {

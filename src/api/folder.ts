@@ -28,7 +28,7 @@ export function syncParents(dir: string, first: string): void {
   for (let made = dir; made.length >= first.length; made = dirname(made)) using(dirname(made), 'r', fsyncSync);
 }
 
-function belongsTo(storeId: string, path: string): boolean {
+export function isStoresDevice(storeId: string, path: string): boolean {
   const block = Buffer.alloc(BLOCK_BYTES);
   try {
     using(path, 'r', (descriptor) => readSync(descriptor, block, 0, BLOCK_BYTES, 0));
@@ -41,7 +41,7 @@ function belongsTo(storeId: string, path: string): boolean {
 /** Removes these partitions' files, or unmarks their block devices. Whatever is not this store's own is left alone. */
 export function discardDevices({ storeId, partitions }: Pick<StoreConfig, 'storeId' | 'partitions'>): void {
   for (const path of partitions.flatMap(({ path, mirror }) => (mirror === undefined ? [path] : [path, mirror]))) {
-    if (!belongsTo(storeId, path)) continue;
+    if (!isStoresDevice(storeId, path)) continue;
     if (statSync(path).isFile()) rmSync(path);
     else {
       using(path, 'r+', (descriptor) => {

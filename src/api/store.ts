@@ -1,20 +1,48 @@
 /** An open store: the view of everything, which also owns the partitions. */
 import type { CheckReport } from '../vfs/check.js';
+import type { Moved } from '../vfs/moving/job.js';
 import type { Session } from '../vfs/session.js';
 import type { BackupOptions, BackupResult } from './backup.js';
 import type { CheckOptions } from './check.js';
+import { Jobs, type MoveOptions } from './jobs.js';
+import type { PartitionOptions } from './options.js';
 import type { Owner } from './owner.js';
+import type { Partitions } from './partitions.js';
+import { QosControl } from './qos.js';
 import { View } from './view.js';
 
 export class Store extends View {
   /** @internal */
   readonly owner: Owner;
+  /** What data wants, what tiers deliver, and moving the one to the other. */
+  readonly qos: QosControl;
+  readonly #jobs: Jobs;
+  #partitions: Promise<Partitions> | undefined;
   #closing: Promise<void> | undefined;
 
   /** @internal */
   constructor(session: Session, owner: Owner) {
     super(session);
     this.owner = owner;
+    this.#jobs = new Jobs(session, owner.control);
+    this.qos = new QosControl(session, owner, this.#jobs);
+  }
+
+  /** Makes a partition, which takes new data at once. */
+  async addPartition(options: PartitionOptions): Promise<void> {
+    return (await this.#loadPartitions()).add(options);
+  }
+
+  /** Moves everything off a partition, and then deletes its file. */
+  async removePartition(name: string, options?: MoveOptions): Promise<Moved> {
+    return (await this.#loadPartitions()).remove(name, options);
+  }
+
+  #loadPartitions(): Promise<Partitions> {
+    this.#partitions ??= import('./partitions.js').then(
+      ({ Partitions }) => new Partitions(this.session, this.owner, this.#jobs),
+    );
+    return this.#partitions;
   }
 
   /** Verifies the structure, the allocation and every checksum as they are on the devices, while the store runs. */
