@@ -11,6 +11,8 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./mkfs.js'),
   import('./status.js'),
   import('./backup.js'),
+  import('./partition.js'),
+  import('./qos.js'),
   import('./serve.js'),
   import('./profile.js'),
   import('./trace.js'),

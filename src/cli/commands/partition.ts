@@ -1,0 +1,51 @@
+/** `bladefs partition add|remove`. */
+import { resolve } from 'node:path';
+import type { Command } from 'commander';
+import { command, wholeNumber } from '../command.js';
+import { withStore } from '../store.js';
+import { showMoving } from './qos.js';
+
+/** On a command line a relative path starts at the working directory, not at the store's folder. */
+const hostPath = (text: string): string => (text.startsWith('~/') ? text : resolve(text));
+
+export function register(program: Command): void {
+  const partition = command(program, 'partition', {
+    group: 'Stores',
+    summary: 'add or remove a partition',
+    examples: ['bladefs partition add ./data ssd --path /mnt/ssd/ssd.blade', 'bladefs partition remove ./data p0'],
+  });
+
+  command(partition, 'add <store> <name>', {
+    summary: 'add a partition',
+    details: 'It takes new data at once, and "bladefs qos migrate" moves over the files that fit it better.',
+    examples: ['bladefs partition add ./data ssd --path /mnt/ssd/ssd.blade --capacity 200GiB --tier fast'],
+  })
+    .option('--path <file>', "a file or a block device (default: <name>.blade in the store's folder)", hostPath)
+    .option('--mirror <file>', 'where to keep a second copy', hostPath)
+    .option('--capacity <size>', 'the most space that it may take')
+    .option('--cache <size>', 'memory for cached blocks')
+    .option('--journal <mode>', 'data, metadata or none')
+    .option('--journal-size <size>', 'the size of the journal')
+    .option('--tier <name>', 'the tier that it belongs to')
+    .option('--exclusive', 'take only what is pinned to it')
+    .option('--direct', "bypass the host's page cache")
+    .option('--cpus <list>', 'the cores that it may run on, such as 0,1', (text) => text.split(',').map(wholeNumber))
+    .option('--numa-node <number>', 'run on the cores of this NUMA node', wholeNumber)
+    .option('--disk <label>', 'share one disk budget with the partitions of the same label')
+    .option('--force', 'overwrite a block device that holds other data')
+    .action((dir: string, name: string, options) =>
+      withStore(dir, 'write', (store) => store.addPartition({ name, ...options })),
+    );
+
+  command(partition, 'remove <store> <name>', {
+    summary: 'move everything off a partition, and remove it',
+    details: 'Pins to it lapse. Its file is deleted; a block device is left as it is.',
+    examples: ['bladefs partition remove ./data p0'],
+  })
+    .option('--json', 'print JSON')
+    .action((dir: string, name: string, { json }) =>
+      withStore(dir, 'write', (store) =>
+        showMoving('Draining', json, (options) => store.removePartition(name, options)),
+      ),
+    );
+}
