@@ -1,4 +1,5 @@
 /** An open store: the view of everything, which also owns the partitions. */
+import { type Op, waitAll } from '../base/op.js';
 import type { CheckReport } from '../vfs/check.js';
 import type { Moved } from '../vfs/moving/job.js';
 import type { Session } from '../vfs/session.js';
@@ -10,6 +11,10 @@ import type { Owner } from './owner.js';
 import type { Partitions } from './partitions.js';
 import { QosControl } from './qos.js';
 import { View } from './view.js';
+
+function* checkpointAll({ transport }: Session): Op {
+  yield* waitAll(transport.partitionIds().map((partition) => transport.send(partition, 'checkpoint', undefined)));
+}
 
 export class Store extends View {
   /** @internal */
@@ -53,6 +58,11 @@ export class Store extends View {
   /** Copies the store, as of one instant, into a new or empty folder, while writes go on. The copy is a store of its own. */
   async backup(dir: string | URL, options?: BackupOptions): Promise<BackupResult> {
     return (await import('./backup.js')).backup(this.session, this.owner.control.meeting, dir, options);
+  }
+
+  /** As `sync`, and also does the work that was put off: a crash then leaves nothing to replay. */
+  checkpoint(): Promise<void> {
+    return this.session.run(checkpointAll(this.session));
   }
 
   /** Waits for the calls under way, makes everything durable, and gives up the lock. */
