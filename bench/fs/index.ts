@@ -1,10 +1,10 @@
 /** Small-file calls on `store.fs` beside the same calls on `node:fs`. */
 
 import { z } from 'zod';
-import { defineBenchmark, verify } from '../harness/run.js';
+import { defineBenchmark, mapValues, verify } from '../harness/run.js';
 import { count, positive, size, sizeLabel } from '../harness/scenario.js';
 import { drive, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
-import { type FileSystem, mountHost, mountStore, type OpenMount } from '../stores/mount.js';
+import { type FileSystem, type Mount, mountHost, mountStore } from '../stores/mount.js';
 
 const scenario = z.strictObject({
   partitions: count,
@@ -34,24 +34,20 @@ function callsOf(fs: FileSystem, style: Style): Calls {
   return { writeFile: fs.writeFileSync, readFile: fs.readFileSync, stat: fs.statSync };
 }
 
-async function trial(open: OpenMount, directory: string, style: Style, settings: Scenario) {
+async function trial({ fs, root, settle }: Mount, round: number | 'warm-up', style: Style, settings: Scenario) {
   const { fileSize, files, directories, seconds } = settings;
   const callers = style === 'sync' ? 1 : style;
-  const writer = await open(directory);
-  const paths = Array.from({ length: files }, (_, index) => `${writer.root}/tree/d${index % directories}/f${index}`);
-  for (let index = 0; index < directories; index++) {
-    writer.fs.mkdirSync(`${writer.root}/tree/d${index}`, { recursive: true });
-  }
-  const { writeFile } = callsOf(writer.fs, style);
+  const { writeFile, readFile, stat } = callsOf(fs, style);
+  const tree = `${root}/tree-${round}`;
+  const paths = Array.from({ length: files }, (_, index) => `${tree}/d${index % directories}/f${index}`);
+  for (let index = 0; index < directories; index++) fs.mkdirSync(`${tree}/d${index}`, { recursive: true });
   const create = (index: number) => writeFile(paths[index], valueAt(index, fileSize));
   const callSeconds = await secondsOf(() => drive({ callers, count: files }, create));
-  const flushSeconds = await secondsOf(() => writer.close());
+  const flushSeconds = await secondsOf(settle);
 
-  const reader = await open(directory);
-  const { readFile, stat } = callsOf(reader.fs, style);
   // This also fills the cache.
   for (const [index, path] of paths.entries()) {
-    verify(reader.fs.readFileSync(path).equals(valueAt(index, fileSize)), `the bytes of ${path}`);
+    verify(fs.readFileSync(path).equals(valueAt(index, fileSize)), `the bytes of ${path}`);
   }
   const random = seededRandom(1);
   async function rateOf(sizeAt: (path: string) => Promise<number>): Promise<number> {
@@ -67,7 +63,6 @@ async function trial(open: OpenMount, directory: string, style: Style, settings:
     readFile: await rateOf(async (path) => (await readFile(path)).length),
     stat: await rateOf(async (path) => (await stat(path)).size),
   };
-  await reader.close();
   return rates;
 }
 
@@ -80,9 +75,12 @@ export default defineBenchmark({
     for (const style of [...settings.callers, 'sync'] as const) {
       await run.cell(style === 'sync' ? style : `promises/x${style}`, async () => {
         const label = style === 'sync' ? 'synchronous calls' : `promises ×${style}`;
-        const figures = await run.compareMany(label, {
-          bladefs: (directory) => trial(store, directory, style, settings),
-          host: (directory) => trial(mountHost, directory, style, settings),
+        const figures = await run.keepingOpen({ bladefs: store, host: mountHost }, async (mounts) => {
+          await trial(mounts.bladefs, 'warm-up', style, settings);
+          return run.compareMany(
+            label,
+            mapValues(mounts, (mount) => (_: string, round: number) => trial(mount, round, style, settings)),
+          );
         });
         const table = run.table({
           title: `Files of ${sizeLabel(settings.fileSize)}, ${label}`,

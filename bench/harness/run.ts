@@ -117,6 +117,29 @@ export class Run {
     return mapValues(await this.compareMany(label, wrapped, rounds), ({ value }) => value);
   }
 
+  /**
+   * Opens every contender in a directory of its own, for as long as `work` lasts. A store's workers start uncompiled,
+   * so one that was opened for each round would show the compiler's speed and not its own.
+   */
+  async keepingOpen<Contender extends string, Opened extends { close(): unknown }, T>(
+    openers: Record<Contender, (directory: string) => Promise<Opened>>,
+    work: (opened: Record<Contender, Opened>, directories: Record<Contender, string>) => Promise<T>,
+  ): Promise<T> {
+    const opened = {} as Record<Contender, Opened>;
+    const directories = {} as Record<Contender, string>;
+    try {
+      for (const name of Object.keys(openers) as Contender[]) {
+        directories[name] = await this.directory();
+        opened[name] = await openers[name](directories[name]);
+      }
+      // `work` may put a reopened contender in the place of one that it closed.
+      return await work(opened, directories);
+    } finally {
+      for (const contender of Object.values<Opened>(opened)) await contender.close();
+      for (const directory of Object.values<string>(directories)) await rm(directory, { recursive: true });
+    }
+  }
+
   /** Shows progress over work that is not a comparison, such as filling a store. */
   async step<T>(label: string, steps: number, work: (progress: Progress) => T | Promise<T>): Promise<T> {
     const progress = new Progress(label, steps);

@@ -14,8 +14,10 @@ export function withUnit(value: number, unit: string): string {
   return `${shortNumber(value)}${['', '×', '%'].includes(unit) ? '' : ' '}${unit}`;
 }
 
-export function columnsOf(table: Table): string[] {
-  return [...new Set(table.rows.flatMap((row) => Object.keys(row.values)))];
+/** Columns in a unit of their own, such as ratios, come last. */
+export function columnsOf({ rows, columnUnits = {} }: Table): string[] {
+  const columns = [...new Set(rows.flatMap((row) => Object.keys(row.values)))];
+  return columns.sort((one, other) => Number(one in columnUnits) - Number(other in columnUnits));
 }
 
 function cellText(value: Value | undefined, unit: string): string {

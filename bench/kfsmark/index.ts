@@ -3,10 +3,10 @@
 import { z } from 'zod';
 import { KIB, MIB } from '#dist/base/units.js';
 import { mean, percentile } from '../harness/figures.js';
-import { defineBenchmark, mapValues, type Run, type Trial } from '../harness/run.js';
+import { defineBenchmark, mapValues, type Run } from '../harness/run.js';
 import { count, size, sizeLabel } from '../harness/scenario.js';
 import { secondsOf } from '../harness/workload.js';
-import { mountHost, mountStore, type OpenMount } from '../stores/mount.js';
+import { type Mount, mountHost, mountStore, type OpenMount } from '../stores/mount.js';
 import { Threads } from '../stores/threads.js';
 import { CALLS, type CallName, directoryOf, type Latencies, readFiles, unlinkFiles, writeFiles } from './thread.js';
 
@@ -34,17 +34,16 @@ const SCALING_GOALS = { read: 2.6, write: 1.6 };
 
 /** Rates are in MiB/s and latencies in ms. All threads finish a phase before any starts the next. */
 function trialOf(
-  open: OpenMount,
+  mount: Mount,
   threads: Threads,
   settings: Scenario,
   requestBytes: number,
-): Trial<Record<Metric, number>> {
+): () => Promise<Record<Metric, number>> {
   const requestsPerFile = Math.ceil(settings.fileSize / requestBytes);
   const files = Math.ceil(settings.data / settings.threads / settings.fileSize);
   const mebibytes = (settings.threads * files * requestsPerFile * requestBytes) / MIB;
-  return async (directory) => {
-    const mount = await open(directory);
-    for (let thread = 0; thread < settings.threads; thread++) mount.fs.mkdirSync(directoryOf(mount.root, thread));
+  for (let thread = 0; thread < settings.threads; thread++) mount.fs.mkdirSync(directoryOf(mount.root, thread));
+  return async () => {
     const latencies: Latencies[] = [];
     const phase = (step: typeof writeFiles) =>
       secondsOf(async () => {
@@ -55,7 +54,7 @@ function trialOf(
       await phase(readFiles),
       await phase(unlinkFiles),
     ]);
-    const closing = await secondsOf(() => mount.close());
+    const settling = await secondsOf(mount.settle);
     const perCall = CALLS.flatMap((call) => {
       const all = latencies.flatMap((ofThread) => ofThread[call] ?? []);
       return [
@@ -66,19 +65,32 @@ function trialOf(
     return {
       write: mebibytes / writing,
       read: mebibytes / reading,
-      'whole run': mebibytes / (writing + reading + unlinking + closing),
+      'whole run': mebibytes / (writing + reading + unlinking + settling),
       ...Object.fromEntries(perCall),
     };
   };
 }
 
+/** With `warmUp`, each store runs once before the rounds. */
+function compareMounts<Name extends string>(
+  run: Run,
+  label: string,
+  openers: Record<Name, OpenMount>,
+  trialOn: (mount: Mount) => () => Promise<Record<Metric, number>>,
+  warmUp: boolean,
+) {
+  return run.keepingOpen(openers, async (mounts) => {
+    const trials = mapValues(mounts, trialOn);
+    for (const name in mounts) if (warmUp && mounts[name].store) await trials[name]();
+    return run.compareMany(label, trials);
+  });
+}
+
 async function besideHost(settings: Scenario, run: Run, threads: Threads, requestBytes: number): Promise<void> {
   const label = `${sizeLabel(requestBytes)} requests`;
   const store = mountStore({ partitions: settings.partitions, cacheBytes: settings.cache });
-  const figures = await run.compareMany(label, {
-    bladefs: trialOf(store, threads, settings, requestBytes),
-    'node:fs': trialOf(mountHost, threads, settings, requestBytes),
-  });
+  const trialOn = (mount: Mount) => trialOf(mount, threads, settings, requestBytes);
+  const figures = await compareMounts(run, label, { bladefs: store, 'node:fs': mountHost }, trialOn, true);
   const ratioOf = (metric: Metric) => figures.bladefs[metric].median / figures['node:fs'][metric].median;
 
   const rates = run.table({ title: `Rate, ${label}`, unit: 'MiB/s', rowHeading: 'phase', columnUnits: { ratio: '×' } });
@@ -99,14 +111,11 @@ async function besideHost(settings: Scenario, run: Run, threads: Threads, reques
 async function overPartitions(settings: Scenario, run: Run, threads: Threads, disk: keyof typeof DISK_NAMES) {
   const { partitions: counts, requestSize, cache, data } = settings.scaling;
   const model = disk === 'real' ? undefined : disk;
-  const trials = counts.map((partitions) => [
-    `${partitions}`,
-    trialOf(mountStore({ partitions, cacheBytes: cache, model }), threads, { ...settings, data }, requestSize),
-  ]);
-  const figures = await run.compareMany<string, Metric>(
-    `partitions on ${DISK_NAMES[disk]}`,
-    Object.fromEntries(trials),
+  const openers = Object.fromEntries(
+    counts.map((partitions) => [`${partitions}`, mountStore({ partitions, cacheBytes: cache, model })]),
   );
+  const trialOn = (mount: Mount) => trialOf(mount, threads, { ...settings, data }, requestSize);
+  const figures = await compareMounts(run, `partitions on ${DISK_NAMES[disk]}`, openers, trialOn, disk !== 'hdd');
 
   const table = run.table({
     title: `Partitions on ${DISK_NAMES[disk]}, ${sizeLabel(requestSize)} requests`,

@@ -3,7 +3,7 @@
 import { KIB } from '#dist/base/units.js';
 import { mapValues, type Run, type Trial, verify } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
-import { drive, keyAt, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
+import { drive, keyAt, type Load, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
 import { type KeyStore, read } from '../stores/key-store.js';
 import { bestPeer, contendersOf, fill, type Scenario, verifyAll } from './scenario.js';
 
@@ -40,31 +40,25 @@ async function withFilled<T>(
   { data, cacheBytes }: { data: Dataset; cacheBytes: number },
   work: (stores: Record<string, KeyStore>) => Promise<T>,
 ): Promise<T> {
-  const contenders = Object.entries(contendersOf(scenario, run));
-  const stores: Record<string, KeyStore> = {};
-  await run.step(`fill with ${sizeLabel(data.sizeBytes)} values`, contenders.length, async (progress) => {
-    for (const [done, [name, open]] of contenders.entries()) {
-      progress.show(done, `(${name})`);
-      const directory = await run.directory();
-      const writer = await open(directory, { cacheBytes });
-      await fill(writer, data.keys.length, data.sizeBytes);
-      await writer.close();
-      stores[name] = await open(directory, { cacheBytes });
-      verifyAll(name, stores[name], data.keys.length, data.sizeBytes);
-    }
-  });
-  const outcome = await work(stores);
-  for (const [name, store] of Object.entries(stores)) {
+  const openers = mapValues(contendersOf(scenario, run), (open, name) => async (directory: string) => {
+    const writer = await open(directory, { cacheBytes });
+    await fill(writer, data.keys.length, data.sizeBytes);
+    await writer.close();
+    const store = await open(directory, { cacheBytes });
     verifyAll(name, store, data.keys.length, data.sizeBytes);
-    await store.close();
-  }
-  return outcome;
+    return store;
+  });
+  return run.keepingOpen(openers, async (stores) => {
+    const outcome = await work(stores);
+    for (const [name, store] of Object.entries(stores)) verifyAll(name, store, data.keys.length, data.sizeBytes);
+    return outcome;
+  });
 }
 
-/** Calls a second, after a warm-up of a fifth of the time. */
-function rateTrial(load: { callers: number; seconds: number }, gets: number, step: () => unknown): Trial<number> {
-  return async () => {
-    await drive({ ...load, seconds: load.seconds / 5 }, step);
+/** Calls a second. The first round starts with a warm-up. */
+function rateTrial(load: Load, warmUpSeconds: number, gets: number, step: () => unknown): Trial<number> {
+  return async (_, round) => {
+    if (round === 0) await drive({ ...load, seconds: warmUpSeconds }, step);
     let steps = 0;
     const seconds = await secondsOf(async () => {
       steps = await drive(load, step);
@@ -87,14 +81,14 @@ export async function measureCachedGets(scenario: Scenario, run: Run): Promise<v
     await run.cell(`get/${label}`, async () => {
       const data = new Dataset(Math.min(scenario.get.keys, scenario.cache / 4 / sizeBytes), sizeBytes);
       const syncTrial = (store: KeyStore) =>
-        rateTrial(load, BURST, () => {
+        rateTrial(load, load.seconds, BURST, () => {
           for (let done = 0; done < BURST; done++) {
             const index = data.pick();
             data.check(index, store.getSync(data.keys[index]));
           }
         });
       const asyncTrial = (store: KeyStore) =>
-        rateTrial(load, BURST, async () => {
+        rateTrial(load, load.seconds, BURST, async () => {
           for (let done = 0; done < BURST; done++) {
             const index = data.pick();
             data.check(index, await read(store, data.keys[index]));
@@ -125,8 +119,8 @@ export async function measureCachedGets(scenario: Scenario, run: Run): Promise<v
 export async function measureUncachedGets(scenario: Scenario, run: Run): Promise<void> {
   const { size, cache, data: dataBytes, callers, seconds } = scenario.uncached;
   const data = new Dataset(dataBytes / size, size);
-  const trial = (store: KeyStore) =>
-    rateTrial({ callers, seconds }, 1, async () => {
+  const trial = (store: KeyStore, name: string) =>
+    rateTrial({ callers, seconds }, name === 'bladefs' ? scenario.compileSeconds : seconds / 2, 1, async () => {
       const index = data.pick();
       data.check(index, await read(store, data.keys[index]));
     });

@@ -1,10 +1,10 @@
 /** Synced puts of new keys, beside the peers and, for large values, the raw device. */
 
 import { KIB, MIB } from '#dist/base/units.js';
+import type { Figure } from '../harness/figures.js';
 import { mapValues, type Run, type Trial } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
 import { drive, keyAt, secondsOf, valueAt } from '../harness/workload.js';
-import type { OpenKeyStore } from '../stores/key-store.js';
 import { RawFile } from './raw-device.js';
 import { bestPeer, contendersOf, type Scenario, verifyAll } from './scenario.js';
 
@@ -20,24 +20,38 @@ function goalOf({ sizeBytes, callers }: Cell): number | undefined {
   return undefined;
 }
 
-function storeTrial(name: string, open: OpenKeyStore, cell: Cell, { cache, put }: Scenario): Trial<number> {
+/** The stores stay open and grow from round to round. At the end each is reopened, and every value compared. */
+function compareStores(label: string, cell: Cell, scenario: Scenario, run: Run): Promise<Record<string, Figure>> {
   const { sizeBytes, callers } = cell;
-  return async (directory) => {
-    const options = { cacheBytes: cache, loneCaller: callers === 1 };
-    const store = await open(directory, options);
-    let keys = 0;
-    const putFor = (seconds: number) =>
-      drive({ callers, seconds }, () => store.put(keyAt(keys), valueAt(keys++, sizeBytes)));
-    const warmUpKeys = await putFor(put.warmUpSeconds);
-    const seconds = await secondsOf(async () => {
-      await putFor(put.seconds);
-      await store.close();
+  const { put } = scenario;
+  const options = { cacheBytes: scenario.cache, loneCaller: callers === 1 };
+  const openers = mapValues(contendersOf(scenario, run), (open) => (directory: string) => open(directory, options));
+  return run.keepingOpen(openers, async (stores, directories) => {
+    const keys = mapValues(stores, () => 0);
+    const putFor = (name: string, seconds: number) =>
+      drive({ callers, seconds }, () => stores[name].put(keyAt(keys[name]), valueAt(keys[name]++, sizeBytes)));
+    const trials: Record<string, Trial<number>> = mapValues(stores, (store, name) => async (_, round) => {
+      if (round === 0) {
+        await putFor(name, name === 'bladefs' ? scenario.compileSeconds : put.warmUpSeconds);
+        await store.settle?.();
+      }
+      let puts = 0;
+      const seconds = await secondsOf(async () => {
+        puts = await putFor(name, put.seconds);
+        await store.settle?.();
+      });
+      await store.rest?.();
+      return puts / seconds;
     });
-    const reopened = await open(directory, options);
-    verifyAll(name, reopened, keys, sizeBytes);
-    await reopened.close();
-    return (keys - warmUpKeys) / seconds;
-  };
+    if (sizeBytes >= MIB) trials['raw device'] = rawTrial(cell, scenario);
+    const figures = await run.compare(`put ${label}`, trials);
+    for (const name of Object.keys(stores)) {
+      await stores[name].close();
+      stores[name] = await openers[name](directories[name]);
+      verifyAll(name, stores[name], keys[name], sizeBytes);
+    }
+    return figures;
+  });
 }
 
 /** One sync for as many values as there are callers, which is the most that any store could gather. */
@@ -46,7 +60,6 @@ function rawTrial({ sizeBytes, callers }: Cell, { put }: Scenario): Trial<number
     const file = new RawFile(directory);
     const values = Array.from({ length: callers }, (_, index) => valueAt(index, sizeBytes));
     const appendFor = (seconds: number) => drive({ callers: 1, seconds }, () => file.append(values));
-    await appendFor(put.warmUpSeconds);
     let groups = 0;
     const seconds = await secondsOf(async () => {
       groups = await appendFor(put.seconds);
@@ -68,9 +81,7 @@ export async function measurePuts(scenario: Scenario, run: Run): Promise<void> {
       await run.cell(`put/${sizeLabel(sizeBytes)}/x${callers}`, async () => {
         const cell = { sizeBytes, callers };
         const label = `${sizeLabel(sizeBytes)} ×${callers}`;
-        const trials = mapValues(contendersOf(scenario, run), (open, name) => storeTrial(name, open, cell, scenario));
-        if (sizeBytes >= MIB) trials['raw device'] = rawTrial(cell, scenario);
-        const figures = await run.compare(`put ${label}`, trials);
+        const figures = await compareStores(label, cell, scenario, run);
 
         const ours = figures.bladefs.median;
         const best = bestPeer(figures);

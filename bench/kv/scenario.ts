@@ -12,6 +12,8 @@ import { PEERS } from '../stores/peers.js';
 export const scenario = z.strictObject({
   partitions: count,
   cache: size,
+  /** How long bladefs is warmed up before the first round of a cell. The peers are compiled ahead of time. */
+  compileSeconds: positive,
   put: z.strictObject({
     sizes: z.array(size),
     callers: z.array(count),

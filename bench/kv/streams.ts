@@ -45,8 +45,9 @@ export async function measureStreams({ stream, cache, partitions }: Scenario, ru
       }
       const write = await rateOf(async () => {
         await writer.bucket.put('value', source());
-        await writer.close();
+        await writer.settle!();
       });
+      await writer.close();
       const reader = await openKeyStore(directory, options);
       const read = await readRate(directory, () => reader.bucket.createReadStream('value'));
       await reader.close();

@@ -1,12 +1,14 @@
 /** make-many-files: how fast a tree of small files is created, with and without a journal. */
 
 import { z } from 'zod';
-import { defineBenchmark } from '../harness/run.js';
+import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, size, sizeLabel } from '../harness/scenario.js';
 import { secondsOf } from '../harness/workload.js';
-import { mountHost, mountStore, type OpenMount } from '../stores/mount.js';
+import { type Mount, mountHost, mountStore } from '../stores/mount.js';
 import { Threads } from '../stores/threads.js';
-import { LEAVES, makeTree, verifyTree } from './instance.js';
+import { LEAVES, makeTree, type Tree, verifyTree } from './instance.js';
+
+const WARM_UP_FILES_PER_DIRECTORY = 200;
 
 export default defineBenchmark({
   title: 'make-many-files',
@@ -22,7 +24,15 @@ export default defineBenchmark({
   async run({ partitions, cache, fileSize, filesPerDirectory, instances, callers }, run) {
     const files = LEAVES * filesPerDirectory;
     const layout = { partitions, cacheBytes: cache };
-    const treeOf = (instance: number) => ({ instance, filesPerDirectory, fileSize, callers });
+    const treesOf =
+      (round: number | 'warm-up') =>
+      (instance: number): Tree => ({
+        name: `instance${instance}-${round}`,
+        filesPerDirectory:
+          round === 'warm-up' ? Math.min(filesPerDirectory, WARM_UP_FILES_PER_DIRECTORY) : filesPerDirectory,
+        fileSize,
+        callers,
+      });
     const table = run.table({
       title: `${files.toLocaleString('en')} files of ${sizeLabel(fileSize)} for each instance`,
       unit: 'creates/s',
@@ -32,21 +42,23 @@ export default defineBenchmark({
     for (const instanceCount of instances) {
       await run.cell(`x${instanceCount}`, async () => {
         const threads = new Threads(new URL('instance.js', import.meta.url), instanceCount);
-        const trial = (open: OpenMount) => async (directory: string) => {
-          const mount = await open(directory);
-          const callSeconds = await threads.on(mount, () => secondsOf(() => threads.each(makeTree, treeOf)));
-          const flushSeconds = await secondsOf(() => mount.close());
-          const reopened = await open(directory);
-          await threads.on(reopened, () => threads.each(verifyTree, treeOf));
-          await reopened.close();
-          return (files * instanceCount) / (callSeconds + flushSeconds);
-        };
+        const trial = (mount: Mount) => (_: string, round: number) =>
+          threads.on(mount, async () => {
+            if (round === 0 && mount.store) {
+              await threads.each(makeTree, treesOf('warm-up'));
+              await mount.settle();
+            }
+            const seconds = await secondsOf(() => threads.each(makeTree, treesOf(round)).then(mount.settle));
+            await threads.each(verifyTree, treesOf(round));
+            return (files * instanceCount) / seconds;
+          });
         const label = instanceCount === 1 ? '1 instance' : `${instanceCount} instances`;
-        const figures = await run.compare(label, {
-          bladefs: trial(mountStore(layout)),
-          'bladefs, no journal': trial(mountStore({ ...layout, journal: 'none' })),
-          'node:fs': trial(mountHost),
-        });
+        const openers = {
+          bladefs: mountStore(layout),
+          'bladefs, no journal': mountStore({ ...layout, journal: 'none' }),
+          'node:fs': mountHost,
+        };
+        const figures = await run.keepingOpen(openers, (mounts) => run.compare(label, mapValues(mounts, trial)));
         await threads.close();
 
         const ratio = figures.bladefs.median / figures['node:fs'].median;

@@ -7,20 +7,21 @@ import type { Place } from '../stores/mount.js';
 export const LEAVES = 27;
 
 export interface Tree {
-  instance: number;
+  /** Of its top-level directory. */
+  name: string;
   filesPerDirectory: number;
   fileSize: number;
   callers: number;
 }
 
-function leafPath(root: string, instance: number, leaf: number): string {
-  return `${root}/instance${instance}/${[...leaf.toString(3).padStart(3, '0')].join('/')}`;
+function leafPath(root: string, name: string, leaf: number): string {
+  return `${root}/${name}/${[...leaf.toString(3).padStart(3, '0')].join('/')}`;
 }
 
 export async function makeTree({ fs, root }: Place, tree: Tree): Promise<void> {
-  const { instance, filesPerDirectory, fileSize, callers } = tree;
+  const { name, filesPerDirectory, fileSize, callers } = tree;
   for (let leaf = 0; leaf < LEAVES; leaf++) {
-    const directory = leafPath(root, instance, leaf);
+    const directory = leafPath(root, name, leaf);
     await fs.promises.mkdir(directory, { recursive: true });
     await drive({ callers, count: filesPerDirectory }, (file) =>
       fs.promises.writeFile(`${directory}/file${file}`, valueAt(file * LEAVES + leaf, fileSize)),
@@ -28,9 +29,9 @@ export async function makeTree({ fs, root }: Place, tree: Tree): Promise<void> {
   }
 }
 
-export function verifyTree({ fs, root }: Place, { instance, filesPerDirectory, fileSize }: Tree): void {
+export function verifyTree({ fs, root }: Place, { name, filesPerDirectory, fileSize }: Tree): void {
   for (let leaf = 0; leaf < LEAVES; leaf++) {
-    const directory = leafPath(root, instance, leaf);
+    const directory = leafPath(root, name, leaf);
     verify(fs.readdirSync(directory).length === filesPerDirectory, `the number of files in ${directory}`);
     for (let file = 0; file < filesPerDirectory; file++) {
       const path = `${directory}/file${file}`;

@@ -42,6 +42,7 @@ export async function openKeyStore(
     put: (key, value) => bucket.put(key, value),
     get: (key) => bucket.get(key),
     getSync: (key) => bucket.getSync(key),
+    settle: () => store.checkpoint(),
     close: () => store.close(),
   };
 }

@@ -7,7 +7,10 @@ export interface KeyStore {
   get?(key: string): Promise<Buffer | undefined>;
   /** The same, on the caller's thread. */
   getSync(key: string): Buffer | undefined;
-  /** Finishes the store's deferred work, such as a checkpoint. */
+  /** Finishes the store's deferred work, such as a checkpoint. It is timed. */
+  settle?(): unknown;
+  /** Ends background work that would slow the next contender. It is not timed. */
+  rest?(): unknown;
   close(): Promise<void>;
 }
 

@@ -16,7 +16,8 @@ export interface Place {
 
 export interface Mount extends Place {
   store?: Store;
-  /** Puts all that was written on disk. */
+  /** Puts all that was written on disk, and finishes deferred work. */
+  settle(): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -25,12 +26,13 @@ export type OpenMount = (directory: string) => Promise<Mount>;
 export const mountHost: OpenMount = async (directory) => ({
   fs: hostFs,
   root: directory,
+  settle: () => flushHost(directory),
   close: () => flushHost(directory),
 });
 
 export function mountStore(layout: Layout): OpenMount {
   return async (directory) => {
     const store = await openStore(directory, layout);
-    return { fs: store.fs, root: '', store, close: () => store.close() };
+    return { fs: store.fs, root: '', store, settle: () => store.checkpoint(), close: () => store.close() };
   };
 }

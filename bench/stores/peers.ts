@@ -58,6 +58,7 @@ interface Level {
   put(key: string, value: Buffer, options: object): Promise<void>;
   batch(operations: object[], options: object): Promise<void>;
   get(key: string): Promise<Buffer | undefined>;
+  compactRange(start: string, end: string): Promise<void>;
   getSync(key: string): Buffer | undefined;
   close(): Promise<void>;
 }
@@ -82,6 +83,8 @@ const leveldb: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
     put: loneCaller ? (key, value) => db.put(key, value, synced) : groupCommit(commit),
     get: (key) => db.get(key),
     getSync: (key) => db.getSync(key),
+    // No key is in the range, so this only writes the write buffer out.
+    rest: () => db.compactRange('\0', '\0'),
     close: () => db.close(),
   };
 };
@@ -113,6 +116,7 @@ const sqlite: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
   return {
     put: loneCaller ? async (key, value) => insert.run(key, value) : groupCommit(commit),
     getSync: (key) => select.get(key),
+    settle: () => db.exec('PRAGMA wal_checkpoint'),
     close: async () => void db.close(),
   };
 };
