@@ -13,6 +13,7 @@ type Call = (...values: unknown[]) => number;
 const PROTOTYPES = {
   flock: 'int flock(int fd, int operation)',
   sched_setaffinity: 'int sched_setaffinity(int thread, size_t maskBytes, const uint8_t *mask)',
+  sched_yield: 'int sched_yield()',
   fallocate: 'int fallocate(int fd, int mode, int64_t offset, int64_t length)',
   posix_fadvise: 'int posix_fadvise(int fd, int64_t offset, int64_t length, int advice)',
 };
@@ -87,6 +88,11 @@ export function pinThread(cpus: readonly number[]): boolean {
   const mask = new Uint8Array(MAX_CPUS / 8);
   for (const cpu of cpus) if (cpu >= 0 && cpu < MAX_CPUS) mask[cpu >> 3] |= 1 << (cpu & 7);
   return attempt('sched_setaffinity', 0, mask.length, mask) === undefined;
+}
+
+/** Lets another thread that waits for this core run first. */
+export function yieldCore(): void {
+  bind('sched_yield')?.();
 }
 
 /** Expands the kernel's notation for a set of CPUs, such as `0-3,8`. */

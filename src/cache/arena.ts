@@ -8,10 +8,10 @@
 import { roundUp } from '../base/bytes.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 
-/** Indexes into `header`. The hit counter has a cache line of its own, because readers write it. */
-export const Header = { sequence: 0, slots: 1, dataStart: 2, root: 3, locks: 4, clock: 16 } as const;
-const HITS_AT = 128;
-const HEADER_BYTES = 192;
+/** Indexes into `header`. The hit counter, which readers write, and the epoch, which is seldom written, each have a cache line. */
+export const Header = { sequence: 0, slots: 1, dataStart: 2, root: 3, locks: 4, clock: 16, epoch: 32 } as const;
+const HITS_AT = 192;
+const HEADER_BYTES = 256;
 
 /** Stamps below those of the clock: read ahead and not yet asked for; asked for once. */
 export const PREFETCHED = -1;
@@ -100,6 +100,16 @@ export class Arena {
   /** Makes the sequence number odd, until a cache takes the arena over and ends a change. */
   shutOutReaders(): void {
     Atomics.or(this.header, Header.sequence, 1);
+    this.endEpoch();
+  }
+
+  /** Makes readers drop what they remember from earlier reads. Call it while the sequence number is odd. */
+  endEpoch(): void {
+    Atomics.add(this.header, Header.epoch, 1);
+  }
+
+  epoch(): number {
+    return Atomics.load(this.header, Header.epoch);
   }
 
   sequence(): number {

@@ -11,6 +11,7 @@ import { type Arena, Header } from '../cache/arena.js';
 import type { Detail, Listed, Request } from '../protocol/messages.js';
 import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
 import { type PageSource, TreeReader } from '../tree/reader.js';
+import { DirectoryMemo } from './directory-memo.js';
 import { Queries } from './queries.js';
 import { INLINE_BYTES, sizeOfInode, WINDOW_SLOT_BYTES } from './records.js';
 
@@ -43,6 +44,7 @@ class CachedPages implements PageSource {
 export class CacheReader {
   readonly #arena: Arena;
   readonly #queries: Queries;
+  readonly #directories: DirectoryMemo;
   /** The plan of a copy: its length, and where an inline file's bytes are or else which slots hold its blocks. */
   #length = 0;
   #inlineAt = 0;
@@ -51,11 +53,25 @@ export class CacheReader {
 
   constructor(arena: Arena, partition: number, nowMs: () => number) {
     this.#arena = arena;
+    this.#directories = new DirectoryMemo(arena);
     this.#queries = new Queries(new TreeReader(new CachedPages(arena)), partition, nowMs);
   }
 
   lookup(dir: number, name: ByteString): Cached<Entry | undefined> {
-    return this.#attempt(() => this.#queries.lookup(dir, name));
+    const known = this.#directories.subdirectory(dir, name);
+    if (known !== undefined) return known;
+    const entry = this.#attempt(() => this.#queries.lookup(dir, name));
+    if (entry !== MISS && entry?.kind === Kind.directory) this.#directories.noteSubdirectory(dir, name, entry);
+    return entry;
+  }
+
+  policyOf(dir: number): Cached<ByteString> {
+    const known = this.#directories.policy(dir);
+    if (known !== undefined) return known;
+    const inode = this.stat(dir);
+    if (inode === MISS) return MISS;
+    this.#directories.notePolicy(dir, inode.policy);
+    return inode.policy;
   }
 
   stat(ino: number): Cached<Inode> {

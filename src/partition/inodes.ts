@@ -140,6 +140,7 @@ export class Inodes {
     if (before !== undefined && before.expiresAtMs !== 0) this.#storage.delete(this.expiryKey(dir, before));
     if (entry === undefined) this.#storage.delete(this.#key.start(dir, RecordType.entry).name(name));
     else this.putEntry(dir, name, entry);
+    if (before?.kind === Kind.directory) this.#storage.cache.arena.endEpoch();
 
     const directory = this.directory(dir);
     const { inode } = directory;
@@ -217,6 +218,7 @@ export class Inodes {
   erase(file: StoredInode): void {
     this.#moveEntries(file.ino, undefined, Number.POSITIVE_INFINITY);
     this.#free(file, Number.POSITIVE_INFINITY);
+    if (file.inode.kind === Kind.directory) this.#storage.cache.arena.endEpoch();
   }
 
   /** Gives the records of `file` another number, and `inode` for attributes. */

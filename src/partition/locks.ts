@@ -77,6 +77,7 @@ export class Locks {
     this.#count += change;
     this.#cache.beginChange();
     this.#cache.arena.header[Header.locks] = this.#count;
+    this.#cache.arena.endEpoch();
   }
 }
 

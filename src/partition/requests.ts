@@ -138,6 +138,7 @@ export function change(state: LiveState, request: Request<'change'>): void {
   inode.policy = policy ?? inode.policy;
   inode.ctimeMs = state.queries.nowMs();
   state.inodes.save(file);
+  if (policy !== undefined) state.storage.cache.arena.endEpoch();
 }
 
 export function fill(state: LiveState, { ino, entries }: Request<'fill'>): void {

@@ -4,6 +4,7 @@
  * A blocked thread still advances every operation that it has under way, timers included, since the sync call may be
  * queued behind one of them. The event loop is kept alive while replies are awaited, and only then.
  */
+import { yieldCore } from '../base/libc.js';
 import { Future, type Op } from '../base/op.js';
 import type { CallerEnd } from './caller-end.js';
 import { Doorbell } from './doorbell.js';
@@ -108,6 +109,7 @@ class ClientPump extends Pump {
 
   readonly #onImmediate = (): void => {
     this.#scheduled = false;
+    if (this.#waitingSinceMs > 0) yieldCore();
     this.#step();
   };
 

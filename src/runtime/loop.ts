@@ -10,7 +10,8 @@ import type { WorkerEnd } from './worker-end.js';
 
 /** A turn that requests keep coming to is ended after this long, so that those who wait for its commit get it. */
 const TURN_MS = 4;
-const SPIN_MS = 0.06;
+/** Waking a thread costs the waker up to 0.1 ms on a virtual machine, so this outlasts a caller's pause between calls. */
+const SPIN_MS = 0.5;
 /** A lock is released by a request, after which blocked ones are offered again anyway. This covers the rest. */
 const BLOCKED_MS = 20;
 const MIRROR_UPKEEP_MS = 1000;

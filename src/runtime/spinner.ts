@@ -1,4 +1,5 @@
 /** Decides how long a thread polls before it sleeps: as long as polling has lately been paying. */
+import { yieldCore } from '../base/libc.js';
 import type { Doorbell } from './doorbell.js';
 
 const LEAST_MS = 0.004;
@@ -23,7 +24,10 @@ export class Spinner {
     const startMs = performance.now();
     const spinMs = maySpin ? Math.min(this.limitMs, timeoutMs) : 0;
     let rang = doorbell.count !== seenCount;
-    while (!rang && performance.now() - startMs < spinMs) rang = doorbell.count !== seenCount;
+    while (!rang && performance.now() - startMs < spinMs) {
+      yieldCore();
+      rang = doorbell.count !== seenCount;
+    }
     rang ||= doorbell.wait(seenCount, timeoutMs - spinMs);
     this.learn(performance.now() - startMs);
     return rang;

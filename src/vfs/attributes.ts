@@ -4,7 +4,7 @@ import type { ByteString } from '../base/bytes.js';
 import { MAX_FILE_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
 import { type Inode, Kind } from '../protocol/nodes.js';
-import { announce, existing, type Found, persistently, walk } from './paths.js';
+import { announce, existing, type Found, persistent, walk } from './paths.js';
 import { refusal } from './refusals.js';
 import type { Session } from './session.js';
 
@@ -26,14 +26,16 @@ export interface AttributeChange {
 }
 
 /** Gives `undefined` where only the last name is missing, which spares the commonest probe an exception. */
-export function statusAt(session: Session, path: ByteString, last: 'follow' | 'link'): Op<Status | undefined> {
-  return persistently(session, function* () {
-    const place = yield* walk(session, path, last);
-    if (place.entry === undefined) return undefined;
-    const { entry } = existing(place);
-    return { ino: entry.ino, inode: yield* session.files.stat(entry) };
-  });
-}
+export const statusAt = persistent(function* (
+  session: Session,
+  path: ByteString,
+  last: 'follow' | 'link',
+): Op<Status | undefined> {
+  const place = yield* walk(session, path, last);
+  if (place.entry === undefined) return undefined;
+  const { entry } = existing(place);
+  return { ino: entry.ino, inode: yield* session.files.stat(entry) };
+});
 
 /** Root may read and write anything, and execute what anyone may. */
 export function* checkAccess(session: Session, path: ByteString, mode: number): Op {
@@ -60,8 +62,11 @@ export function* changeAttributes(session: Session, found: Found, change: Attrib
   announce(session, 'change', found, entry.ino);
 }
 
-export function changeAt(session: Session, path: ByteString, last: 'follow' | 'link', change: AttributeChange): Op {
-  return persistently(session, function* () {
-    yield* changeAttributes(session, existing(yield* walk(session, path, last)), change);
-  });
-}
+export const changeAt = persistent(function* (
+  session: Session,
+  path: ByteString,
+  last: 'follow' | 'link',
+  change: AttributeChange,
+): Op {
+  yield* changeAttributes(session, existing(yield* walk(session, path, last)), change);
+});

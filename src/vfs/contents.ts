@@ -5,9 +5,10 @@ import { codeOf } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
 import { Kind } from '../protocol/nodes.js';
+import type { Status } from './attributes.js';
 import { OpenFile } from './handles.js';
 import { allowsWriting, createFile, durabilityOf, walkToOpen } from './opening.js';
-import { announce, persistently } from './paths.js';
+import { announce, persistent, persistently } from './paths.js';
 import { checkNotAborted, refusal } from './refusals.js';
 import type { Session } from './session.js';
 
@@ -61,63 +62,86 @@ export function* readWhole(session: Session, path: ByteString, options: WholeFil
     try {
       const entry = (yield* walkToOpen(session, path, O_RDONLY)).entry!;
       if (entry.kind === Kind.directory) return undefined;
-      if ((yield* session.files.stat(entry)).size <= PIECE_BYTES) return yield* session.files.readAll(entry);
+      const bytes = yield* session.files.readSmall(entry);
+      if (bytes !== undefined) return bytes;
     } catch (error) {
       // The file went in mid-read. Whatever has the name now is read through a handle, which keeps it alive.
       if (codeOf(error) !== 'ESTALE') throw error;
     }
   }
-  return yield* withFile(session, path, options, function* (file) {
-    return (yield* file.status()).inode.kind === Kind.directory ? undefined : yield* readRest(file, options.signal);
-  });
+  return yield* withFile(session, path, options, (file) => readUnlessDirectory(file, options.signal));
 }
 
-export function* writeWhole(session: Session, path: ByteString, data: Uint8Array, options: WholeFile): Op {
+function* readUnlessDirectory(file: OpenFile, signal: AbortSignal | undefined): Op<Buffer | undefined> {
+  return file.isDirectory ? undefined : yield* readRest(file, signal);
+}
+
+export function writeWhole(session: Session, path: ByteString, data: Uint8Array, options: WholeFile): Op {
+  const isSmall = data.length <= PIECE_BYTES && allowsWriting(options.flags);
+  return (isSmall ? writeAtOnce : writeThroughHandle)(session, path, data, options);
+}
+
+function* writeThroughHandle(session: Session, path: ByteString, data: Uint8Array, options: WholeFile): Op {
   const { flags, mode, signal } = options;
   checkNotAborted(signal);
-  if (data.length > PIECE_BYTES || !allowsWriting(flags)) {
-    // One sync at the end covers every piece.
-    const synced = durabilityOf(flags) === 'synced';
-    const unsynced = { flags: flags & ~(constants.O_SYNC | constants.O_DSYNC), mode, sizeBytes: data.length };
-    return yield* withFile(session, path, unsynced, function* (file) {
-      if (data.length > 0) yield* file.write([data], null, signal);
-      if (synced) yield* file.sync();
-    });
-  }
-  yield* persistently(session, function* () {
-    const place = yield* walkToOpen(session, path, flags);
-    const truncate = (flags & O_TRUNC) !== 0;
-    if (place.entry === undefined) {
-      yield* createFile(session, place, flags, { mode, content: data });
-      if (data.length === 0) return;
-    } else if (data.length > 0 || truncate) {
-      const position = flags & O_APPEND && !truncate ? 'append' : 0;
-      yield* session.files.write(place.entry, position, data, { truncate, durability: durabilityOf(flags) });
-    } else {
-      if (durabilityOf(flags) === 'synced') yield* session.files.sync(place.entry);
-      return;
-    }
-    announce(session, 'change', place, place.entry!.ino);
-  });
+  // One sync at the end covers every piece.
+  const unsynced = { flags: flags & ~(constants.O_SYNC | constants.O_DSYNC), mode, sizeBytes: data.length };
+  yield* withFile(session, path, unsynced, (file) => writeTo(file, data, durabilityOf(flags) === 'synced', signal));
 }
+
+/** Writes at the handle's position. */
+export function* writeTo(file: OpenFile, data: Uint8Array, flush: boolean, signal?: AbortSignal): Op {
+  if (data.length > 0) yield* file.write([data], null, signal);
+  if (flush) yield* file.sync();
+}
+
+const writeAtOnce = persistent(function* (
+  session: Session,
+  path: ByteString,
+  data: Uint8Array,
+  options: WholeFile,
+): Op {
+  const { flags, mode } = options;
+  checkNotAborted(options.signal);
+  const place = yield* walkToOpen(session, path, flags);
+  const truncate = (flags & O_TRUNC) !== 0;
+  if (place.entry === undefined) {
+    yield* createFile(session, place, flags, { mode, content: data });
+    if (data.length === 0) return;
+  } else if (data.length > 0 || truncate) {
+    const position = flags & O_APPEND && !truncate ? 'append' : 0;
+    yield* session.files.write(place.entry, position, data, { truncate, durability: durabilityOf(flags) });
+  } else {
+    if (durabilityOf(flags) === 'synced') yield* session.files.sync(place.entry);
+    return;
+  }
+  announce(session, 'change', place, place.entry!.ino);
+});
 
 /** Copies content and mode. Runs of zeros become holes, so a sparse file stays sparse. */
 export function copyFile(session: Session, fromPath: ByteString, toPath: ByteString, exclusive: boolean): Op {
-  return withFile(session, fromPath, { flags: O_RDONLY, mode: 0 }, function* (source) {
-    const { ino, inode } = yield* source.status();
-    const flags = O_WRONLY | O_CREAT | (exclusive ? O_EXCL : 0);
-    if (inode.kind === Kind.directory) {
-      yield* persistently(session, () => walkToOpen(session, toPath, flags));
-      throw refusal('EISDIR');
-    }
-    yield* withFile(session, toPath, { flags, mode: inode.mode }, function* (target) {
-      const before = yield* target.status();
-      if (before.ino === ino) return;
-      if (before.inode.size > 0 || before.inode.mode !== inode.mode)
-        yield* target.change({ size: 0, mode: inode.mode });
-      yield* copyBytes(session, source, target, inode.size);
-    });
-  });
+  return withFile(session, fromPath, { flags: O_RDONLY, mode: 0 }, (source) =>
+    copyTo(session, source, toPath, exclusive),
+  );
+}
+
+function* copyTo(session: Session, source: OpenFile, path: ByteString, exclusive: boolean): Op {
+  const status = yield* source.status();
+  const flags = O_WRONLY | O_CREAT | (exclusive ? O_EXCL : 0);
+  if (source.isDirectory) {
+    yield* persistently(session, () => walkToOpen(session, path, flags));
+    throw refusal('EISDIR');
+  }
+  yield* withFile(session, path, { flags, mode: status.inode.mode }, (target) =>
+    overwrite(session, source, status, target),
+  );
+}
+
+function* overwrite(session: Session, source: OpenFile, { ino, inode }: Status, target: OpenFile): Op {
+  const before = yield* target.status();
+  if (before.ino === ino) return;
+  if (before.inode.size > 0 || before.inode.mode !== inode.mode) yield* target.change({ size: 0, mode: inode.mode });
+  yield* copyBytes(session, source, target, inode.size);
 }
 
 let zeros: Buffer | undefined;

@@ -106,14 +106,14 @@ export class Files {
     return end;
   }
 
-  /** A file of up to one piece is read at one instant. */
-  *readAll(node: NodeRef): Op<Buffer> {
+  /** A file as it was at one instant, or `undefined` if it is too large to be read in one go. */
+  *readSmall(node: NodeRef): Op<Buffer | undefined> {
     const { ino } = node;
     const cached = this.#transport.cache(node.partition)?.read(ino, 0, Number.POSITIVE_INFINITY) ?? MISS;
     if (cached !== MISS) return cached;
     const request = { ino, position: 0, length: PIECE_BYTES, version: 0, readahead: true };
     const { size, data } = yield* call(this.#transport, node, 'read', request);
-    return yield* this.readRest(node, asBuffer(data), 0, size, 0);
+    return size > PIECE_BYTES ? undefined : asBuffer(data);
   }
 
   /** The bytes from `start` up to `end`, of which the `first` have been read. */

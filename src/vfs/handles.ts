@@ -39,23 +39,29 @@ export class OpenFile {
 
   /** `sizeBytes` helps to place a new file whose size is known. */
   static open(session: Session, path: ByteString, flags: number, mode: number, sizeBytes?: number): Op<OpenFile> {
-    return persistently(session, function* () {
-      const place = yield* walkToOpen(session, path, flags);
-      if (place.entry === undefined) {
-        return new OpenFile(session, yield* createFile(session, place, flags, { mode, hold: true, sizeBytes }), flags);
+    return persistently(session, () => OpenFile.#open(session, path, flags, mode, sizeBytes));
+  }
+
+  static *#open(session: Session, path: ByteString, flags: number, mode: number, sizeBytes?: number): Op<OpenFile> {
+    const place = yield* walkToOpen(session, path, flags);
+    if (place.entry === undefined) {
+      return new OpenFile(session, yield* createFile(session, place, flags, { mode, hold: true, sizeBytes }), flags);
+    }
+    const file = new OpenFile(session, place as Found, flags);
+    yield* session.files.hold(place.entry);
+    if (flags & constants.O_TRUNC) {
+      try {
+        yield* changeAttributes(session, place as Found, { size: 0 });
+      } catch (error) {
+        yield* file.abandon();
+        throw error;
       }
-      const file = new OpenFile(session, place as Found, flags);
-      yield* session.files.hold(place.entry);
-      if (flags & constants.O_TRUNC) {
-        try {
-          yield* changeAttributes(session, place as Found, { size: 0 });
-        } catch (error) {
-          yield* file.abandon();
-          throw error;
-        }
-      }
-      return file;
-    });
+    }
+    return file;
+  }
+
+  get isDirectory(): boolean {
+    return this.#found.entry.kind === Kind.directory;
   }
 
   get position(): number {

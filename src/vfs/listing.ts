@@ -4,7 +4,7 @@ import { codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
 import { type Entry, Kind, type NodeRef } from '../protocol/nodes.js';
 import { escapeName } from './escape.js';
-import { type Edge, edgesTo, existing, pathOf, persistently, walk } from './paths.js';
+import { type Edge, edgesTo, pathOf, persistently, reach, walk } from './paths.js';
 import { refusal } from './refusals.js';
 import type { Session } from './session.js';
 
@@ -62,7 +62,7 @@ export class Listing {
   }
 
   static *open(session: Session, path: ByteString, options: ListingOptions): Op<Listing> {
-    const found = existing(yield* persistently(session, () => walk(session, path, 'follow')));
+    const found = yield* reach(session, path);
     if (found.entry.kind !== Kind.directory) throw refusal('ENOTDIR');
     return new Listing(session, edgesTo(found), found.entry, options);
   }

@@ -5,7 +5,7 @@
 import type { ByteString } from '../base/bytes.js';
 import { coded, codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
-import { MISS } from '../partition/cache-reader.js';
+import { type Cached, MISS } from '../partition/cache-reader.js';
 import type { Listed, Request } from '../protocol/messages.js';
 import { type Durability, type Entry, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { Step } from '../protocol/steps.js';
@@ -47,9 +47,19 @@ export class Names {
   }
 
   *lookup(dir: NodeRef, name: ByteString): Op<Entry | undefined> {
+    const cached = this.cached(dir, name);
+    return cached === MISS ? yield* this.ask(dir, name) : cached;
+  }
+
+  /** The first half of a lookup. */
+  cached(dir: NodeRef, name: ByteString): Cached<Entry | undefined> {
     const cache = this.#transport.cache(dir.partition);
-    const cached = cache === undefined ? MISS : cache.lookup(dir.ino, name);
-    return cached === MISS ? yield* call(this.#transport, dir, 'lookup', { dir: dir.ino, name }) : cached;
+    return cache === undefined ? MISS : cache.lookup(dir.ino, name);
+  }
+
+  /** The second half. */
+  ask(dir: NodeRef, name: ByteString): Op<Entry | undefined> {
+    return call(this.#transport, dir, 'lookup', { dir: dir.ino, name });
   }
 
   /** Some of the names after `after`, in byte order; none only at the end. `details` come for inodes beside the directory. */
@@ -66,7 +76,8 @@ export class Names {
   /** Makes an inode where the placement rules say, and names it. Its content is at most one piece. */
   *create(dir: NodeRef, name: ByteString, wanted: NewName): Op<NodeRef> {
     const transport = this.#transport;
-    const policy = policyUnder(transport, (yield* this.#files.stat(dir)).policy, wanted);
+    const cached = transport.cache(dir.partition)?.policyOf(dir.ino) ?? MISS;
+    const policy = policyUnder(transport, cached === MISS ? (yield* this.#files.stat(dir)).policy : cached, wanted);
     const { turn } = wanted;
     const goesRound = turn !== undefined || (wanted.kind === Kind.directory && dir.ino === ROOT_INO);
     const nextTurn = goesRound ? () => turn ?? transport.nextTurn() : undefined;

@@ -8,6 +8,7 @@ import { type ByteString, toByteString } from '../base/bytes.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import { MAX_KEY_BYTES, MAX_NAME_BYTES, MAX_PATH_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
+import { MISS } from '../partition/cache-reader.js';
 import { type Entry, InodeFlag, Kind, type NodeRef } from '../protocol/nodes.js';
 import { escapeName, unescapeName } from './escape.js';
 import { refusal } from './refusals.js';
@@ -79,7 +80,8 @@ export function* walk(session: Session, wholePath: ByteString, last: LastName): 
       return { trail, dir, name, entry: undefined, ending: 'name', slash };
     }
     if (shown.length > MAX_NAME_BYTES) yield* checkLongName(session, dir, name);
-    const entry = yield* session.names.lookup(dir, name);
+    const cached = session.names.cached(dir, name);
+    const entry = cached === MISS ? yield* session.names.ask(dir, name) : cached;
     if (entry?.kind === Kind.symlink && !(isLast && (last === 'name' || (last === 'link' && !slash)))) {
       if (++symlinks > MAX_SYMLINKS) throw refusal('ELOOP');
       path = (yield* readTarget(session, entry)) + path.slice(end);
@@ -126,7 +128,7 @@ export function* lookUpLast(session: Session, place: Place): Op<Entry | undefine
 }
 
 export function* readTarget(session: Session, symlink: NodeRef): Op<ByteString> {
-  return (yield* session.files.readAll(symlink)).toString('latin1');
+  return (yield* session.files.readSmall(symlink))!.toString('latin1');
 }
 
 /** Refuses a place where nothing is, or where a trailing slash follows a file. */
@@ -157,14 +159,28 @@ export function* persistently<T>(session: Session, attempt: () => Op<T>): Op<T> 
   } catch (error) {
     if (!lostRace(error)) throw error;
   }
-  return yield* session.retrying(function* () {
-    try {
-      return yield* attempt();
-    } catch (error) {
-      throw lostRace(error) ? refusal('EAGAIN') : error;
-    }
-  });
+  return yield* session.retrying(() => losingAsBusy(attempt()));
 }
+
+function* losingAsBusy<T>(op: Op<T>): Op<T> {
+  try {
+    return yield* op;
+  } catch (error) {
+    throw lostRace(error) ? refusal('EAGAIN') : error;
+  }
+}
+
+/** An operation that runs `persistently`. A generator function made anew for each call would cost more than the call. */
+export function persistent<A extends unknown[], T>(
+  attempt: (session: Session, ...args: A) => Op<T>,
+): (session: Session, ...args: A) => Op<T> {
+  return (session, ...args) => persistently(session, () => attempt(session, ...args));
+}
+
+/** What a path leads to, through any symlinks. */
+export const reach = persistent(function* (session: Session, path: ByteString): Op<Found> {
+  return existing(yield* walk(session, path, 'follow'));
+});
 
 /** Tells the store's watchers, if there are any, that something happened at a place. */
 export function announce(session: Session, type: 'rename' | 'change', place: Place, ino: number): void {

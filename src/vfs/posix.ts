@@ -13,10 +13,12 @@ import {
   lookUpLast,
   type Place,
   pathOf,
-  persistently,
+  persistent,
+  reach,
   readTarget,
   walk,
 } from './paths.js';
+import { partitionNamed } from './placing.js';
 import { refusal } from './refusals.js';
 import type { Session } from './session.js';
 
@@ -33,14 +35,16 @@ function* walkToVacancy(session: Session, path: ByteString, kind: Kind): Op<Plac
   return place;
 }
 
-export function makeDirectory(session: Session, path: ByteString, wanted: NewDirectory): Op<NodeRef> {
-  return persistently(session, function* () {
-    const place = yield* walkToVacancy(session, path, Kind.directory);
-    const node = yield* session.names.create(place.dir, place.name, { ...wanted, kind: Kind.directory });
-    announce(session, 'rename', place, node.ino);
-    return node;
-  });
-}
+export const makeDirectory = persistent(function* (
+  session: Session,
+  path: ByteString,
+  wanted: NewDirectory,
+): Op<NodeRef> {
+  const place = yield* walkToVacancy(session, path, Kind.directory);
+  const node = yield* session.names.create(place.dir, place.name, { ...wanted, kind: Kind.directory });
+  announce(session, 'rename', place, node.ino);
+  return node;
+});
 
 /**
  * Makes a directory and any missing parents, and gives the path of the first one made. The pin and the QoS go to the
@@ -54,6 +58,8 @@ export function* makeDirectories(
   danglingCode = 'ENOTDIR',
 ): Op<ByteString | undefined> {
   const missing = [path];
+  // A bad pin must be refused before any parent is made.
+  if (wanted.partition !== undefined) partitionNamed(session.transport, wanted.partition);
   let first: ByteString | undefined;
   while (missing.length > 0) {
     const next = missing[missing.length - 1];
@@ -69,7 +75,7 @@ export function* makeDirectories(
       if (codeOf(error) !== 'EEXIST') throw error;
       const isParent = missing.length > 1;
       try {
-        const { entry } = existing(yield* persistently(session, () => walk(session, next, 'follow')));
+        const { entry } = yield* reach(session, next);
         if (entry.kind !== Kind.directory) throw refusal(isParent ? 'ENOTDIR' : 'EEXIST');
       } catch (obstacle) {
         throw isParent && codeOf(obstacle) === 'ENOENT' ? refusal(danglingCode) : obstacle;
@@ -86,96 +92,82 @@ export function checkRemovable(place: Place): void {
   if (place.ending !== 'name') throw refusal(RMDIR_REFUSALS[place.ending]);
 }
 
-export function removeDirectory(session: Session, path: ByteString): Op {
-  return persistently(session, function* () {
-    const place = yield* walk(session, path, 'name');
-    checkRemovable(place);
-    const { entry } = existing(place);
-    if (entry.kind !== Kind.directory) throw refusal('ENOTDIR');
-    yield* session.names.remove(place.dir, place.name, entry);
-    announce(session, 'rename', place, entry.ino);
-  });
-}
+export const removeDirectory = persistent(function* (session: Session, path: ByteString): Op {
+  const place = yield* walk(session, path, 'name');
+  checkRemovable(place);
+  const { entry } = existing(place);
+  if (entry.kind !== Kind.directory) throw refusal('ENOTDIR');
+  yield* session.names.remove(place.dir, place.name, entry);
+  announce(session, 'rename', place, entry.ino);
+});
 
-export function unlink(session: Session, path: ByteString): Op {
-  return persistently(session, function* () {
-    const place = existing(yield* walk(session, path, 'name'));
-    if (place.entry.kind === Kind.directory) throw refusal('EISDIR');
-    yield* session.names.remove(place.dir, place.name, place.entry);
-    announce(session, 'rename', place, place.entry.ino);
-  });
-}
+export const unlink = persistent(function* (session: Session, path: ByteString): Op {
+  const place = existing(yield* walk(session, path, 'name'));
+  if (place.entry.kind === Kind.directory) throw refusal('EISDIR');
+  yield* session.names.remove(place.dir, place.name, place.entry);
+  announce(session, 'rename', place, place.entry.ino);
+});
 
 function passesThrough(trail: readonly Edge[], node: NodeRef): boolean {
   return trail.some((edge) => edge.entry.ino === node.ino);
 }
 
-export function rename(session: Session, fromPath: ByteString, toPath: ByteString): Op {
-  return persistently(session, function* () {
-    const from = yield* walk(session, fromPath, 'parent');
-    const to = yield* walk(session, toPath, 'parent');
-    if (from.ending !== 'name' || to.ending !== 'name') throw refusal('EBUSY');
-    const entry = yield* lookUpLast(session, from);
-    if (entry === undefined) throw refusal('ENOENT');
-    const replaced = yield* lookUpLast(session, to);
-    const isDirectory = entry.kind === Kind.directory;
-    if (!isDirectory && (from.slash || to.slash)) throw refusal('ENOTDIR');
-    if (passesThrough(to.trail, entry)) throw refusal('EINVAL');
-    if (replaced !== undefined) {
-      if (passesThrough(from.trail, replaced)) throw refusal('ENOTEMPTY');
-      if (replaced.ino === entry.ino) return;
-      if (isDirectory !== (replaced.kind === Kind.directory)) throw refusal(isDirectory ? 'ENOTDIR' : 'EISDIR');
-    }
-    // While both trails hold, the new parent is not below the directory that moves, so no cycle can form.
-    const edges = isDirectory && from.dir.ino !== to.dir.ino ? [...from.trail, ...to.trail] : [];
-    const guards = new Map(
-      edges.map(({ dir, name, entry: { ino } }) => [`${dir.ino}/${ino}/${name}`, { dir, name, ino }]),
-    );
-    yield* session.names.rename({
-      fromDir: from.dir,
-      fromName: from.name,
-      entry,
-      toDir: to.dir,
-      toName: to.name,
-      replaced,
-      guards: [...guards.values()],
-    });
-    announce(session, 'rename', from, entry.ino);
-    announce(session, 'rename', to, replaced?.ino ?? entry.ino);
+export const rename = persistent(function* (session: Session, fromPath: ByteString, toPath: ByteString): Op {
+  const from = yield* walk(session, fromPath, 'parent');
+  const to = yield* walk(session, toPath, 'parent');
+  if (from.ending !== 'name' || to.ending !== 'name') throw refusal('EBUSY');
+  const entry = yield* lookUpLast(session, from);
+  if (entry === undefined) throw refusal('ENOENT');
+  const replaced = yield* lookUpLast(session, to);
+  const isDirectory = entry.kind === Kind.directory;
+  if (!isDirectory && (from.slash || to.slash)) throw refusal('ENOTDIR');
+  if (passesThrough(to.trail, entry)) throw refusal('EINVAL');
+  if (replaced !== undefined) {
+    if (passesThrough(from.trail, replaced)) throw refusal('ENOTEMPTY');
+    if (replaced.ino === entry.ino) return;
+    if (isDirectory !== (replaced.kind === Kind.directory)) throw refusal(isDirectory ? 'ENOTDIR' : 'EISDIR');
+  }
+  // While both trails hold, the new parent is not below the directory that moves, so no cycle can form.
+  const edges = isDirectory && from.dir.ino !== to.dir.ino ? [...from.trail, ...to.trail] : [];
+  const guards = new Map(
+    edges.map(({ dir, name, entry: { ino } }) => [`${dir.ino}/${ino}/${name}`, { dir, name, ino }]),
+  );
+  yield* session.names.rename({
+    fromDir: from.dir,
+    fromName: from.name,
+    entry,
+    toDir: to.dir,
+    toName: to.name,
+    replaced,
+    guards: [...guards.values()],
   });
-}
+  announce(session, 'rename', from, entry.ino);
+  announce(session, 'rename', to, replaced?.ino ?? entry.ino);
+});
 
-export function link(session: Session, existingPath: ByteString, newPath: ByteString): Op {
-  return persistently(session, function* () {
-    const { entry } = existing(yield* walk(session, existingPath, 'link'));
-    const place = yield* walkToVacancy(session, newPath, Kind.file);
-    if (entry.kind === Kind.directory) throw refusal('EPERM');
-    yield* session.names.link(place.dir, place.name, entry);
-    announce(session, 'rename', place, entry.ino);
-  });
-}
+export const link = persistent(function* (session: Session, existingPath: ByteString, newPath: ByteString): Op {
+  const { entry } = existing(yield* walk(session, existingPath, 'link'));
+  const place = yield* walkToVacancy(session, newPath, Kind.file);
+  if (entry.kind === Kind.directory) throw refusal('EPERM');
+  yield* session.names.link(place.dir, place.name, entry);
+  announce(session, 'rename', place, entry.ino);
+});
 
-export function symlink(session: Session, target: ByteString, path: ByteString): Op {
-  return persistently(session, function* () {
-    if (target.length === 0) throw refusal('ENOENT');
-    if (target.length >= MAX_PATH_BYTES) throw refusal('ENAMETOOLONG');
-    const place = yield* walkToVacancy(session, path, Kind.symlink);
-    const content = Buffer.from(target, 'latin1');
-    const node = yield* session.names.create(place.dir, place.name, { kind: Kind.symlink, mode: 0o777, content });
-    announce(session, 'rename', place, node.ino);
-  });
-}
+export const symlink = persistent(function* (session: Session, target: ByteString, path: ByteString): Op {
+  if (target.length === 0) throw refusal('ENOENT');
+  if (target.length >= MAX_PATH_BYTES) throw refusal('ENAMETOOLONG');
+  const place = yield* walkToVacancy(session, path, Kind.symlink);
+  const content = Buffer.from(target, 'latin1');
+  const node = yield* session.names.create(place.dir, place.name, { kind: Kind.symlink, mode: 0o777, content });
+  announce(session, 'rename', place, node.ino);
+});
 
-export function readLink(session: Session, path: ByteString): Op<ByteString> {
-  return persistently(session, function* () {
-    const { entry } = existing(yield* walk(session, path, 'link'));
-    if (entry.kind !== Kind.symlink) throw refusal('EINVAL');
-    return yield* readTarget(session, entry);
-  });
-}
+export const readLink = persistent(function* (session: Session, path: ByteString): Op<ByteString> {
+  const { entry } = existing(yield* walk(session, path, 'link'));
+  if (entry.kind !== Kind.symlink) throw refusal('EINVAL');
+  return yield* readTarget(session, entry);
+});
 
-export function realPath(session: Session, path: ByteString): Op<ByteString> {
-  return persistently(session, function* () {
-    return pathOf(edgesTo(existing(yield* walk(session, path, 'follow'))));
-  });
-}
+export const realPath = persistent(function* (session: Session, path: ByteString): Op<ByteString> {
+  return pathOf(edgesTo(existing(yield* walk(session, path, 'follow'))));
+});

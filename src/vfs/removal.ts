@@ -4,7 +4,7 @@ import { codeOf } from '../base/errors.js';
 import { type Op, spawn, waitAll } from '../base/op.js';
 import { Kind } from '../protocol/nodes.js';
 import { listPage } from './listing.js';
-import { announce, type Edge, edgesTo, existing, persistently, walk } from './paths.js';
+import { announce, type Edge, edgesTo, existing, persistent, walk } from './paths.js';
 import { checkRemovable } from './posix.js';
 import { refusal } from './refusals.js';
 import type { Session } from './session.js';
@@ -12,25 +12,23 @@ import type { Session } from './session.js';
 const PAGE_ENTRIES = 64;
 
 /** Removes whatever has this name, and all below it. It is no error if another caller gets there first. */
-export function removeTree(session: Session, path: ByteString): Op {
-  return persistently(session, function* () {
-    const place = yield* walk(session, path, 'name');
-    checkRemovable(place);
-    if (place.entry === undefined) return;
-    const trail = edgesTo(existing(place));
-    const depth = trail.length;
-    while (trail.length >= depth) {
-      const edge = trail[trail.length - 1];
-      const occupied = edge.entry.kind === Kind.directory ? yield* clear(session, trail) : undefined;
-      if (occupied !== undefined) trail.push(occupied);
-      else {
-        trail.pop();
-        // Names made behind the sweep leave the directory occupied: start again, after a back-off.
-        if (!(yield* removeEdge(session, trail, edge))) throw refusal('EAGAIN');
-      }
+export const removeTree = persistent(function* (session: Session, path: ByteString): Op {
+  const place = yield* walk(session, path, 'name');
+  checkRemovable(place);
+  if (place.entry === undefined) return;
+  const trail = edgesTo(existing(place));
+  const depth = trail.length;
+  while (trail.length >= depth) {
+    const edge = trail[trail.length - 1];
+    const occupied = edge.entry.kind === Kind.directory ? yield* clear(session, trail) : undefined;
+    if (occupied !== undefined) trail.push(occupied);
+    else {
+      trail.pop();
+      // Names made behind the sweep leave the directory occupied: start again, after a back-off.
+      if (!(yield* removeEdge(session, trail, edge))) throw refusal('EAGAIN');
     }
-  });
-}
+  }
+});
 
 /** Empties the directory at the end of the trail, or stops at the first subdirectory that has names in it. */
 function* clear(session: Session, trail: Edge[]): Op<Edge | undefined> {

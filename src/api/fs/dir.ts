@@ -7,6 +7,7 @@ import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
 import { Listing, type ListingPage } from '../../vfs/listing.js';
 import { Ordering } from '../../vfs/ordering.js';
+import type { Session } from '../../vfs/session.js';
 import {
   encodeName,
   functionArgument,
@@ -47,18 +48,18 @@ function namesOf({ below, entries }: ListingPage, options: Options): Array<strin
 export function readdir(context: Context, given: unknown, optionsGiven?: unknown): Op<unknown[]> {
   const options = optionsArgument(optionsGiven);
   const path = pathArgument(given);
-  const { session } = context;
-  function* collect(): Op<unknown[]> {
-    const { recursive, withFileTypes } = options;
-    const listing = yield* Listing.open(session, path, { recursive: Boolean(recursive), followLinks: !withFileTypes });
-    const all: unknown[] = [];
-    for (let page = yield* listing.next(); page !== undefined; page = yield* listing.next()) {
-      all.push(...(withFileTypes ? direntsOf(page, given, path, options) : namesOf(page, options)));
-      yield* session.pause();
-    }
-    return all;
+  return context.as('scandir', collect(context.session, given, path, options), path);
+}
+
+function* collect(session: Session, given: unknown, path: ByteString, options: Options): Op<unknown[]> {
+  const { recursive, withFileTypes } = options;
+  const listing = yield* Listing.open(session, path, { recursive: Boolean(recursive), followLinks: !withFileTypes });
+  const all: unknown[] = [];
+  for (let page = yield* listing.next(); page !== undefined; page = yield* listing.next()) {
+    all.push(...(withFileTypes ? direntsOf(page, given, path, options) : namesOf(page, options)));
+    yield* session.pause();
   }
-  return context.as('scandir', collect(), path);
+  return all;
 }
 
 export function opendir(context: Context, given: unknown, optionsGiven?: unknown): Op<Dir> {

@@ -4,7 +4,7 @@ import type { ByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
 import type { AttributeChange } from '../../vfs/attributes.js';
-import { readRest, readWhole, type WholeFile, writeWhole } from '../../vfs/contents.js';
+import { readRest, readWhole, type WholeFile, writeTo, writeWhole } from '../../vfs/contents.js';
 import { OpenFile } from '../../vfs/handles.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import {
@@ -31,10 +31,11 @@ export interface Moved {
 }
 
 function onFile<T>(context: Context, syscall: string, fd: number, action: (file: OpenFile) => Op<T>): Op<T> {
-  function* act(): Op<T> {
-    return yield* action(context.handles.get(fd));
-  }
-  return context.as(syscall, act());
+  return context.as(syscall, withDescriptor(context, fd, action));
+}
+
+function* withDescriptor<T>(context: Context, fd: number, action: (file: OpenFile) => Op<T>): Op<T> {
+  return yield* action(context.handles.get(fd));
 }
 
 export const open: Call<number> = (context, given, flags, mode) => {
@@ -127,10 +128,9 @@ function writeCall(defaultFlag: string): Call {
     const flush = wantsFlush(options);
     const data = dataArgument(dataGiven, options.encoding);
     if (typeof target === 'number') {
-      return onFile(context, 'write', fdArgument(target), function* (file) {
+      return onFile(context, 'write', fdArgument(target), (file) => {
         checkNotAborted(signal);
-        if (data.length > 0) yield* file.write([data], null, signal);
-        if (flush) yield* file.sync();
+        return writeTo(file, data, flush, signal);
       });
     }
     const path = pathArgument(target);

@@ -1,5 +1,4 @@
 /** The calls that take a path. */
-import { randomInt } from 'node:crypto';
 import { constants } from 'node:fs';
 import { posix } from 'node:path';
 import { type ByteString, fromByteString } from '../../base/bytes.js';
@@ -8,10 +7,11 @@ import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
 import { type AttributeChange, changeAt, checkAccess, type Status, statusAt } from '../../vfs/attributes.js';
 import { copyFile as copyContents } from '../../vfs/contents.js';
-import { existing, persistently, walk } from '../../vfs/paths.js';
+import { reach } from '../../vfs/paths.js';
 import * as names from '../../vfs/posix.js';
 import { refusal } from '../../vfs/refusals.js';
 import { removeTree } from '../../vfs/removal.js';
+import type { Session } from '../../vfs/session.js';
 import { checkName, checkQos } from '../options.js';
 import {
   bitsArgument,
@@ -68,13 +68,13 @@ export const lstatSync = statCall('lstat', 'link', true);
 
 export const statfs: Call = (context, given, options) => {
   const path = pathArgument(given);
-  const { session } = context;
-  function* measure(): Op<object> {
-    existing(yield* persistently(session, () => walk(session, path, 'follow')));
-    return statFsOf(yield* session.space(), options);
-  }
-  return context.as('statfs', measure(), path);
+  return context.as('statfs', measure(context.session, path, options), path);
 };
+
+function* measure(session: Session, path: ByteString, options: unknown): Op<object> {
+  yield* reach(session, path);
+  return statFsOf(yield* session.space(), options);
+}
 
 export const access: Call = (context, given, mode) => {
   const path = pathArgument(given);
@@ -130,20 +130,22 @@ export const mkdirSync = mkdirCall('ENOENT');
 export const mkdtemp: Call = (context, given, optionsGiven) => {
   const { encoding } = optionsArgument(optionsGiven);
   const prefix = pathArgument(given, 'prefix');
-  function* make(): Op<string | Buffer> {
-    for (;;) {
-      let path = prefix;
-      while (path.length < prefix.length + 6) path += TEMPORARY_LETTERS[randomInt(TEMPORARY_LETTERS.length)];
-      try {
-        yield* names.makeDirectory(context.session, path, { mode: context.masked(0o700) });
-        return encodeName(path, encoding);
-      } catch (error) {
-        if (codeOf(error) !== 'EEXIST') throw error;
-      }
+  return context.as('mkdtemp', makeTemporary(context, prefix, encoding), `${prefix}XXXXXX`);
+};
+
+function* makeTemporary(context: Context, prefix: ByteString, encoding: Options['encoding']): Op<string | Buffer> {
+  for (;;) {
+    let path = prefix;
+    while (path.length < prefix.length + 6)
+      path += TEMPORARY_LETTERS[Math.floor(Math.random() * TEMPORARY_LETTERS.length)];
+    try {
+      yield* names.makeDirectory(context.session, path, { mode: context.masked(0o700) });
+      return encodeName(path, encoding);
+    } catch (error) {
+      if (codeOf(error) !== 'EEXIST') throw error;
     }
   }
-  return context.as('mkdtemp', make(), `${prefix}XXXXXX`);
-};
+}
 
 /** Retries are for file systems that report a busy file. This one never does, so they are only checked. */
 function removalOptions(given: unknown): { recursive: boolean; force: unknown } {
@@ -156,32 +158,34 @@ function removalOptions(given: unknown): { recursive: boolean; force: unknown } 
 export const rmdir: Call = (context, given, options) => {
   const path = pathArgument(given);
   const { recursive } = removalOptions(options);
-  function* remove(): Op {
-    const isTree = recursive && (yield* statusAt(context.session, path, 'link'))?.inode.kind === Kind.directory;
-    yield* (isTree ? removeTree : names.removeDirectory)(context.session, path);
-  }
-  return context.as('rmdir', remove(), path);
+  return context.as('rmdir', removeDirectory(context, path, recursive), path);
 };
+
+function* removeDirectory(context: Context, path: ByteString, recursive: boolean): Op {
+  const isTree = recursive && (yield* statusAt(context.session, path, 'link'))?.inode.kind === Kind.directory;
+  yield* (isTree ? removeTree : names.removeDirectory)(context.session, path);
+}
 
 export const rm: Call = (context, given, optionsGiven) => {
   const path = pathArgument(given);
   const options = removalOptions(optionsGiven);
   const force = booleanArgument(options.force, 'options.force', false);
-  function* remove(): Op {
-    const status = yield* context.as('lstat', statusIfAny(context, path, 'link'), path);
-    if (status === undefined) {
-      if (force) return;
-      throw systemError('ENOENT', 'lstat', path);
-    }
-    const isDirectory = status.inode.kind === Kind.directory;
-    if (isDirectory && !options.recursive) {
-      const info = { code: 'EISDIR', message: 'is a directory', path: fromByteString(path), syscall: 'rm' };
-      throw operationError('ERR_FS_EISDIR', 'Path is a directory', info);
-    }
-    yield* context.as(isDirectory ? 'rmdir' : 'unlink', removeTree(context.session, path), path);
-  }
-  return remove();
+  return remove(context, path, options.recursive, force);
 };
+
+function* remove(context: Context, path: ByteString, recursive: boolean, force: boolean): Op {
+  const status = yield* context.as('lstat', statusIfAny(context, path, 'link'), path);
+  if (status === undefined) {
+    if (force) return;
+    throw systemError('ENOENT', 'lstat', path);
+  }
+  const isDirectory = status.inode.kind === Kind.directory;
+  if (isDirectory && !recursive) {
+    const info = { code: 'EISDIR', message: 'is a directory', path: fromByteString(path), syscall: 'rm' };
+    throw operationError('ERR_FS_EISDIR', 'Path is a directory', info);
+  }
+  yield* context.as(isDirectory ? 'rmdir' : 'unlink', removeTree(context.session, path), path);
+}
 
 export const unlink: Call = (context, given) => {
   const path = pathArgument(given);
@@ -227,9 +231,10 @@ export const copyFile: Call = (context, fromGiven, toGiven, modeGiven) => {
   const from = pathArgument(fromGiven, 'src');
   const to = pathArgument(toGiven, 'dest');
   const mode = bitsArgument(modeGiven);
-  function* copy(): Op {
-    if (mode & constants.COPYFILE_FICLONE_FORCE) throw refusal('ENOTSUP');
-    yield* copyContents(context.session, from, to, (mode & constants.COPYFILE_EXCL) !== 0);
-  }
-  return context.as('copyfile', copy(), from, to);
+  return context.as('copyfile', copy(context.session, from, to, mode), from, to);
 };
+
+function* copy(session: Session, from: ByteString, to: ByteString, mode: number): Op {
+  if (mode & constants.COPYFILE_FICLONE_FORCE) throw refusal('ENOTSUP');
+  yield* copyContents(session, from, to, (mode & constants.COPYFILE_EXCL) !== 0);
+}

@@ -5,7 +5,7 @@ import type { ByteString } from '../../base/bytes.js';
 import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
 import { escapeName } from '../../vfs/escape.js';
-import { existing, type Found, persistently, walk } from '../../vfs/paths.js';
+import { type Found, reach } from '../../vfs/paths.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import type { Change } from '../../vfs/session.js';
 import {
@@ -20,11 +20,7 @@ import {
 import type { Context } from './context.js';
 
 function locate(context: Context, path: ByteString): Op<Found> {
-  const { session } = context;
-  const finding = persistently(session, function* () {
-    return existing(yield* walk(session, path, 'follow'));
-  });
-  return context.as('watch', finding, path);
+  return context.as('watch', reach(context.session, path), path);
 }
 
 /** The name under which a watcher reports a change, or `undefined` if the change is none of its business. */
