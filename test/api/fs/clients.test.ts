@@ -1,0 +1,125 @@
+/** Views, which are confined to their root, and worker threads, which have rings of their own. */
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
+import { expect, onTestFinished, test } from 'vitest';
+import { LIBRARY_URL, MIB, smallPartitions, temporaryStore } from '../../support.js';
+import { codeOf } from './support.js';
+
+const TWO = { partitions: smallPartitions(['a', 'b'], { capacity: '64MiB' }) };
+
+async function storeWithJail() {
+  const opened = await temporaryStore(TWO);
+  opened.fs.mkdirSync('/outside/jail/inner', { recursive: true });
+  for (const dir of ['', '/outside']) opened.fs.writeFileSync(`${dir}/secret`, 'outside');
+  opened.fs.writeFileSync('/outside/jail/secret', 'inside');
+  return { ...opened, jail: await opened.store.view({ root: '/outside/jail' }) };
+}
+
+/** Runs the body of an async function in a thread, with `fs`, `data` and `parentPort` in scope. */
+function inThread(shared, body, data) {
+  const source = `
+    const { parentPort, workerData: { url, shared, data } } = require('node:worker_threads');
+    import(url).then(async ({ connect }) => {
+      const { fs } = await connect(shared);
+      ${body}
+    });`;
+  const worker = new Worker(source, { eval: true, workerData: { url: LIBRARY_URL, shared, data } });
+  onTestFinished(() => worker.terminate());
+  return worker;
+}
+
+test('neither `..` nor a symlink leads out of a view', async () => {
+  const { fs, jail } = await storeWithJail();
+  fs.symlinkSync('/secret', '/outside/jail/absolute');
+  fs.symlinkSync('../../../secret', '/outside/jail/inner/relative');
+  fs.symlinkSync('../..', '/outside/jail/inner/up');
+  const paths = [
+    '/../secret',
+    '../../secret',
+    '/inner/../../secret',
+    '/absolute',
+    '/inner/relative',
+    '/inner/up/../secret',
+  ];
+  for (const path of paths) {
+    expect(jail.fs.readFileSync(path, 'utf8')).toBe('inside');
+    expect(jail.fs.realpathSync.native(path)).toBe('/secret');
+  }
+  expect(codeOf(() => jail.fs.readFileSync('/%2E%2E/secret'))).toBe('ENOENT');
+  jail.fs.writeFileSync('/inner/up/../made', '');
+  jail.fs.renameSync('/made', '../../renamed');
+  expect(codeOf(() => jail.fs.rmSync('/..', { recursive: true }))).toBe('ENOTEMPTY');
+  expect(fs.readdirSync('/outside')).toEqual(['jail', 'secret']);
+  expect(fs.existsSync('/outside/jail/renamed')).toBe(true);
+});
+
+test('a directory renamed out of a view during a walk gives no way out', async () => {
+  const { store, fs, jail } = await storeWithJail();
+  const mover = inThread(
+    store.share(),
+    `for (let round = 0; round < 150; round++) {
+       fs.renameSync('/outside/jail/inner', '/outside/inner');
+       fs.renameSync('/outside/inner', '/outside/jail/inner');
+     }
+     fs.writeFileSync('/done', '');`,
+  );
+  const seen = new Set();
+  const exited = once(mover, 'exit');
+  while (!fs.existsSync('/done')) {
+    seen.add(await jail.fs.promises.readFile('/inner/../secret', 'utf8').catch((error) => error.code));
+  }
+  await exited;
+  expect([...seen].sort()).toEqual(['ENOENT', 'inside']);
+});
+
+test('a view follows its root through a rename', async () => {
+  const { fs, jail } = await storeWithJail();
+  fs.renameSync('/outside/jail', '/elsewhere');
+  expect(jail.fs.readFileSync('/../secret', 'utf8')).toBe('inside');
+});
+
+test('a thread makes sync calls in a shared view while the main thread never yields', async () => {
+  const { fs, jail } = await storeWithJail();
+  const finished = new Int32Array(new SharedArrayBuffer(4));
+  const worker = inThread(
+    jail.share(),
+    `for (let index = 0; index < 100; index++) fs.writeFileSync('/inner/' + index, fs.readFileSync('/../secret'));
+     Atomics.store(data, 0, 1);
+     Atomics.notify(data, 0);`,
+    finished,
+  );
+  expect(Atomics.wait(finished, 0, 0, 30_000)).not.toBe('timed-out');
+  await once(worker, 'exit');
+  expect(fs.readdirSync('/outside/jail/inner')).toHaveLength(100);
+  expect(fs.readFileSync('/outside/jail/inner/99', 'utf8')).toBe('inside');
+});
+
+test('a client that dies, or a view that closes, frees its handles', async () => {
+  const { store, fs } = await temporaryStore(TWO);
+  const freeMib = () => (fs.statfsSync('/').bavail * 4096) / MIB;
+  const before = freeMib();
+  const worker = inThread(
+    store.share(),
+    `fs.writeSync(fs.openSync('/held', 'w'), Buffer.alloc(${8 * MIB}, 1));
+     parentPort.postMessage('holding');
+     setInterval(() => {}, 1000);`,
+  );
+  await once(worker, 'message');
+  const view = await store.view({});
+  view.fs.writeSync(view.fs.openSync('/viewed', 'w'), Buffer.alloc(8 * MIB, 1));
+  fs.unlinkSync('/held');
+  fs.unlinkSync('/viewed');
+  expect(freeMib()).toBeLessThan(before - 15);
+  await view.close();
+  await expect.poll(freeMib, { timeout: 15_000 }).toBeGreaterThan(before - 9);
+  await worker.terminate();
+  await expect.poll(freeMib, { timeout: 15_000 }).toBeGreaterThan(before - 1);
+});
+
+test('a watcher hears a thread that works in a view below it', async () => {
+  const { fs, jail } = await storeWithJail();
+  const heard = [];
+  fs.watch('/', { recursive: true }, (type, name) => heard.push(`${type} ${name}`));
+  await once(inThread(jail.share(), `fs.mkdirSync('/inner/made');`), 'exit');
+  await expect.poll(() => heard).toEqual(['rename outside/jail/inner/made']);
+});
