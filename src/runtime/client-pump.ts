@@ -4,7 +4,6 @@
  * A blocked thread still advances every operation that it has under way, timers included, since the sync call may be
  * queued behind one of them. The event loop is kept alive while replies are awaited, and only then.
  */
-import { yieldCore } from '../base/libc.js';
 import { Future, type Op } from '../base/op.js';
 import type { CallerEnd } from './caller-end.js';
 import { Doorbell } from './doorbell.js';
@@ -109,7 +108,6 @@ class ClientPump extends Pump {
 
   readonly #onImmediate = (): void => {
     this.#scheduled = false;
-    if (this.#waitingSinceMs > 0) yieldCore();
     this.#step();
   };
 
@@ -137,9 +135,8 @@ class ClientPump extends Pump {
   }
 
   #keepsPolling(): boolean {
-    const nowMs = performance.now();
-    this.#waitingSinceMs ||= nowMs;
-    return nowMs - this.#waitingSinceMs < this.#spinner.limitMs && this.#maySpin();
+    this.#waitingSinceMs ||= performance.now();
+    return this.#maySpin() && this.#spinner.goesOn(this.#waitingSinceMs);
   }
 
   /** False if the bell has rung since `seen`. A wait left from earlier will do: any ring since has ended it. */
