@@ -43,6 +43,11 @@ async function whenFree<T>(dir: string, advice: string, attempt: () => Promise<T
   }
 }
 
+/** As `withOwnStore` does, waits for the lock on behalf of work that takes it in some other way. */
+export function whenAlone<T>(dir: string, attempt: () => Promise<T>): Promise<T> {
+  return whenFree(dir, 'that must stop first, as this command needs the store to itself', attempt);
+}
+
 async function openFor(dir: string, access: Access, options: OpenOptions): Promise<Store> {
   const { open } = await import('../index.js');
   return open(dir, { readOnly: access === 'read', create: access === 'create', ...options });
@@ -91,6 +96,14 @@ export async function withOwnStore<T>(
   work: (store: Store) => Promise<T>,
   options: OpenOptions = {},
 ): Promise<T> {
-  const advice = 'that must stop first, as this command needs the store to itself';
-  return using(await whenFree(dir, advice, () => openFor(dir, access, options)), access, work);
+  return using(await whenAlone(dir, () => openFor(dir, access, options)), access, work);
+}
+
+/** For work that observes another process. On a closed store it would see nothing, and keep that process from starting. */
+export function withServedStore<T>(dir: string, work: (store: ServedStore) => Promise<T>): Promise<T> {
+  return withStore(dir, 'read', (store) => {
+    if (isServed(store)) return work(store);
+    const advice = 'open it with { serve: true }, or run "bladefs serve"';
+    throw coded('ECONNREFUSED', `no process serves ${dir}, so there is nothing to observe: ${advice}`);
+  });
 }

@@ -1,7 +1,7 @@
 /** The backup command. */
 import type { Command } from 'commander';
 import { command, interruption } from '../command.js';
-import { formatBytes } from '../format.js';
+import { formatBytes, formatTime } from '../format.js';
 import { print, printJson, shown } from '../output.js';
 import { withProgress } from '../progress.js';
 import { withStore } from '../store.js';
@@ -13,8 +13,8 @@ async function backup(dir: string, target: string, { json }: { json?: boolean })
       store.backup(target, { signal, onProgress: ({ bytes, totalBytes }) => report(bytes, totalBytes) }),
     ),
   );
-  const time = new Date(result.timeMs).toISOString();
-  await (json ? printJson(result) : print(`copied ${formatBytes(result.bytes)} to ${shown(target)}, as of ${time}`));
+  const time = formatTime(result.timeMs);
+  await (json ? printJson(result) : print(`Copied ${formatBytes(result.bytes)} to ${shown(target)}, as of ${time}.`));
 }
 
 export function register(program: Command): void {

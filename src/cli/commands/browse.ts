@@ -5,6 +5,7 @@ import type { ServedStore } from '../../adapters/socket/owner-calls.js';
 import { type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
+import { formatLevels } from '../../qos/score.js';
 import { asPathArgument } from '../../tools/archive/entries.js';
 import { diskUsage, type Usage } from '../../tools/du.js';
 import { command, forEachOperand, reportFailure, wholeNumber } from '../command.js';
@@ -136,7 +137,8 @@ function stat(dir: string, operand: string, flags: { dereference?: boolean; json
     const path = flags.dereference ? await store.fs.promises.realpath(storePath(operand)) : storePath(operand);
     const entry = await describe(store, toByteString(path));
     const placed = entry.type === 'symlink' ? undefined : await store.locate(path);
-    if (flags.json) return printJson({ ...entry, partition: placed?.partition });
+    const qos = placed && (await store.qos.get(path));
+    if (flags.json) return printJson({ ...entry, partition: placed?.partition, qos });
     const fields = {
       path,
       type: entry.type,
@@ -147,6 +149,7 @@ function stat(dir: string, operand: string, flags: { dereference?: boolean; json
       links: entry.nlink,
       inode: entry.ino,
       partition: placed?.partition,
+      qos: formatLevels(qos ?? {}) || undefined,
       modified: formatTime(entry.mtimeMs),
       changed: formatTime(entry.ctimeMs),
       created: formatTime(entry.birthtimeMs),

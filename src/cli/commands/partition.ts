@@ -2,6 +2,7 @@
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { command, wholeNumber } from '../command.js';
+import { print, printJson } from '../output.js';
 import { withStore } from '../store.js';
 import { showMoving } from './qos.js';
 
@@ -33,8 +34,13 @@ export function register(program: Command): void {
     .option('--numa-node <number>', 'run on the cores of this NUMA node', wholeNumber)
     .option('--disk <label>', 'share one disk budget with the partitions of the same label')
     .option('--force', 'overwrite a block device that holds other data')
-    .action((dir: string, name: string, options) =>
-      withStore(dir, 'write', (store) => store.addPartition({ name, ...options })),
+    .option('--json', "print the store's partitions as JSON")
+    .action((dir: string, name: string, { json, ...options }) =>
+      withStore(dir, 'write', async (store) => {
+        await store.addPartition({ name, ...options });
+        const partitions = (await store.stats()).partitions.map((partition) => partition.name);
+        await (json ? printJson({ partitions }) : print(`Added ${name}. The partitions are ${partitions.join(', ')}.`));
+      }),
     );
 
   command(partition, 'remove <store> <name>', {

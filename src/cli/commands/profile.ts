@@ -2,7 +2,7 @@
 import { closeSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { coded, codeOf } from '../../base/errors.js';
+import { coded } from '../../base/errors.js';
 import { parseSize } from '../../base/units.js';
 import type { QosLevels } from '../../protocol/config.js';
 import type { DiskReport, ProfileReport } from '../../tools/profile/profile.js';
@@ -10,6 +10,7 @@ import { command, interruption, parsedBy, usageError } from '../command.js';
 import { formatBytes, formatMs, table } from '../format.js';
 import { print, printJson, shown } from '../output.js';
 import { withProgress } from '../progress.js';
+import { whenAlone } from '../store.js';
 
 interface Flags {
   apply?: boolean;
@@ -56,12 +57,7 @@ async function measure(dir: string, { apply, scratch }: Flags): Promise<ProfileR
   const { MIN_SCRATCH_BYTES } = await import('../../tools/profile/subjects.js');
   if (scratch !== undefined && scratch < MIN_SCRATCH_BYTES)
     throw usageError(`--scratch must be at least ${formatBytes(MIN_SCRATCH_BYTES)}`);
-  let lock: number;
-  try {
-    lock = lockFolder(dir, false);
-  } catch (error) {
-    throw codeOf(error) === 'ELOCKED' ? coded('ELOCKED', `the store ${dir} is in use; close it to measure it`) : error;
-  }
+  const lock = await whenAlone(dir, async () => lockFolder(dir, false));
   try {
     const found = readManifest(dir);
     if (found === undefined || found.creating) throw coded('ENOENT', `there is no store in ${dir}`);

@@ -105,7 +105,7 @@ export async function showMoving(
   const moved = await withProgress(label, 'bytes', (report) =>
     work({ signal: interruption(), onProgress: ({ bytes, totalBytes }) => report(bytes, totalBytes) }),
   );
-  await (json ? printJson(moved) : print(`moved ${counted(moved.files, 'file')}, ${formatSize(moved.bytes)}`));
+  await (json ? printJson(moved) : print(`Moved ${counted(moved.files, 'file')} (${formatSize(moved.bytes)}).`));
 }
 
 function registerWishes(qos: Command): void {
@@ -120,7 +120,7 @@ function registerWishes(qos: Command): void {
         await forEachOperand(paths.map(storePath), async (path) => {
           found.push({ path, ...(await store.locate(path)), qos: await store.qos.get(path) });
         });
-        if (json) return printJson(paths.length === 1 ? (found[0] ?? null) : found);
+        if (json) return printJson(found);
         for (const { path, partition, qos: wants } of found) {
           await print(shown(`${path}: ${formatLevels(wants) || 'no wishes'} (on ${partition})`));
         }
@@ -136,12 +136,14 @@ function registerWishes(qos: Command): void {
   })
     .option('-R, --recursive', 'also everything below the directory')
     .option('--clear', 'first remove all wishes')
-    .action((dir: string, path: string, words: string[], { recursive = false, clear = false }) => {
+    .option('--json', 'print what the path now wants, as JSON')
+    .action((dir: string, path: string, words: string[], { recursive = false, clear = false, json }) => {
       const changes = parseChanges(words);
       if (Object.keys(changes).length === 0 && !clear) throw usageError('give attribute=level, or --clear');
       return withStore(dir, 'write', async (store) => {
         await store.qos.set(storePath(path), changes, { recursive, merge: !clear, signal: interruption() });
         warnOfUndelivered(changes, await store.qos.tiers());
+        if (json) await printJson({ path: storePath(path), qos: await store.qos.get(storePath(path)) });
       });
     });
 

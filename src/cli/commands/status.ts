@@ -6,7 +6,7 @@ import { command, durationMs, ExitCode, interruption, usageError, wholeNumber } 
 import { formatBytes, formatPercent, formatTime, table } from '../format.js';
 import { print, printJson, toJson, warn, write } from '../output.js';
 import { type Earlier, statsTables, troubles } from '../stats-tables.js';
-import { isServed, withStore } from '../store.js';
+import { withServedStore, withStore } from '../store.js';
 
 const CLEAR_SCREEN = '\x1b[H\x1b[2J';
 
@@ -71,17 +71,7 @@ async function stats(dir: string, flags: StatsFlags): Promise<void> {
   if (!flags.watch && (flags.interval ?? flags.count) !== undefined) {
     throw usageError('--interval and --count go with --watch');
   }
-  if (flags.watch) {
-    return withStore(dir, 'read', (store) => {
-      // Watching would show nothing but zeros, and keep the service that is to be watched from starting.
-      if (!isServed(store)) {
-        throw usageError(
-          `nothing to watch: no process serves ${dir}. Open it with { serve: true }, or "bladefs serve"`,
-        );
-      }
-      return watch(() => store.stats(), flags);
-    });
-  }
+  if (flags.watch) return withServedStore(dir, (store) => watch(() => store.stats(), flags));
   const figures = await withStore(dir, 'read', (store) => store.stats());
   if (flags.prometheus) return write((await import('../../tools/prometheus.js')).toPrometheus(figures));
   return flags.json ? printJson(figures) : print(statsTables(figures));

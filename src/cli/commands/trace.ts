@@ -7,7 +7,7 @@ import type { IoTrace } from '../../protocol/io-trace.js';
 import { command, durationMs, interruption, usageError } from '../command.js';
 import { counted, formatBytes, formatCount, formatMs, table } from '../format.js';
 import { print, toJson } from '../output.js';
-import { isServed, withStore } from '../store.js';
+import { withServedStore } from '../store.js';
 
 interface Flags {
   for?: number;
@@ -19,9 +19,7 @@ const DEFAULT_MS = 5000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 function record(dir: string, forMs: number): Promise<IoTrace> {
-  return withStore(dir, 'read', async (store) => {
-    if (!isServed(store))
-      throw coded('ENOENT', `no process serves ${dir}, so there is nothing to trace: open it with { serve: true }`);
+  return withServedStore(dir, async (store) => {
     const recording = await store.trace();
     // Ctrl-C ends the recording early, and keeps it.
     await sleep(Math.min(forMs, LONGEST_TIMER_MS), undefined, { signal: interruption() }).catch(() => undefined);
