@@ -20,3 +20,26 @@ export function run(program: string, args: string[], { input = '' as string | Bu
 export function bladefs(args: string[], options = {}) {
   return run(process.execPath, [MAIN, ...args], options);
 }
+
+/** What a command prints, where it must end well and complain of nothing. */
+export async function output(args: string[], options = {}) {
+  const { code, stdout, stderr } = await bladefs(args, options);
+  if (code !== 0 || stderr !== '') throw new Error(`bladefs ${args.join(' ')} ended with ${code}: ${stderr}`);
+  return stdout;
+}
+
+export async function json(args: string[], options = {}) {
+  return JSON.parse(await output([...args, '--json'], options));
+}
+
+const quoted = (word: string) => `'${word.replaceAll("'", `'\\''`)}'`;
+
+export function commandLine(args: string[]) {
+  return [process.execPath, MAIN, ...args].map(quoted).join(' ');
+}
+
+/** Runs the command on a pseudo-terminal, where both of its outputs come out as `stdout`. */
+export function onTerminal(args: string[]) {
+  const line = `stty cols 120 rows 40; ${commandLine(args)}`;
+  return run('script', ['-qec', line, '/dev/null'], { env: { ...process.env, TERM: 'xterm', SHELL: '/bin/sh' } });
+}
