@@ -10,7 +10,13 @@ import { PARTS } from './parts.js';
 const BATCH = 1000;
 
 function nanosecondsOf(operation: () => void, seconds: number): number {
-  const bench = new Bench({ time: seconds * 1000, warmupTime: seconds * 250, throws: true });
+  const bench = new Bench({
+    time: seconds * 1000,
+    iterations: 8,
+    warmupTime: seconds * 250,
+    warmupIterations: 4,
+    throws: true,
+  });
   bench.add('batch', () => {
     for (let done = 0; done < BATCH; done++) operation();
   });
@@ -26,10 +32,11 @@ export default defineBenchmark({
   async run({ seconds, ...sizes }, run) {
     const table = run.table({ title: 'Time for an operation', unit: 'ns', rowHeading: 'operation' });
     for (const [part, setUp] of Object.entries(PARTS)) {
-      if (!run.wants(part)) continue;
-      const trials = mapValues(setUp(sizes), (operation) => () => nanosecondsOf(operation, seconds));
-      const figures = await run.compare(part, trials);
-      for (const [name, time] of Object.entries(figures)) table.row(`${part}: ${name}`, { time });
+      await run.cell(part, async () => {
+        const trials = mapValues(setUp(sizes), (operation) => () => nanosecondsOf(operation, seconds));
+        const figures = await run.compare(part, trials);
+        for (const [name, time] of Object.entries(figures)) table.row(`${part}: ${name}`, { time });
+      });
     }
   },
 });

@@ -86,6 +86,7 @@ function allocator(): Operations {
     const pick = picker(runs);
     return () => {
       const run = pick();
+      blocks.uncommit(starts[run], lengths[run]);
       blocks.retire(starts[run], lengths[run]);
       if (blocks.retiredBlocks > blocks.liveBlocks / 10) blocks.releaseRetired();
       allocate(run);

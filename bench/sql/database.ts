@@ -3,16 +3,14 @@
 import { coded } from '#dist/base/errors.js';
 import type { FileSystem } from '../stores/mount.js';
 import { type Engine, loadEngine, type Pointer, SQLITE } from './engine.js';
-import { FileSystemVfs } from './vfs.js';
+import { FileSystemVfs, type VfsOptions } from './vfs.js';
 
 export type SqlValue = number | string | null;
 
-export interface DatabaseOptions {
+export interface DatabaseOptions extends VfsOptions {
   journal: 'wal' | 'delete' | 'off';
   /** SQLite's own page cache. Default: 2 MiB. */
   cacheBytes?: number;
-  /** Sees each file that SQLite opens. */
-  onOpen?: (fd: number) => void;
 }
 
 export class Database {
@@ -25,9 +23,9 @@ export class Database {
 
   /** Every commit is synced, except with the journal off. */
   static async open(fs: FileSystem, path: string, options: DatabaseOptions): Promise<Database> {
-    const { journal, cacheBytes = 2 * 2 ** 20, onOpen } = options;
+    const { journal, cacheBytes = 2 * 2 ** 20 } = options;
     const engine = await loadEngine();
-    const database = new Database(engine, new FileSystemVfs(engine, fs, onOpen), path);
+    const database = new Database(engine, new FileSystemVfs(engine, fs, options), path);
     // Without shared memory a write-ahead log needs the exclusive mode. A rollback journal would be kept by that
     // mode, so it goes without, and is created and deleted for every commit.
     database.exec(`PRAGMA locking_mode = ${journal === 'delete' ? 'NORMAL' : 'EXCLUSIVE'};

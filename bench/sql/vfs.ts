@@ -8,7 +8,19 @@ interface OpenFile {
   fd: number;
   /** The directory of a file that this open created: the first sync makes its name durable too. */
   unsyncedDirectory?: string;
+  /** Consecutive writes that have not gone to the file system yet. */
+  gathered?: { bytes: Buffer; length: number; position: number };
 }
+
+export interface VfsOptions {
+  /** Joins consecutive writes to a file into one call. SQLite itself writes each page of its log in two. */
+  gatherWrites?: boolean;
+  /** Sees each file that SQLite opens. */
+  onOpen?: (fd: number) => void;
+}
+
+/** Four times SQLite's largest write. */
+const GATHER_BYTES = 256 * 1024;
 
 /** The engine passes a 64-bit integer as two signed halves. */
 const join64 = (low: number, high: number) => high * 2 ** 32 + (low >>> 0);
@@ -21,13 +33,13 @@ export class FileSystemVfs {
   lastError: unknown;
   readonly #engine: Engine;
   readonly #fs: FileSystem;
-  readonly #onOpen?: (fd: number) => void;
+  readonly #options: VfsOptions;
   readonly #files = new Map<Pointer, OpenFile>();
 
-  constructor(engine: Engine, fs: FileSystem, onOpen?: (fd: number) => void) {
+  constructor(engine: Engine, fs: FileSystem, options: VfsOptions) {
     this.#engine = engine;
     this.#fs = fs;
-    this.#onOpen = onOpen;
+    this.#options = options;
   }
 
   hasAsyncMethod(): boolean {
@@ -40,8 +52,11 @@ export class FileSystemVfs {
       const path = this.#engine.UTF8ToString(name);
       const create = (flags & SQLITE.openCreate) !== 0 && !this.#fs.existsSync(path);
       const fd = this.#fs.openSync(path, create ? 'wx+' : 'r+');
-      this.#files.set(file, { fd, unsyncedDirectory: create ? dirname(path) : undefined });
-      this.#onOpen?.(fd);
+      const gathered = this.#options.gatherWrites
+        ? { bytes: Buffer.allocUnsafe(GATHER_BYTES), length: 0, position: 0 }
+        : undefined;
+      this.#files.set(file, { fd, unsyncedDirectory: create ? dirname(path) : undefined, gathered });
+      this.#options.onOpen?.(fd);
       if (outFlags !== 0) this.#engine.HEAP32[outFlags >> 2] = flags;
     });
   }
@@ -84,15 +99,15 @@ export class FileSystemVfs {
   xWrite(file: Pointer, source: Pointer, lengthBytes: number, low: number, high: number): number {
     return this.#attempt(() => {
       const position = join64(low, high);
-      for (let done = 0; done < lengthBytes; ) {
-        done += this.#fs.writeSync(
-          this.#fd(file),
-          this.#engine.HEAPU8,
-          source + done,
-          lengthBytes - done,
-          position + done,
-        );
-      }
+      const open = this.#files.get(file)!;
+      const { gathered } = open;
+      const heap = this.#engine.HEAPU8;
+      if (!gathered) return this.#write(open.fd, heap, source, lengthBytes, position);
+      if (position !== gathered.position + gathered.length || gathered.length + lengthBytes > GATHER_BYTES)
+        this.#flush(open);
+      if (gathered.length === 0) gathered.position = position;
+      gathered.bytes.set(heap.subarray(source, source + lengthBytes), gathered.length);
+      gathered.length += lengthBytes;
     });
   }
 
@@ -105,7 +120,7 @@ export class FileSystemVfs {
   xSync(file: Pointer): number {
     return this.#attempt(() => {
       const open = this.#files.get(file)!;
-      this.#fs.fdatasyncSync(open.fd);
+      this.#fs.fdatasyncSync(this.#fd(file));
       if (open.unsyncedDirectory !== undefined) this.#syncDirectory(open.unsyncedDirectory);
       open.unsyncedDirectory = undefined;
     });
@@ -144,8 +159,23 @@ export class FileSystemVfs {
     return 0x1000;
   }
 
+  /** The descriptor, for a call that must see every earlier write. */
   #fd(file: Pointer): number {
-    return this.#files.get(file)!.fd;
+    const open = this.#files.get(file)!;
+    this.#flush(open);
+    return open.fd;
+  }
+
+  #flush({ fd, gathered }: OpenFile): void {
+    if (!gathered?.length) return;
+    this.#write(fd, gathered.bytes, 0, gathered.length, gathered.position);
+    gathered.length = 0;
+  }
+
+  #write(fd: number, source: Uint8Array, from: number, lengthBytes: number, position: number): void {
+    for (let done = 0; done < lengthBytes; ) {
+      done += this.#fs.writeSync(fd, source, from + done, lengthBytes - done, position + done);
+    }
   }
 
   #syncDirectory(path: string): void {

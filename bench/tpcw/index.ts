@@ -1,13 +1,15 @@
 /** The TPC-W-like benchmark: a shop's transactions under a rising load. */
 
 import { z } from 'zod';
-import { defineBenchmark, mapValues, type Trial } from '../harness/run.js';
+import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
 import { secondsOf } from '../harness/workload.js';
 import { Answers, buildImage } from '../sql/dataset.js';
-import { mountHost, mountStore, type OpenMount } from '../stores/mount.js';
+import { type Mount, mountHost, mountStore } from '../stores/mount.js';
 import { populate, shopSettings } from './shop.js';
 import { Visit } from './visit.js';
+
+type Measure = (visit: Visit, mount: Mount) => Promise<Record<string, number>>;
 
 export default defineBenchmark({
   title: 'TPC-W-like transactions on SQLite',
@@ -21,46 +23,78 @@ export default defineBenchmark({
   }),
   async run({ shop, cache, loads, secondsAtEachLoad, transactionsFlatOut }, run) {
     const image = await buildImage(run, (database) => populate(database, shop));
-    const answers = new Answers();
-    const trial =
-      (open: OpenMount): Trial<Record<string, number>> =>
-      async (directory) => {
+    const mounts = { bladefs: mountStore({ partitions: 1, cacheBytes: cache }), 'node:fs': mountHost };
+    /** Each contender's shop stays open through the rounds, and all must have shown the same pages at the end. */
+    function compareShops(label: string, gatherWrites: boolean, measure: Measure) {
+      const openers = mapValues(mounts, (open) => async (directory: string) => {
         const mount = await open(directory);
-        const visit = await Visit.start(mount, image, shop);
+        const visit = await Visit.start(mount, image, shop, gatherWrites);
+        await mount.settle();
+        const close = () => {
+          visit.close();
+          return mount.close();
+        };
+        return { mount, visit, close };
+      });
+      return run.keepingOpen(openers, async (shops) => {
+        const figures = await run.compareMany(
+          label,
+          mapValues(
+            shops,
+            ({ visit, mount }) =>
+              () =>
+                measure(visit, mount),
+          ),
+        );
+        const answers = new Answers();
+        for (const { visit } of Object.values(shops)) answers.check("the shop's pages", visit.answers());
+        return figures;
+      });
+    }
+
+    const rates = run.table({
+      title: 'Throughput, flat out',
+      unit: 'transactions/s',
+      rowHeading: "SQLite's writes",
+      columnUnits: { ratio: '×' },
+    });
+    for (const [writes, gatherWrites] of Object.entries({ gathered: true, single: false })) {
+      await run.cell(`flat/${writes}`, async () => {
+        const figures = await compareShops(`flat out, ${writes} writes`, gatherWrites, async (visit, mount) => {
+          const seconds = await secondsOf(() => {
+            visit.flatOut(transactionsFlatOut);
+            return mount.settle();
+          });
+          return { rate: transactionsFlatOut / seconds };
+        });
+        const ratio = figures.bladefs.rate.median / figures['node:fs'].rate.median;
+        rates.row(writes, { ...mapValues(figures, ({ rate }) => rate), ratio });
+        run.target({ name: `throughput with ${writes} writes, of node:fs`, value: ratio, unit: '×', atLeast: 1 });
+      });
+    }
+
+    await run.cell('loads', async () => {
+      const figures = await compareShops('rising load', true, async (visit, mount) => {
         const outcome: Record<string, number> = {};
         for (const load of loads) {
           const { mean, p99 } = visit.atLoad(load, secondsAtEachLoad);
           Object.assign(outcome, { [`mean ${load}`]: mean, [`p99 ${load}`]: p99 });
         }
-        const working = await secondsOf(() => visit.flatOut(transactionsFlatOut));
-        answers.check("the shop's pages", visit.answers());
-        const closing = await secondsOf(() => {
-          visit.close();
-          return mount.close();
-        });
-        return { ...outcome, rate: transactionsFlatOut / (working + closing) };
-      };
-    const figures = await run.compareMany('transactions', {
-      bladefs: trial(mountStore({ partitions: 1, cacheBytes: cache })),
-      'node:fs': trial(mountHost),
+        await mount.settle();
+        return outcome;
+      });
+      const times = run.table({
+        title: 'Response time, with gathered writes',
+        unit: 'ms',
+        rowHeading: 'transactions a second',
+        chart: 'lines',
+      });
+      for (const load of loads) {
+        const columns = Object.entries(figures).flatMap(([name, figure]) =>
+          ['mean', 'p99'].map((kind) => [`${name} ${kind}`, figure[`${kind} ${load}`]]),
+        );
+        times.row(String(load), Object.fromEntries(columns));
+      }
     });
-
-    const ratio = figures.bladefs.rate.median / figures['node:fs'].rate.median;
-    run
-      .table({ title: 'Throughput', unit: 'transactions/s', rowHeading: 'load', columnUnits: { ratio: '×' } })
-      .row('flat out', { ...mapValues(figures, ({ rate }) => rate), ratio });
-    const times = run.table({
-      title: 'Response time',
-      unit: 'ms',
-      rowHeading: 'transactions a second',
-      chart: 'lines',
-    });
-    for (const load of loads) {
-      const columns = Object.entries(figures).flatMap(([name, figure]) =>
-        ['mean', 'p99'].map((kind) => [`${name} ${kind}`, figure[`${kind} ${load}`]]),
-      );
-      times.row(String(load), Object.fromEntries(columns));
-    }
-    run.target({ name: 'throughput, of node:fs', value: ratio, unit: '×', atLeast: 1 });
   },
 });

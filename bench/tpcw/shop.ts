@@ -12,6 +12,7 @@ export const shopSettings = z.strictObject({
   items: count,
   customers: count,
   sqliteCache: size,
+  warmUpTransactions: count,
   mix: z
     .strictObject({ browse: weight, cart: weight, order: weight })
     .refine(({ browse, cart, order }) => browse + cart + order > 0, 'one weight must be above zero'),

@@ -7,7 +7,6 @@ import { installImage } from '../sql/dataset.js';
 import type { Place } from '../stores/mount.js';
 import { Shoppers, type ShopSettings } from './shop.js';
 
-const WARM_UP_TRANSACTIONS = 1000;
 const neverSignalled = new Int32Array(new SharedArrayBuffer(4));
 
 export class Visit {
@@ -16,12 +15,12 @@ export class Visit {
   readonly #pages: unknown[] = [];
 
   /** A write-ahead log, with one sync for each commit. */
-  static async start({ fs, root }: Place, image: Buffer, settings: ShopSettings): Promise<Visit> {
+  static async start({ fs, root }: Place, image: Buffer, settings: ShopSettings, gatherWrites = true): Promise<Visit> {
     const path = `${root}/shop.db`;
     await installImage(fs, path, image);
-    const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: settings.sqliteCache });
+    const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: settings.sqliteCache, gatherWrites });
     const visit = new Visit(database, settings);
-    visit.flatOut(WARM_UP_TRANSACTIONS);
+    visit.flatOut(settings.warmUpTransactions);
     return visit;
   }
 

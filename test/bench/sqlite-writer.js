@@ -3,10 +3,14 @@ import { writeSync } from 'node:fs';
 import { open } from 'bladefs';
 import { Database } from '../../build/bench/sql/database.js';
 
-const [directory, journal] = process.argv.slice(2);
+const [directory, journal, writes] = process.argv.slice(2);
 const store = await open(directory);
 // A cache of a few pages makes SQLite write to its files in mid-transaction too.
-const database = await Database.open(store.fs, '/bank/accounts.db', { journal, cacheBytes: 16 * 1024 });
+const database = await Database.open(store.fs, '/bank/accounts.db', {
+  journal,
+  cacheBytes: 16 * 1024,
+  gatherWrites: writes === 'gathered',
+});
 
 for (let id = database.run('SELECT count(*) FROM transfers')[0][0] + 1; ; id++) {
   database.transaction(() => {

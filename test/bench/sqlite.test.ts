@@ -23,8 +23,8 @@ async function withDatabase(directory, journal, work, options) {
 }
 
 /** Gives the last transfer that the writer acknowledged. */
-async function killDuringCommits(directory, journal, commits, delayMs) {
-  const writer = spawn(process.execPath, [join(import.meta.dirname, 'sqlite-writer.js'), directory, journal], {
+async function killDuringCommits(directory, journal, writes, commits, delayMs) {
+  const writer = spawn(process.execPath, [join(import.meta.dirname, 'sqlite-writer.js'), directory, journal, writes], {
     stdio: ['ignore', 'pipe', 'inherit'],
   });
   const exited = once(writer, 'exit');
@@ -54,7 +54,13 @@ test.each(['wal', 'delete'])('SQLite in %s mode keeps every acknowledged commit 
   await withDatabase(directory, journal, createTables, { partitions });
 
   for (const [delayMs, commits] of [1, 20, 160, 45].entries()) {
-    const acknowledged = await killDuringCommits(directory, journal, commits, delayMs);
+    const acknowledged = await killDuringCommits(
+      directory,
+      journal,
+      delayMs % 2 ? 'gathered' : 'single',
+      commits,
+      delayMs,
+    );
     await withDatabase(directory, journal, (database) => {
       expect(database.run('PRAGMA integrity_check')).toEqual([['ok']]);
       const [[count, last, intact]] = database.run(`SELECT count(*), max(id),
