@@ -1,4 +1,7 @@
 /** Wanted QoS and placement, shown as extended attributes. */
+
+import type { Qos } from '../../api/options.js';
+import type { Store } from '../../api/store.js';
 import { coded } from '../../base/errors.js';
 
 const QOS_PREFIX = 'user.bladefs.qos.';
@@ -6,26 +9,22 @@ const PARTITION = 'user.bladefs.partition';
 const XATTR_CREATE = 1;
 const XATTR_REPLACE = 2;
 
-type Wishes = Record<string, string | number>;
-
-export interface Placement {
-  qos: { get(path: string): Promise<Wishes>; set(path: string, qos: Wishes): Promise<unknown> };
-  locate(path: string): Promise<{ partition: string }>;
-}
+export type Mounted = Pick<Store, 'fs' | 'qos' | 'locate'>;
 
 const absent = () => coded('ENODATA', 'no such attribute');
 
 /** Method names and arguments are the binding's. */
 export class Attributes {
-  readonly #store: Placement;
+  readonly #store: Mounted;
 
-  constructor(store: Placement) {
+  constructor(store: Mounted) {
     this.#store = store;
   }
 
   /** The partition is left out, or `cp -a` and `rsync -X` would try to set it on their copies. */
   async listxattr(path: string): Promise<Buffer> {
-    const names = Object.keys(await this.#store.qos.get(path));
+    const isLink = (await this.#store.fs.promises.lstat(path)).isSymbolicLink();
+    const names = isLink ? [] : Object.keys(await this.#store.qos.get(path));
     return Buffer.from(names.map((name) => `${QOS_PREFIX}${name}\0`).join(''));
   }
 
@@ -46,14 +45,13 @@ export class Attributes {
     const wishes = await this.#store.qos.get(path);
     if (flags & XATTR_CREATE && Object.hasOwn(wishes, attribute)) throw coded('EEXIST', 'the attribute is set');
     if (flags & XATTR_REPLACE && !Object.hasOwn(wishes, attribute)) throw absent();
-    await this.#store.qos.set(path, { ...wishes, [attribute]: /^-?[\d.]+$/.test(text) ? Number(text) : text });
+    const level = /^-?[\d.]+$/.test(text) ? Number(text) : (text as Qos[string]);
+    await this.#store.qos.set(path, { [attribute]: level }, { merge: true });
   }
 
   async removexattr(path: string, name: string): Promise<void> {
     if (name === PARTITION) throw coded('EPERM', `${PARTITION} is read-only`);
-    const wishes = Object.entries(await this.#store.qos.get(path));
-    const kept = wishes.filter(([attribute]) => QOS_PREFIX + attribute !== name);
-    if (kept.length === wishes.length) throw absent();
-    await this.#store.qos.set(path, Object.fromEntries(kept));
+    if ((await this.getxattr(path, name)) === undefined) throw absent();
+    await this.#store.qos.set(path, { [name.slice(QOS_PREFIX.length)]: null }, { merge: true });
   }
 }

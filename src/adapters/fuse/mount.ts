@@ -2,7 +2,7 @@
 import { constants } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { coded, codeOf } from '../../base/errors.js';
-import { Attributes, type Placement } from './attributes.js';
+import { Attributes, type Mounted } from './attributes.js';
 import { attach, type Calls, type Reply } from './binding.js';
 import { detach, isMounted, SUBTYPE } from './mountpoint.js';
 import { type FileSystem, Operations } from './operations.js';
@@ -73,7 +73,7 @@ class Dispatcher {
  * be unloaded, so the caller closes the store and then exits.
  */
 export async function runMount(
-  store: Placement & { fs: { promises: unknown } },
+  store: Mounted,
   mountpoint: string,
   { allowOther = false, readOnly = false, signal, onMounted, onError }: MountOptions,
 ): Promise<void> {

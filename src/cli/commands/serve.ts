@@ -1,9 +1,16 @@
 /** The commands that keep a store open for other programs: serve and mount. */
 import { once } from 'node:events';
 import type { Command } from 'commander';
-import { command, interruption } from '../command.js';
-import { print, shown, toJson } from '../output.js';
-import { withOwnStore } from '../store.js';
+import { messageOf } from '../../base/errors.js';
+import { command, interruption, reportFailure } from '../command.js';
+import { print, shown, toJson, warn } from '../output.js';
+import { withOwnStore, withStore } from '../store.js';
+
+interface MountFlags {
+  readOnly?: boolean;
+  allowOther?: boolean;
+  json?: boolean;
+}
 
 function serve(dir: string, { json }: { json?: boolean }): Promise<void> {
   const stop = interruption();
@@ -12,6 +19,39 @@ function serve(dir: string, { json }: { json?: boolean }): Promise<void> {
     if (!stop.aborted) await once(stop, 'abort');
   };
   return withOwnStore(dir, 'write', serving, { serve: true });
+}
+
+async function mount(dir: string, folder: string, { readOnly = false, allowOther, json }: MountFlags): Promise<void> {
+  (await import('../../adapters/fuse/binding.js')).requireBinding();
+  const { prepareMountpoint } = await import('../../adapters/fuse/mountpoint.js');
+  const { runMount } = await import('../../adapters/fuse/mount.js');
+  const mountpoint = await prepareMountpoint(folder);
+  const ending = new AbortController();
+  const end = (): void => ending.abort();
+  interruption().addEventListener('abort', end);
+  process.once('SIGHUP', end);
+  const greeting = json
+    ? toJson({ store: dir, mountpoint, pid: process.pid })
+    : `Mounted ${shown(dir)} on ${shown(folder)}. Press Ctrl-C to unmount.`;
+  await withStore(
+    dir,
+    readOnly ? 'read' : 'write',
+    async (store) => {
+      store.session.onClose(end);
+      await runMount(store, mountpoint, {
+        readOnly,
+        allowOther,
+        signal: ending.signal,
+        onMounted: () => process.stdout.write(`${greeting}\n`),
+        onError: (error, path) => warn(`${path}: ${messageOf(error)}`),
+      });
+      // Fails, with the cause, if the mount ended because the process that served the store did.
+      await store.sync();
+    },
+    { serve: !readOnly },
+  ).catch(reportFailure);
+  // The binding would keep the process alive.
+  process.exit();
 }
 
 export function register(program: Command): void {
@@ -23,4 +63,15 @@ export function register(program: Command): void {
   })
     .option('--json', 'say that it is serving as JSON')
     .action(serve);
+
+  command(program, 'mount <store> <folder>', {
+    group: 'Stores',
+    summary: 'show a store as a folder, through FUSE',
+    details: 'It runs until it is interrupted or unmounted, and needs the optional package @cocalc/fuse-native.',
+    examples: ['bladefs mount ./data /mnt/data', 'bladefs mount ./data /mnt/data --read-only --allow-other'],
+  })
+    .option('--read-only', 'refuse every change')
+    .option('--allow-other', 'let other users in, as far as modes allow')
+    .option('--json', 'say that it is mounted as JSON')
+    .action(mount);
 }
