@@ -19,6 +19,7 @@ export function lockFolder(dir: string, readOnly: boolean): number {
   try {
     descriptor = openSync(`${dir}/.`, 'r');
   } catch (error) {
+    if (codeOf(error) === 'ENOTDIR') throw coded('ENOTDIR', `a store is a folder, and ${dir} is not one`, error);
     throw codeOf(error) === 'ENOENT' ? noStore(dir) : error;
   }
   try {

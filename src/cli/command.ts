@@ -77,18 +77,30 @@ export function interruption(): AbortSignal {
   return interrupted;
 }
 
+/** A failed system call as `ls` would put it, by its paths and its cause. Any other error keeps its words. */
+function causeOf(error: unknown, operand?: string): string {
+  const message = messageOf(error);
+  const { code, syscall, path, dest } = Object(error) as NodeJS.ErrnoException & { dest?: string };
+  const callAt = message.indexOf(`, ${syscall}`);
+  if (!message.startsWith(`${code}: `) || callAt < 0) return message;
+  const quoted = [path, dest].flatMap((each) => (each === undefined ? [] : ` '${each}'`)).join(' ->');
+  const detail = /^ \((.*)\)$/s.exec(message.slice(callAt + `, ${syscall}${quoted}`.length))?.[1];
+  const subject = [path ?? operand, dest].filter((each) => each !== undefined).join(' to ');
+  return (subject && `${subject}: `) + (detail ?? message.slice(`${code}: `.length, callAt));
+}
+
 /** Reports a failure and sets the exit code. Only an error without a code, a fault in bladefs, shows its stack. */
-export function reportFailure(error: unknown): void {
+export function reportFailure(error: unknown, operand?: string): void {
   if (error instanceof ClosedPipe) return;
   const code = codeOf(error);
   if (interrupted?.aborted && code === 'ABORT_ERR') {
     process.exitCode = interrupted.reason.exitCode;
     return;
   }
-  const message = messageOf(error);
+  const message = causeOf(error, operand);
   const frames = error instanceof Error ? error.stack?.match(/^ +at .*/gm) : undefined;
   if (code === undefined || code === 'EINTERNAL') warn(message, frames ?? []);
-  else warn(code === 'EUSAGE' || message.includes(code) ? message : `${message} (${code})`);
+  else warn(code === 'EUSAGE' ? message : `${message} (${code})`);
   process.exitCode = code === 'EUSAGE' ? ExitCode.usage : ExitCode.failed;
 }
 
@@ -98,8 +110,8 @@ export async function forEachOperand(operands: string[], work: (operand: string)
     try {
       await work(operand);
     } catch (error) {
-      if (error instanceof ClosedPipe || codeOf(error) === 'ECLOSED') throw error;
-      reportFailure(error);
+      if (error instanceof ClosedPipe || ['ECLOSED', 'ABORT_ERR'].includes(codeOf(error) ?? '')) throw error;
+      reportFailure(error, operand);
     }
   }
 }

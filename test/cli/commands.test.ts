@@ -90,6 +90,14 @@ describe('files', () => {
     expect(await json(['du', '-s', dir, '/copy'])).toMatchObject([{ path: '/copy', files: 2, bytes: big.length + 5 }]);
   });
 
+  test('a failed call is put in plain words, and the other operands still run', async () => {
+    store.fs.writeFileSync('/after', 'after');
+    const stderr = 'bladefs: /: illegal operation on a directory (EISDIR)\n';
+    expect(await bladefs(['cat', dir, '/', '/after'])).toMatchObject({ code: 1, stdout: 'after', stderr });
+    const pinned = await bladefs(['mkdir', dir, '/x', '--partition', 'c']);
+    expect(pinned.stderr).toMatch(/^bladefs: \/x: the store has no partition 'c'.* \(EINVAL\)\n$/);
+  });
+
   test('ls describes a name that is not UTF-8', async () => {
     store.fs.mkdirSync('/latin');
     store.fs.writeFileSync(Buffer.from('/latin/caf\xe9', 'latin1'), 'abc');

@@ -1,11 +1,11 @@
 /** What holds for every command: help, exit codes, pipes, terminals, and stores that are missing or in use. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { open } from 'bladefs';
 import { Command } from 'commander';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { COMMANDS } from '#dist/cli/commands/index.js';
 import { smallPartitions, temporaryFolder, temporaryStore } from '../support.js';
 import { bladefs, commandLine, json, MAIN, onTerminal, output, run } from './run.js';
@@ -59,7 +59,8 @@ test.each([
   [['cp', 'store', 'a', 'b'], 2, /with a colon/],
   [['ls', 'store'], 1, /no store in .*ENOENT/],
   [['put', 'store', 'b', ''], 1, /key is empty/],
-  [['put', 'store', 'b', 'k', 'missing'], 1, /ENOENT.*missing/],
+  [['put', 'store', 'b', 'k', 'missing'], 1, /^bladefs: missing: no such file or directory \(ENOENT\)\n$/],
+  [['ls', MAIN], 1, /a store is a folder/],
   [['import', 'store', MAIN], 1, /not a tar archive/],
   [['mkfs', 'store', '--partitions', '0'], 1, /from 1 to 64/],
 ])('the mistake %j is named without a stack trace, and creates nothing', async (args, code, message) => {
@@ -130,6 +131,20 @@ test('a terminal gets a progress bar, and no archive', async () => {
   writeFileSync(join(source, 'file'), 'x');
   expect((await onTerminal(['import', folder, source, '/in'])).stdout).toMatch(/Importing .*Imported 1 file/s);
   expect(await onTerminal(['export', folder])).toMatchObject({ code: 2, stdout: expect.stringContaining('-o') });
+});
+
+test('Ctrl-C during a copy leaves the old file, and no part of the new one', async () => {
+  const { fs, folder } = await served();
+  const source = join(temporaryFolder(), 'endless');
+  writeFileSync(source, '');
+  truncateSync(source, 2 ** 40);
+  fs.writeFileSync('/file', 'old');
+  const child = spawn(process.execPath, [MAIN, 'cp', folder, source, ':/file']);
+  onTestFinished(() => void child.kill('SIGKILL'));
+  await expect.poll(() => fs.readdirSync('/'), { timeout: 60_000 }).toHaveLength(2);
+  child.kill('SIGINT');
+  expect(await once(child, 'close')).toEqual([130, null]);
+  expect([fs.readdirSync('/'), fs.readFileSync('/file', 'utf8')]).toEqual([['file'], 'old']);
 });
 
 test('Ctrl-C ends a watch quietly, with the code of the signal', async () => {

@@ -50,7 +50,7 @@ async function copy(store: ServedStore, dir: string, sources: string[], to: Plac
   }
   const storeFolder = await hostFs.stat(dir, { bigint: true });
   return withProgress('Copying', 'bytes', async (report) => {
-    const tally = reportingTally(report);
+    const tally = reportingTally(report, { piped: piped !== undefined });
     await forEachOperand(sources, async (source) => {
       if (piped) return writeFolder(to.fs, await resolved(to), asEntry(piped), tally);
       const from = placeOf(store, source);

@@ -35,7 +35,7 @@ function folderSource(folder: string, dir: string, hardLinks: boolean): Source {
 async function tarSource(path: string): Promise<Source> {
   const { readTar } = await import('../../tools/archive/tar-reader.js');
   const input = await openInput(path);
-  const tally = reportingTally();
+  const tally = reportingTally(() => {}, { piped: input.size === undefined });
   let report: ReportProgress = () => {};
   const rest = readTar(
     metered(input.chunks, (bytes) => report(bytes, input.size)),
