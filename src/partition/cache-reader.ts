@@ -65,6 +65,11 @@ export class CacheReader {
     return entry;
   }
 
+  /** It moves whenever a directory here loses its name. */
+  epoch(): number {
+    return this.#arena.epoch();
+  }
+
   policyOf(dir: number): Cached<ByteString> {
     const known = this.#directories.policy(dir);
     if (known !== undefined) return known;

@@ -2,14 +2,16 @@
  * Path resolution, with Linux's rules and its order of errors.
  *
  * A walk starts at the session's root and only ever follows names downwards. `..` steps back along the walk's own
- * trail and an absolute symlink starts it again, so no path and no concurrent rename leads above that root.
+ * trail and an absolute symlink starts it again, so no path leads above that root. For renames that
+ * overtake a walk, see confinement.ts.
  */
 import { type ByteString, toByteString } from '../base/bytes.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import { MAX_KEY_BYTES, MAX_NAME_BYTES, MAX_PATH_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
 import { MISS } from '../partition/cache-reader.js';
-import { type Entry, InodeFlag, Kind, type NodeRef } from '../protocol/nodes.js';
+import { type Entry, InodeFlag, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
+import { confirm, isUndisturbed, type Witness, witnessFor } from './confinement.js';
 import { escapeName, unescapeName } from './escape.js';
 import { refusal } from './refusals.js';
 import type { Session } from './session.js';
@@ -22,6 +24,7 @@ export interface Edge {
   dir: NodeRef;
   name: ByteString;
   entry: Entry;
+  witness?: Witness;
 }
 
 /** Where a path leads. The root has no edge: it is its own `dir`, with an empty name. */
@@ -60,6 +63,7 @@ export function* walk(session: Session, wholePath: ByteString, last: LastName): 
   const trail: Edge[] = [];
   let path = wholePath;
   let dir = session.root;
+  const isConfined = dir.ino !== ROOT_INO;
   let ending: Place['ending'] = 'root';
   let symlinks = 0;
   let at = skipSlashes(path, 0);
@@ -80,6 +84,7 @@ export function* walk(session: Session, wholePath: ByteString, last: LastName): 
       return { trail, dir, name, entry: undefined, ending: 'name', slash };
     }
     if (shown.length > MAX_NAME_BYTES) yield* checkLongName(session, dir, name);
+    const witness = isConfined && !isLast ? witnessFor(session, dir) : undefined;
     const cached = session.names.cached(dir, name);
     const entry = cached === MISS ? yield* session.names.ask(dir, name) : cached;
     if (entry?.kind === Kind.symlink && !(isLast && (last === 'name' || (last === 'link' && !slash)))) {
@@ -93,10 +98,14 @@ export function* walk(session: Session, wholePath: ByteString, last: LastName): 
       }
       continue;
     }
-    if (isLast) return { trail, dir, name, entry, ending: 'name', slash };
+    if (isLast) {
+      const place: Place = { trail, dir, name, entry, ending: 'name', slash };
+      if (isConfined && !isUndisturbed(session, trail)) yield* confirm(session, trail, place);
+      return place;
+    }
     if (entry === undefined) throw refusal('ENOENT');
     if (entry.kind !== Kind.directory) throw refusal('ENOTDIR');
-    trail.push({ dir, name, entry });
+    trail.push({ dir, name, entry, witness });
     dir = entry;
   }
   const edge = trail.pop() ?? {
@@ -104,6 +113,7 @@ export function* walk(session: Session, wholePath: ByteString, last: LastName): 
     name: '',
     entry: { partition: dir.partition, ino: dir.ino, kind: Kind.directory, expiresAtMs: 0 },
   };
+  if (isConfined && !isUndisturbed(session, trail)) yield* confirm(session, trail, edge);
   return { trail, dir: edge.dir, name: edge.name, entry: edge.entry, ending, slash: false };
 }
 
@@ -124,6 +134,8 @@ function* checkLongName(session: Session, dir: NodeRef, name: ByteString): Op {
 export function* lookUpLast(session: Session, place: Place): Op<Entry | undefined> {
   if (escapeName(place.name).length > MAX_NAME_BYTES) yield* checkLongName(session, place.dir, place.name);
   place.entry = yield* session.names.lookup(place.dir, place.name);
+  if (session.root.ino !== ROOT_INO && !isUndisturbed(session, place.trail))
+    yield* confirm(session, place.trail, place);
   return place.entry;
 }
 
@@ -147,7 +159,7 @@ export function pathOf(edges: readonly Edge[]): ByteString {
   return `/${edges.map((edge) => escapeName(edge.name)).join('/')}`;
 }
 
-function lostRace(error: unknown): boolean {
+export function lostRace(error: unknown): boolean {
   const code = codeOf(error);
   return code === 'EAGAIN' || code === 'ESTALE';
 }

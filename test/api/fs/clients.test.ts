@@ -72,6 +72,35 @@ test('a directory renamed out of a view during a walk gives no way out', async (
   expect([...seen].sort()).toEqual(['ENOENT', 'inside']);
 });
 
+test('a view never sees what a directory held only while it was outside', async () => {
+  const { store, fs, jail } = await storeWithJail();
+  fs.mkdirSync('/outside/jail/inner/deep');
+  const { session } = jail;
+  const { ask, cached } = session.names;
+  // Each walk is overtaken just at its last step: the directory leaves, gains the file, loses it, and returns.
+  let overtaken = 0;
+  session.names.cached = function (dir, name) {
+    if (name !== 'secret' || overtaken++ > 0) return cached.call(this, dir, name);
+    fs.renameSync('/outside/jail/inner', '/outside/inner');
+    fs.renameSync('/secret', '/outside/inner/deep/secret');
+    const entry = session.runSync(ask.call(this, dir, name));
+    fs.renameSync('/outside/inner/deep/secret', '/secret');
+    fs.renameSync('/outside/inner', '/outside/jail/inner');
+    return entry;
+  };
+  const calls = [
+    () => jail.fs.readFileSync('/inner/deep/secret'),
+    () => jail.fs.linkSync('/inner/deep/secret', '/stolen'),
+    () => jail.fs.chmodSync('/inner/deep/secret', 0),
+  ];
+  for (const call of calls) {
+    overtaken = 0;
+    expect(codeOf(call)).toBe('ENOENT');
+    expect(overtaken).toBeGreaterThan(1);
+  }
+  expect(await store.check()).toMatchObject({ ok: true });
+});
+
 test('a view follows its root through a rename', async () => {
   const { fs, jail } = await storeWithJail();
   fs.renameSync('/outside/jail', '/elsewhere');
