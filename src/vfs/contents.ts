@@ -1,14 +1,13 @@
 /** Whole files: read, write and copy. Small ones need no handle, and take one request or none. */
 import { constants } from 'node:fs';
 import type { ByteString } from '../base/bytes.js';
-import { codeOf } from '../base/errors.js';
-import { PIECE_BYTES } from '../base/limits.js';
+import { BLOCK_BYTES, PIECE_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
 import { Kind } from '../protocol/nodes.js';
 import type { Status } from './attributes.js';
 import { OpenFile } from './handles.js';
 import { allowsWriting, createFile, durabilityOf, walkToOpen } from './opening.js';
-import { announce, persistent, persistently } from './paths.js';
+import { announce, lostRace, persistent, persistently, walk } from './paths.js';
 import { checkNotAborted, refusal } from './refusals.js';
 import type { Session } from './session.js';
 
@@ -32,15 +31,11 @@ export function* withFile<T>(
   action: (file: OpenFile) => Op<T>,
 ): Op<T> {
   const file = yield* OpenFile.open(session, path, flags, mode, sizeBytes);
-  let result: T;
   try {
-    result = yield* action(file);
-  } catch (error) {
-    yield* file.abandon();
-    throw error;
+    return yield* action(file);
+  } finally {
+    yield* file.close();
   }
-  yield* file.close();
-  return result;
 }
 
 /** Reads from the handle's position to the end. */
@@ -66,7 +61,7 @@ export function* readWhole(session: Session, path: ByteString, options: WholeFil
       if (bytes !== undefined) return bytes;
     } catch (error) {
       // The file went in mid-read. Whatever has the name now is read through a handle, which keeps it alive.
-      if (codeOf(error) !== 'ESTALE') throw error;
+      if (!lostRace(error)) throw error;
     }
   }
   return yield* withFile(session, path, options, (file) => readUnlessDirectory(file, options.signal));
@@ -119,11 +114,25 @@ const writeAtOnce = persistent(function* (
 });
 
 /** Copies content and mode. Runs of zeros become holes, so a sparse file stays sparse. */
-export function copyFile(session: Session, fromPath: ByteString, toPath: ByteString, exclusive: boolean): Op {
-  return withFile(session, fromPath, { flags: O_RDONLY, mode: 0 }, (source) =>
+export function* copyFile(session: Session, fromPath: ByteString, toPath: ByteString, exclusive: boolean): Op {
+  if (yield* copyAtOnce(session, fromPath, toPath)) return;
+  yield* withFile(session, fromPath, { flags: O_RDONLY, mode: 0 }, (source) =>
     copyTo(session, source, toPath, exclusive),
   );
 }
+
+/** A small file without holes goes to a new name in one request. False for any other copy. */
+const copyAtOnce = persistent(function* (session: Session, fromPath: ByteString, toPath: ByteString): Op<boolean> {
+  const source = (yield* walkToOpen(session, fromPath, O_RDONLY)).entry!;
+  const { kind, mode, size, blocks } = yield* session.files.stat(source);
+  if (kind !== Kind.file || size > Math.min(PIECE_BYTES, (blocks + 1) * BLOCK_BYTES)) return false;
+  const place = yield* walk(session, toPath, 'name');
+  const content = place.entry === undefined && !place.slash ? yield* session.files.readSmall(source) : undefined;
+  if (content?.length !== size) return false;
+  yield* createFile(session, place, O_CREAT, { mode, content });
+  announce(session, 'change', place, place.entry!.ino);
+  return true;
+});
 
 function* copyTo(session: Session, source: OpenFile, path: ByteString, exclusive: boolean): Op {
   const status = yield* source.status();
@@ -132,7 +141,8 @@ function* copyTo(session: Session, source: OpenFile, path: ByteString, exclusive
     yield* persistently(session, () => walkToOpen(session, path, flags));
     throw refusal('EISDIR');
   }
-  yield* withFile(session, path, { flags, mode: status.inode.mode }, (target) =>
+  const { mode, blocks } = status.inode;
+  yield* withFile(session, path, { flags, mode, sizeBytes: blocks * BLOCK_BYTES }, (target) =>
     overwrite(session, source, status, target),
   );
 }

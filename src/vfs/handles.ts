@@ -2,11 +2,11 @@
 import { constants } from 'node:fs';
 import type { ByteString } from '../base/bytes.js';
 import { MAX_FILE_BYTES, PIECE_BYTES } from '../base/limits.js';
-import { Future, type Op, wait } from '../base/op.js';
+import { Future, type Op, spawn, wait } from '../base/op.js';
 import { Kind } from '../protocol/nodes.js';
 import { type AttributeChange, changeAttributes, type Status } from './attributes.js';
 import { allowsReading, allowsWriting, createFile, durabilityOf, walkToOpen } from './opening.js';
-import { Ordering } from './ordering.js';
+import { Queue } from './ordering.js';
 import { announce, type Found, persistently } from './paths.js';
 import { checkNotAborted, refusal } from './refusals.js';
 import type { Session } from './session.js';
@@ -22,10 +22,8 @@ export class OpenFile {
   readonly #session: Session;
   readonly #found: Found;
   readonly #flags: number;
-  readonly #ordering = new Ordering();
+  readonly #queue = new Queue();
   #position = 0;
-  /** Calls in the ordering, running or waiting. */
-  #inTurn = 0;
   /** Calls that run beside one another, which a close must also outlast. */
   #beside = 0;
   #idle: Future | undefined;
@@ -53,7 +51,7 @@ export class OpenFile {
       try {
         yield* changeAttributes(session, place as Found, { size: 0 });
       } catch (error) {
-        yield* file.abandon();
+        yield* file.close();
         throw error;
       }
     }
@@ -75,15 +73,15 @@ export class OpenFile {
   /** Fills the buffers in turn, up to the end of the file, and gives the bytes read. */
   read(targets: readonly Buffer[], position: Position, signal?: AbortSignal): Op<number> {
     const op = this.#read(targets, position, signal);
-    return position === null ? this.#inOrder(op) : this.#afterEarlierCalls(op);
+    return position === null ? this.#queue.run(op) : this.#afterEarlierCalls(op);
   }
 
   write(sources: readonly Uint8Array[], position: Position, signal?: AbortSignal): Op<number> {
-    return this.#inOrder(this.#write(sources, position, signal));
+    return this.#queue.run(this.#write(sources, position, signal));
   }
 
   change(change: AttributeChange): Op {
-    return this.#inOrder(this.#change(change));
+    return this.#queue.run(this.#change(change));
   }
 
   sync(): Op {
@@ -96,42 +94,19 @@ export class OpenFile {
       this.#idle = new Future();
       yield* wait(this.#idle);
     }
-    yield* this.#session.files.release(this.#found.entry);
-  }
-
-  /** Closes after another failure, which is the one to report. */
-  *abandon(): Op {
-    try {
-      yield* this.close();
-    } catch {
-      // A partition that cannot release the file drops the hold when it recovers or closes.
-    }
-  }
-
-  *#inOrder<T>(op: Op<T>): Op<T> {
-    this.#inTurn++;
-    this.#beside++;
-    try {
-      return yield* this.#ordering.run('', op);
-    } finally {
-      this.#inTurn--;
-      this.#leave();
-    }
+    // Requests are served in order, so this client's next one finds the file released.
+    spawn(this.#session.files.release(this.#found.entry));
   }
 
   /** Sees every earlier change made through this handle, without holding up later ones. */
   *#afterEarlierCalls<T>(op: Op<T>): Op<T> {
     this.#beside++;
     try {
-      if (this.#inTurn > 0) yield* this.#ordering.run('', nothing());
+      if (this.#queue.isBusy) yield* this.#queue.run(nothing());
       return yield* op;
     } finally {
-      this.#leave();
+      if (--this.#beside === 0) this.#idle?.resolve();
     }
-  }
-
-  #leave(): void {
-    if (--this.#beside === 0) this.#idle?.resolve();
   }
 
   *#status(): Op<Status> {

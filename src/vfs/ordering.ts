@@ -66,3 +66,29 @@ export class Ordering {
     return this.#sweeps.filter(({ prefix }) => key.startsWith(prefix)).map(({ turn }) => turn);
   }
 }
+
+/** An `Ordering` with one key. */
+export class Queue {
+  readonly #waiting: Future[] = [];
+  #isBusy = false;
+
+  get isBusy(): boolean {
+    return this.#isBusy;
+  }
+
+  *run<T>(op: Op<T>): Op<T> {
+    if (this.#isBusy) {
+      const turn = new Future();
+      this.#waiting.push(turn);
+      yield turn;
+    }
+    this.#isBusy = true;
+    try {
+      return yield* op;
+    } finally {
+      const next = this.#waiting.shift();
+      if (next === undefined) this.#isBusy = false;
+      else end(next);
+    }
+  }
+}

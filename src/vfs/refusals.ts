@@ -9,8 +9,17 @@ export function describeCode(code: string): string | undefined {
   return descriptions.get(code);
 }
 
+/** For an error whose own stack nobody will see. Recording one costs more than most calls. */
+export function withoutStack<T extends Error>(make: () => T): T {
+  const limit = Error.stackTraceLimit;
+  Reflect.set(Error, 'stackTraceLimit', 0);
+  const error = make();
+  Reflect.set(Error, 'stackTraceLimit', limit);
+  return error;
+}
+
 export function refusal(code: string): CodedError {
-  return coded(code, describeCode(code) ?? code);
+  return withoutStack(() => coded(code, describeCode(code) ?? code));
 }
 
 /** Node's error for a call whose signal has fired. */

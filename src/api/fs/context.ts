@@ -4,7 +4,7 @@ import type { ByteString } from '../../base/bytes.js';
 import type { Op } from '../../base/op.js';
 import { HandleTable } from '../../vfs/handles.js';
 import type { Session } from '../../vfs/session.js';
-import { restated } from './errors.js';
+import { restated, traced } from './errors.js';
 
 const USUAL_UMASK = 0o022;
 
@@ -47,18 +47,24 @@ export class Context {
       throw restated(error, syscall, path, dest);
     } finally {
       // Callers poll with cached calls and expect timers to fire between them, as they do with node:fs.
-      yield* this.session.pause();
+      const turn = this.session.transport.turn();
+      if (turn !== undefined) yield turn;
     }
   }
 
   async promise<T>(call: Call<T>, args: unknown[]): Promise<T> {
-    const op = call(this, ...args);
     try {
-      return await this.session.run(op);
+      return await this.session.run(call(this, ...args));
     } catch (error) {
-      // The error was made where the reply arrived; from here the stack leads to the caller's `await`.
-      if (error instanceof Error && 'syscall' in error) Error.captureStackTrace(error);
-      throw error;
+      throw traced(error);
+    }
+  }
+
+  runSync<T>(op: Op<T>): T {
+    try {
+      return this.session.runSync(op);
+    } catch (error) {
+      throw traced(error);
     }
   }
 }

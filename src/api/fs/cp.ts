@@ -11,7 +11,7 @@ import { Listing } from '../../vfs/listing.js';
 import * as names from '../../vfs/posix.js';
 import { bitsArgument, booleanArgument, functionArgument, objectArgument, pathArgument } from './arguments.js';
 import type { Context } from './context.js';
-import { operationError, systemError, typeError } from './errors.js';
+import { operationError, systemError, traced, typeError } from './errors.js';
 import { copyFile, statusIfAny } from './path-calls.js';
 
 export type Script<T = void> = Generator<Op<unknown> | (() => unknown), T, unknown>;
@@ -97,7 +97,7 @@ class Copy {
     if (filter !== undefined && !(yield () => filter(fromByteString(from), fromByteString(to)))) return undefined;
     const last = dereference ? 'follow' : 'link';
     const source = yield* this.#status(from, last);
-    if (source === undefined) throw systemError('ENOENT', dereference ? 'stat' : 'lstat', from);
+    if (source === undefined) throw traced(systemError('ENOENT', dereference ? 'stat' : 'lstat', from));
     const target = yield* this.#status(to, last);
     const isDirectory = source.inode.kind === Kind.directory;
     if (target?.ino === source.ino) throw refuse('ERR_FS_CP_EINVAL', 'src and dest cannot be the same', to);
@@ -187,16 +187,21 @@ export function cpScript(context: Context, from: unknown, to: unknown, options?:
   return new Copy(context, options).run(pathArgument(from, 'src'), pathArgument(to, 'dest'));
 }
 
-export async function play({ session }: Context, script: Script): Promise<void> {
-  let step = script.next();
-  while (!step.done)
-    step = script.next(await (typeof step.value === 'function' ? step.value() : session.run(step.value)));
+export async function play(context: Context, script: Script): Promise<void> {
+  try {
+    let step = script.next();
+    while (!step.done) {
+      step = script.next(await (typeof step.value === 'function' ? step.value() : context.session.run(step.value)));
+    }
+  } catch (error) {
+    throw traced(error);
+  }
 }
 
-export function playSync({ session }: Context, script: Script): void {
+export function playSync(context: Context, script: Script): void {
   let step = script.next();
   while (!step.done) {
-    const answer = typeof step.value === 'function' ? step.value() : session.runSync(step.value);
+    const answer = typeof step.value === 'function' ? step.value() : context.runSync(step.value);
     if (answer instanceof Promise) {
       const message = 'Expected boolean to be returned from the "filter" function but got an instance of Promise.';
       throw typeError('ERR_INVALID_RETURN_VALUE', message);

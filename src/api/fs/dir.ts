@@ -6,7 +6,7 @@ import { coded } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
 import { Listing, type ListingPage } from '../../vfs/listing.js';
-import { Ordering } from '../../vfs/ordering.js';
+import { Queue } from '../../vfs/ordering.js';
 import type { Session } from '../../vfs/session.js';
 import {
   encodeName,
@@ -79,7 +79,7 @@ export class Dir {
   readonly #path: string;
   readonly #listing: Listing;
   readonly #toDirents: (page: ListingPage) => Dirent[];
-  readonly #ordering = new Ordering();
+  readonly #reads = new Queue();
   /** In reverse, so that the next is the last. */
   #buffered: Dirent[] = [];
   #closed = false;
@@ -102,7 +102,7 @@ export class Dir {
 
   readSync(): Dirent | null {
     this.#checkOpen();
-    return this.#context.session.runSync(this.#read());
+    return this.#context.runSync(this.#read());
   }
 
   close(callback?: unknown): Promise<void> | undefined {
@@ -145,7 +145,7 @@ export class Dir {
   }
 
   #read(): Op<Dirent | null> {
-    return this.#context.as('readdir', this.#ordering.run('', this.#next()));
+    return this.#context.as('readdir', this.#reads.run(this.#next()));
   }
 
   *#next(): Op<Dirent | null> {

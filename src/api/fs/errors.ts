@@ -3,7 +3,7 @@ import { constants } from 'node:os';
 import { inspect } from 'node:util';
 import { type ByteString, fromByteString } from '../../base/bytes.js';
 import { type CodedError, coded, codeOf, messageOf } from '../../base/errors.js';
-import { describeCode } from '../../vfs/refusals.js';
+import { describeCode, withoutStack } from '../../vfs/refusals.js';
 
 const ERRNO: Record<string, number | undefined> = {
   ...constants.errno,
@@ -30,7 +30,16 @@ export function systemError(code: string, syscall: string, path?: ByteString, de
   if (why !== undefined && description !== undefined && why !== description && !SELF_EXPLANATORY.has(code)) {
     message += ` (${why})`;
   }
-  return Object.assign(new Error(message), fields);
+  return Object.assign(
+    withoutStack(() => new Error(message)),
+    fields,
+  );
+}
+
+/** A system call's error is made where the reply arrives. This gives it the stack of its caller. */
+export function traced(error: unknown): unknown {
+  if (error instanceof Error && 'syscall' in error) Error.captureStackTrace(error, traced);
+  return error;
 }
 
 /** Restates a failure of the store as the failure of a system call. Node's own kinds of error pass unchanged. */

@@ -1,11 +1,12 @@
 /** `FileHandle`, and the promise forms that may be given one or an iterable of data. */
 import { EventEmitter } from 'node:events';
 import type { ReadStream, WriteStream } from 'node:fs';
-import { createInterface, type Interface } from 'node:readline';
+import type { Interface } from 'node:readline';
 import { coded } from '../../base/errors.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import { objectArgument, optionsArgument, pathArgument } from './arguments.js';
 import type { Call, Context } from './context.js';
+import { traced } from './errors.js';
 import * as calls from './file-calls.js';
 
 const WEB_CHUNK_BYTES = 65_536;
@@ -53,24 +54,20 @@ export class FileHandle extends EventEmitter {
     return this.#fd;
   }
 
-  async read(...args: unknown[]): Promise<{ bytesRead: number; buffer: unknown }> {
-    const { count, given } = await this.#call('read', calls.read, args);
-    return { bytesRead: count, buffer: given };
+  read(...args: unknown[]): Promise<{ bytesRead: number; buffer: unknown }> {
+    return this.#call('read', calls.read, args, ({ count, given }) => ({ bytesRead: count, buffer: given }));
   }
 
-  async readv(...args: unknown[]): Promise<{ bytesRead: number; buffers: unknown }> {
-    const { count, given } = await this.#call('readv', calls.readv, args);
-    return { bytesRead: count, buffers: given };
+  readv(...args: unknown[]): Promise<{ bytesRead: number; buffers: unknown }> {
+    return this.#call('readv', calls.readv, args, ({ count, given }) => ({ bytesRead: count, buffers: given }));
   }
 
-  async write(...args: unknown[]): Promise<{ bytesWritten: number; buffer: unknown }> {
-    const { count, given } = await this.#call('write', calls.write, args);
-    return { bytesWritten: count, buffer: given };
+  write(...args: unknown[]): Promise<{ bytesWritten: number; buffer: unknown }> {
+    return this.#call('write', calls.write, args, ({ count, given }) => ({ bytesWritten: count, buffer: given }));
   }
 
-  async writev(...args: unknown[]): Promise<{ bytesWritten: number; buffers: unknown }> {
-    const { count, given } = await this.#call('writev', calls.writev, args);
-    return { bytesWritten: count, buffers: given };
+  writev(...args: unknown[]): Promise<{ bytesWritten: number; buffers: unknown }> {
+    return this.#call('writev', calls.writev, args, ({ count, given }) => ({ bytesWritten: count, buffers: given }));
   }
 
   readFile(options?: unknown): Promise<unknown> {
@@ -79,7 +76,7 @@ export class FileHandle extends EventEmitter {
 
   writeFile(data: unknown, options?: unknown): Promise<unknown> {
     if (!isChunks(data)) return this.#call('writeFile', calls.writeFile, [data, options]);
-    return this.#whileOpen('writeFile', (fd) => writeChunks(this.#context, fd, data, options));
+    return this.#writeChunks(data, options);
   }
 
   appendFile(data: unknown, options?: unknown): Promise<unknown> {
@@ -127,6 +124,7 @@ export class FileHandle extends EventEmitter {
   }
 
   readLines(options?: unknown): Interface {
+    const { createInterface } = process.getBuiltinModule('node:readline');
     return createInterface({ input: this.createReadStream(options), crlfDelay: Number.POSITIVE_INFINITY });
   }
 
@@ -183,18 +181,28 @@ export class FileHandle extends EventEmitter {
     return this.#fd;
   }
 
-  #call<T>(syscall: string, call: Call<T>, args: unknown[]): Promise<T> {
-    return this.#whileOpen(syscall, (fd) => this.#context.promise(call, [fd, ...args]));
-  }
-
-  async #whileOpen<T>(syscall: string, work: (fd: number) => Promise<T>): Promise<T> {
+  async #call<T, R = T>(syscall: string, call: Call<T>, args: unknown[], shape?: (result: T) => R): Promise<R> {
+    const context = this.#context;
     const fd = this.#openFd(syscall);
     this.#pending++;
     try {
-      return await work(fd);
+      const result = await context.session.run(call(context, fd, ...args));
+      return shape === undefined ? (result as unknown as R) : shape(result);
+    } catch (error) {
+      throw traced(error);
     } finally {
-      if (--this.#pending === 0) this.#onIdle?.();
+      this.#leave();
     }
+  }
+
+  async #writeChunks(chunks: Chunks, options: unknown): Promise<void> {
+    const fd = this.#openFd('writeFile');
+    this.#pending++;
+    await writeChunks(this.#context, fd, chunks, options).finally(() => this.#leave());
+  }
+
+  #leave(): void {
+    if (--this.#pending === 0) this.#onIdle?.();
   }
 }
 

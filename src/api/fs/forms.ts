@@ -28,7 +28,7 @@ export function promiseForm(context: Context, name: string, call: Call): Method 
 }
 
 export function syncForm(context: Context, name: string, call: Call): Method {
-  return named(`${name}Sync`, (...args) => context.session.runSync(call(context, ...args)));
+  return named(`${name}Sync`, (...args) => context.runSync(call(context, ...args)));
 }
 
 export function callbackForm<T>(

@@ -98,7 +98,7 @@ export function watch(context: Context, given: unknown, optionsGiven?: unknown, 
   const options = watchOptions(optionsGiven);
   const path = pathArgument(given, 'filename');
   const onChange = listener ? functionArgument(listener, 'listener') : undefined;
-  const watcher = new FSWatcher(context, path, context.session.runSync(locate(context, path)), options);
+  const watcher = new FSWatcher(context, path, context.runSync(locate(context, path)), options);
   return onChange === undefined ? watcher : watcher.on('change', onChange);
 }
 
@@ -107,7 +107,7 @@ export async function* watchEvents(context: Context, given: unknown, optionsGive
   const path = pathArgument(given, 'filename');
   const { signal } = options;
   checkNotAborted(signal);
-  const watcher = new FSWatcher(context, path, await context.session.run(locate(context, path)), options);
+  const watcher = new FSWatcher(context, path, await context.promise(() => locate(context, path), []), options);
   try {
     for await (const [eventType, filename] of on(watcher, 'change', { signal, close: ['close'] })) {
       yield { eventType, filename };
