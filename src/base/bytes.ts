@@ -3,7 +3,7 @@ import { markAsUntransferable } from 'node:worker_threads';
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
-const LOOP_BYTES = 24;
+const LOOP_BYTES = 96;
 
 /**
  * Copies between ranges that do not overlap. On shared memory `set` and `copy` fall to a byte at a time unless both
@@ -17,6 +17,16 @@ export function copyBytes(target: Buffer, at: number, source: Uint8Array, from: 
   }
 }
 
+/** Up to this length `copyShort` is quicker than `copyBytes`. */
+export const SHORT_BYTES = 768;
+
+/** As `copyBytes`, a word at a time and with no call into the runtime. */
+export function copyShort(target: DataView, at: number, source: DataView, from: number, length: number): void {
+  let i = 0;
+  for (; i + 4 <= length; i += 4) target.setInt32(at + i, source.getInt32(from + i, true), true);
+  for (; i < length; i++) target.setUint8(at + i, source.getUint8(from + i));
+}
+
 /** A cheaper `subarray`: it does not look up the species constructor. */
 export function viewOf(source: Uint8Array, from: number, length: number): Uint8Array {
   return new Uint8Array(source.buffer, source.byteOffset + from, length);
@@ -28,23 +38,50 @@ export function asBuffer(view: ArrayBufferView): Buffer {
 }
 
 const SLAB_BYTES = 128 * 1024;
-let slab: ArrayBufferLike | undefined;
-let slabUsed = SLAB_BYTES;
 
 /**
- * Uninitialised memory for a result. Node pools buffers under 4 KiB; this does the same up to 16 KiB, where a buffer
- * of its own costs several times the rest of a cached read.
+ * Uninitialised memory for results, in slices of a larger block. Node pools buffers under 4 KiB; this does the same up
+ * to 16 KiB, where a buffer of its own costs several times the rest of a cached read.
  */
-export function allocate(length: number): Buffer {
-  if (length < 4096 || length > SLAB_BYTES / 8) return Buffer.allocUnsafe(length);
-  if (slab === undefined || slabUsed + length > SLAB_BYTES) {
-    slab = Buffer.allocUnsafeSlow(SLAB_BYTES).buffer;
-    markAsUntransferable(slab);
-    slabUsed = 0;
+class Slab {
+  readonly #sizeBytes: number;
+  #buffer = new ArrayBuffer(0);
+  #usedBytes: number;
+  view: DataView = new DataView(this.#buffer);
+  /** Where in `view` the latest slice starts. */
+  at = 0;
+
+  constructor(sizeBytes: number) {
+    this.#sizeBytes = sizeBytes;
+    this.#usedBytes = sizeBytes;
   }
-  const result = Buffer.from(slab, slabUsed, length);
-  slabUsed += roundUp(length, 8);
-  return result;
+
+  take(length: number): Buffer {
+    if (this.#usedBytes + length > this.#sizeBytes) {
+      this.#buffer = Buffer.allocUnsafeSlow(this.#sizeBytes).buffer;
+      markAsUntransferable(this.#buffer);
+      this.view = new DataView(this.#buffer);
+      this.#usedBytes = 0;
+    }
+    this.at = this.#usedBytes;
+    this.#usedBytes += (length + 7) & ~7;
+    return Buffer.from(this.#buffer, this.at, length);
+  }
+}
+
+/** A slice that is kept holds its whole block, so short ones come from smaller blocks. */
+const shortSlab = new Slab(SLAB_BYTES / 8);
+const slab = new Slab(SLAB_BYTES);
+
+export function allocate(length: number): Buffer {
+  return length <= SHORT_BYTES || length > SLAB_BYTES / 8 ? Buffer.allocUnsafe(length) : slab.take(length);
+}
+
+/** As `ownedCopy`, of up to `SHORT_BYTES`. */
+export function ownedShortCopy(source: DataView, from: number, length: number): Buffer {
+  const copy = shortSlab.take(length);
+  copyShort(shortSlab.view, shortSlab.at, source, from, length);
+  return copy;
 }
 
 /** A copy that its receiver owns. */

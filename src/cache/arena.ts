@@ -21,7 +21,10 @@ export const USED_ONCE = 0;
 const fence = process.arch === 'x64' ? undefined : new Int32Array(new SharedArrayBuffer(4));
 
 const bucketsFor = (slots: number): number => 2 ** Math.ceil(Math.log2(slots * 2));
-const indexBytesFor = (slots: number): number => roundUp(HEADER_BYTES + 4 * (bucketsFor(slots) + 4 * slots), 64);
+/** Enough for a hot set, and few enough to stay in the processor's cache. */
+const hintsFor = (slots: number): number => Math.min(2 ** 15, 4 * bucketsFor(slots));
+const indexBytesFor = (slots: number): number =>
+  roundUp(HEADER_BYTES + 4 * (bucketsFor(slots) + 4 * slots + 2 * hintsFor(slots)) + slots, 64);
 
 export class Arena {
   readonly bytes: Buffer;
@@ -36,6 +39,9 @@ export class Arena {
   readonly blocks: Int32Array;
   readonly versions: Int32Array;
   readonly stamps: Int32Array;
+  /** For the tree: where keys were last found, two words each, and which slots hold its pages. */
+  readonly hints: Int32Array;
+  readonly isPage: Uint8Array;
   readonly #dataStart: number;
   readonly #shift: number;
 
@@ -54,6 +60,8 @@ export class Arena {
     this.blocks = column(1);
     this.versions = column(2);
     this.stamps = column(3);
+    this.hints = new Int32Array(buffer, this.stamps.byteOffset + this.stamps.byteLength, 2 * hintsFor(this.slots));
+    this.isPage = new Uint8Array(buffer, this.hints.byteOffset + this.hints.byteLength, this.slots);
   }
 
   static create(budgetBytes: number): Arena {
@@ -84,6 +92,11 @@ export class Arena {
 
   offsetOf(slot: number): number {
     return this.#dataStart + slot * BLOCK_BYTES;
+  }
+
+  /** Some of the arena's bytes. It is quicker than `viewOf`, which has to ask for the buffer. */
+  part(offset: number, length: number): Uint8Array {
+    return new Uint8Array(this.buffer, offset, length);
   }
 
   slotAt(offset: number): number {

@@ -35,6 +35,7 @@ export class BlockCache {
     const { slots } = arena;
     arena.shutOutReaders();
     arena.heads.fill(0);
+    arena.isPage.fill(0);
     this.#places = new Uint8Array(slots);
     this.#pinnedIn = new Float64Array(slots);
     this.#older = new Int32Array(slots + 1).fill(slots);
@@ -111,6 +112,7 @@ export class BlockCache {
   }
 
   drop(slot: number): void {
+    this.arena.isPage[slot] = 0;
     this.#unindex(slot);
     this.#leave(slot);
     this.#free[this.#freeSlots++] = slot;

@@ -5,7 +5,7 @@
  * held. Anything else (a page or block that is not cached, a name locked by a transaction, an error) is a `MISS`, and
  * the worker is asked.
  */
-import { allocate, type ByteString, copyBytes } from '../base/bytes.js';
+import { allocate, type ByteString, copyBytes, ownedShortCopy, SHORT_BYTES } from '../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
 import type { Detail, Listed, Request } from '../protocol/messages.js';
@@ -144,10 +144,17 @@ export class CacheReader {
       if (found !== true) return found === MISS ? MISS : undefined;
 
       const length = this.#length;
+      if (target === undefined && this.#inlineAt > 0 && length <= SHORT_BYTES) {
+        const copy = ownedShortCopy(arena.view, this.#inlineAt, length);
+        if (!arena.holds(sequence)) continue;
+        arena.callerHits[0]++;
+        arena.callerHits[1]++;
+        return copy;
+      }
       const result =
         target === undefined ? allocate(length) : length < target.length ? target.subarray(0, length) : target;
       if (this.#inlineAt > 0) {
-        copyBytes(result, 0, arena.bytes, this.#inlineAt, length);
+        copyBytes(result, 0, arena.part(this.#inlineAt, length), 0, length);
         if (!arena.holds(sequence)) continue;
         arena.callerHits[1]++;
       } else if (!this.#copyBlocks(result, start % BLOCK_BYTES)) continue;
@@ -211,7 +218,7 @@ export class CacheReader {
       }
       length = Math.min(length, result.length - at);
       if (slot === HOLE) result.fill(0, at, at + length);
-      else copyBytes(result, at, arena.bytes, arena.offsetOf(slot) + skip, length);
+      else copyBytes(result, at, arena.part(arena.offsetOf(slot) + skip, length), 0, length);
       at += length;
     }
     for (let i = 0; i < count; i++) {

@@ -6,7 +6,7 @@
  * undo: after an error in mid-transaction this object is dropped, and the state is recovered from the device.
  */
 import { Allocator } from '../allocator/allocator.js';
-import { copyBytes, viewOf } from '../base/bytes.js';
+import { copyBytes, copyShort, SHORT_BYTES, viewOf } from '../base/bytes.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Arena } from '../cache/arena.js';
 import { BlockCache } from '../cache/cache.js';
@@ -128,7 +128,9 @@ export class Storage {
   }
 
   endPut(key: Key, at: number, length: number): void {
-    this.tree.put(key, this.body.bytes, at, length);
+    const { tree, body } = this;
+    if (length <= SHORT_BYTES) copyShort(tree.view, tree.place(key, length), body.view, at, length);
+    else tree.put(key, body.bytes, at, length);
   }
 
   put(key: Key, value: Uint8Array, from = 0, length = value.length): void {

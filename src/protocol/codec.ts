@@ -7,7 +7,8 @@ import {
   ownedCopy,
   readByteString,
   toByteString,
-  viewOf,
+  ownedShortCopy,
+  SHORT_BYTES,
   writeByteString,
 } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
@@ -48,6 +49,8 @@ export class Decoder {
   end: number;
   /** Where the next `data` field is copied to, if it fits. */
   into: Buffer | undefined;
+  readonly #buffer: ArrayBufferLike;
+  readonly #byteOffset: number;
 
   /** Without `copies`, `data` fields are views of `bytes`. */
   constructor(
@@ -56,6 +59,12 @@ export class Decoder {
   ) {
     this.view = dataViewOf(bytes);
     this.end = bytes.length;
+    this.#buffer = bytes.buffer;
+    this.#byteOffset = bytes.byteOffset;
+  }
+
+  part(at: number, length: number): Uint8Array {
+    return new Uint8Array(this.#buffer, this.#byteOffset + at, length);
   }
 
   over(at: number, length: number): this {
@@ -159,10 +168,11 @@ export function data(maxBytes: number): Codec<Uint8Array> {
       const at = input.skip(length);
       const { into } = input;
       if (into === undefined || into.length < length) {
-        return input.copies ? ownedCopy(input.bytes, at, length) : viewOf(input.bytes, at, length);
+        if (!input.copies) return input.part(at, length);
+        return length <= SHORT_BYTES ? ownedShortCopy(input.view, at, length) : ownedCopy(input.part(at, length));
       }
-      copyBytes(into, 0, input.bytes, at, length);
-      return into.subarray(0, length);
+      copyBytes(into, 0, input.part(at, length), 0, length);
+      return length === into.length ? into : into.subarray(0, length);
     },
   };
 }
@@ -224,17 +234,27 @@ export type Struct<F extends Fields> = { [K in Exclude<keyof F, OptionalIn<F>>]:
 export function struct<F extends Fields>(fields: F): Codec<Struct<F>> {
   const names = Object.keys(fields);
   const codecs = Object.values(fields);
-  const blank = Object.fromEntries(names.map((name) => [name, undefined]));
-  return {
-    write(out: Encoder, value: Struct<F>): void {
-      for (let i = 0; i < names.length; i++) codecs[i].write(out, (value as Record<string, unknown>)[names[i]]);
+  return (compiled(names, codecs) ?? {
+    write(out: Encoder, value: Record<string, unknown>): void {
+      for (const [i, name] of names.entries()) codecs[i].write(out, value[name]);
     },
-    read(input: Decoder): Struct<F> {
-      const value: Record<string, unknown> = { ...blank };
-      for (let i = 0; i < names.length; i++) value[names[i]] = codecs[i].read(input);
-      return value as Struct<F>;
-    },
-  };
+    read: (input: Decoder) => Object.fromEntries(names.map((name, i) => [name, codecs[i].read(input)])),
+  }) as Codec<Struct<F>>;
+}
+
+/**
+ * A struct's codec as code of its own, which runs several times faster than one loop that every struct shares. The
+ * names are this program's, never a user's. Undefined where Node has been told not to make code from strings.
+ */
+function compiled(names: string[], codecs: Codec<unknown>[]): Codec<unknown> | undefined {
+  const writes = names.map((name, i) => `c${i}.write(out, value.${name});`).join(' ');
+  const reads = names.map((name, i) => `${name}: c${i}.read(input)`).join(', ');
+  const source = `return { write(out, value) { ${writes} }, read(input) { return { ${reads} }; } };`;
+  try {
+    return new Function(...names.map((_, i) => `c${i}`), source)(...codecs);
+  } catch {
+    return undefined;
+  }
 }
 
 export type Union<F extends Fields> = { [K in keyof F]: { type: K } & Decoded<F[K]> }[keyof F];

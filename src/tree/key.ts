@@ -15,6 +15,15 @@ export class Key {
     return this;
   }
 
+  hash(): number {
+    const { view, length } = this;
+    let hash = length;
+    let i = 0;
+    for (; i + 4 <= length; i += 4) hash = Math.imul(hash ^ (hash >>> 15) ^ view.getInt32(i), 0x9e3779b1);
+    for (; i < length; i++) hash = Math.imul(hash ^ view.getUint8(i), 0x9e3779b1);
+    return hash ^ (hash >>> 16);
+  }
+
   /** Negative if this key sorts before the `length` bytes at `at`, positive if after. */
   compare(view: DataView, at: number, length: number): number {
     const own = this.view;

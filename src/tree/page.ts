@@ -9,7 +9,7 @@
  * A cell is u16 key length, u16 value length, key, value. An inner page's values are i32 child block and i32 child
  * checksum, and its first key is ignored: it stands for everything below the second.
  */
-import { copyBytes, dataViewOf } from '../base/bytes.js';
+import { copyBytes, copyShort, dataViewOf } from '../base/bytes.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Key } from './key.js';
 
@@ -116,7 +116,7 @@ export function insertCell(
   const cell = page + heap;
   view.setUint16(cell, key.length, true);
   view.setUint16(cell + 2, length, true);
-  copyBytes(bytes, cell + CELL_HEADER, key.bytes, 0, key.length);
+  copyShort(view, cell + CELL_HEADER, key.view, 0, key.length);
   return cell + CELL_HEADER + key.length;
 }
 
@@ -124,6 +124,7 @@ export function insertCell(
 export class PageBuilder {
   readonly #bytes = Buffer.alloc(2 * BLOCK_BYTES);
   readonly #view = dataViewOf(this.#bytes);
+  readonly #built = this.#bytes.subarray(0, BLOCK_BYTES);
 
   /** Takes a copy of the page whose cells `addCells` will add. */
   source(bytes: Buffer, page: number): this {
@@ -147,7 +148,8 @@ export class PageBuilder {
       const cell = cellOf(view, BLOCK_BYTES, index);
       const length = cellBytes(view, cell);
       heap -= length;
-      this.#bytes.copyWithin(heap, cell, cell + length);
+      if (length <= 128) copyShort(view, heap, view, cell, length);
+      else this.#bytes.copyWithin(heap, cell, cell + length);
       view.setUint16(SLOTS + 2 * count++, heap, true);
     }
     view.setUint16(COUNT, count, true);
@@ -164,6 +166,6 @@ export class PageBuilder {
   }
 
   finish(bytes: Buffer, page: number): void {
-    copyBytes(bytes, page, this.#bytes, 0, BLOCK_BYTES);
+    copyBytes(bytes, page, this.#built, 0, BLOCK_BYTES);
   }
 }

@@ -10,6 +10,8 @@ import { Key } from './key.js';
 import { cellOf, childAt, countOf, keyAt, keyLength, levelOf, search, valueAt, valueLength } from './page.js';
 
 export const MAX_DEPTH = 32;
+/** Of a cell's index in its page. */
+const INDEX_BITS = 10;
 
 export interface PageSource {
   readonly arena: Arena;
@@ -32,26 +34,54 @@ export class TreeReader {
   protected readonly indexes: number[] = new Array(MAX_DEPTH).fill(0);
   protected leafDepth = 0;
   readonly #source: PageSource;
+  readonly #arena: Arena;
   readonly #cursor = new Key();
 
   constructor(source: PageSource) {
     this.#source = source;
+    this.#arena = source.arena;
     this.bytes = source.arena.bytes;
     this.view = source.arena.view;
   }
 
   get rootBlock(): number {
-    return this.#source.arena.header[Header.root];
+    return this.#arena.header[Header.root];
   }
 
   /** The offset of a key's value, valid until the tree is next used, or -1. */
   find(key: Key): number {
-    const leaf = this.descend(key, false);
-    const index = search(this.view, leaf, key, 0);
-    if (index < 0) return -1;
-    const cell = cellOf(this.view, leaf, index);
-    this.valueLength = valueLength(this.view, cell);
-    return valueAt(this.view, cell);
+    const { view } = this;
+    const { hints } = this.#arena;
+    const hash = key.hash();
+    const hint = (2 * hash) & (hints.length - 1);
+    let cell = hints[hint] === hash ? this.#cellAt(hints[hint + 1], key) : -1;
+    if (cell < 0) {
+      const leaf = this.descend(key, false);
+      const index = search(view, leaf, key, 0);
+      if (index < 0) return -1;
+      hints[hint] = hash;
+      hints[hint + 1] = (this.#arena.slotAt(leaf) << INDEX_BITS) | index;
+      cell = cellOf(view, leaf, index);
+    }
+    this.valueLength = valueLength(view, cell);
+    return valueAt(view, cell);
+  }
+
+  /**
+   * The cell that a hint names, if it has the key. Any thread writes hints and nothing clears them, so none is trusted:
+   * but a key is in one leaf only, and a cached leaf that has it is that one.
+   */
+  #cellAt(place: number, key: Key): number {
+    const { view } = this;
+    const slot = place >>> INDEX_BITS;
+    const index = place & (2 ** INDEX_BITS - 1);
+    if (this.#arena.isPage[slot] !== 1) return -1;
+    const page = this.#arena.offsetOf(slot);
+    if (levelOf(view, page) > 0 || index >= countOf(view, page)) return -1;
+    const cell = cellOf(view, page, index);
+    if (key.compare(view, keyAt(cell), keyLength(view, cell)) !== 0) return -1;
+    this.#arena.touch(slot);
+    return cell;
   }
 
   /** Visits the records at and after `from`, in order. */

@@ -4,7 +4,7 @@
  * A page first changed after a checkpoint moves to a new block, so the checkpoint's tree stays whole on disk. The
  * ancestors of a dirty page are dirty, and a parent learns a child's checksum when the child is written back.
  */
-import { copyBytes, viewOf } from '../base/bytes.js';
+import { copyBytes } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { assert } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
@@ -69,8 +69,10 @@ class PinnedPages implements PageSource {
 
   page(block: number, checksum: number): number {
     let slot = this.arena.slotOf(block);
-    if (slot < 0) slot = this.store.loadPage(block, checksum);
-    else this.arena.touch(slot);
+    if (slot < 0) {
+      slot = this.store.loadPage(block, checksum);
+      this.arena.isPage[slot] = 1;
+    } else this.arena.touch(slot);
     this.store.cache.pin(slot);
     return this.arena.offsetOf(slot);
   }
@@ -115,19 +117,22 @@ export class Tree extends TreeReader {
   }
 
   put(key: Key, value: Uint8Array, from: number, length: number): void {
+    copyBytes(this.bytes, this.place(key, length), value, from, length);
+  }
+
+  /** Makes or resizes a record, and gives the offset at which the caller writes its value. */
+  place(key: Key, length: number): number {
     assert(key.length + length <= MAX_KEY_AND_VALUE_BYTES, 'a record fits half a page');
     const { view, bytes } = this;
     const leaf = this.descend(key, false);
     const found = search(view, leaf, key, 0);
     this.#dirtyPath();
-    let at: number;
-    if (found >= 0 && valueLength(view, cellOf(view, leaf, found)) === length) {
-      at = valueAt(view, cellOf(view, leaf, found));
-    } else {
-      if (found >= 0) removeCell(bytes, view, leaf, found);
-      at = this.#insert(this.leafDepth, found < 0 ? ~found : found, key, length);
+    if (found >= 0) {
+      const cell = cellOf(view, leaf, found);
+      if (valueLength(view, cell) === length) return valueAt(view, cell);
+      removeCell(bytes, view, leaf, found);
     }
-    copyBytes(bytes, at, value, from, length);
+    return this.#insert(this.leafDepth, found < 0 ? ~found : found, key, length);
   }
 
   delete(key: Key): boolean {
@@ -166,7 +171,7 @@ export class Tree extends TreeReader {
     }
     if (sealed.length >= limit) return undefined;
     sealed.push(slot);
-    return checksum(viewOf(this.bytes, page, BLOCK_BYTES)) | 0;
+    return checksum(this.#arena.part(page, BLOCK_BYTES)) | 0;
   }
 
   #blockOf(page: number): number {
@@ -198,6 +203,7 @@ export class Tree extends TreeReader {
     const page = this.#arena.offsetOf(slot);
     this.#builder.start(level, this.generation).finish(this.bytes, page);
     this.#cache.publish(slot, block, 'dirty');
+    this.#arena.isPage[slot] = 1;
     this.pageCount++;
     return page;
   }
