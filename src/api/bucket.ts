@@ -3,7 +3,7 @@ import type { Readable } from 'node:stream';
 import { type ByteString, fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS } from '../base/limits.js';
-import { type Op, spawn, waitAll } from '../base/op.js';
+import { Future, type Op, spawn, waitAll } from '../base/op.js';
 import { MISS } from '../partition/cache-reader.js';
 import type { Committed } from '../protocol/messages.js';
 import { escapeName, unescapeName } from '../vfs/escape.js';
@@ -128,33 +128,31 @@ export class Bucket {
   }
 
   /** Readers see the old value or the new one. A Uint8Array must not change until the call settles. */
-  async put(key: string, value: given.Value, options?: given.PutOptions): Promise<{ version: number }> {
-    const sources: IterableSource[] = [];
+  put(key: string, value: given.Value, options?: given.PutOptions): Promise<{ version: number }> {
     try {
       const settings = settingsOf(options, PUT_KEYS);
-      const write = this.#putting(key, value, options, options?.signal, sources);
-      return versionOf(
-        await this.#session.run(this.#ordering.run(write.name, writeKey(this.#session, write, settings))),
-      );
+      const sources: IterableSource[] = [];
+      const putting = this.#session.run(this.#put(this.#putting(key, value, options, options?.signal, sources), settings));
+      return sources.length === 0 ? putting : putting.finally(() => void sources[0].abandon());
     } catch (error) {
-      for (const source of sources) source.abandon();
-      throw asBucketError(error);
+      return Promise.reject(error);
     }
   }
 
   /** The value, or a range of it, in a Buffer that is the caller's. */
-  async get(key: string, range?: given.Range): Promise<Buffer | undefined> {
-    const session = this.#session;
-    const name = given.checkKey(key);
-    const { start, end } = rangeOf(range);
-    const shard = this.#shardOf(name);
-    // A loop of gets that the cache answers must still let timers and replies in.
-    const cached =
-      session.isOpen && session.transport.turn() === undefined
-        ? cachedValue(session, shard, name, start, end)
-        : undefined;
-    if (cached !== MISS && cached !== undefined) return cached;
-    return this.#run(this.#read(shard, name, start, end, cached !== MISS));
+  get(key: string, range?: given.Range): Promise<Buffer | undefined> {
+    try {
+      const session = this.#session;
+      const name = given.checkKey(key);
+      const { start, end } = rangeOf(range);
+      const shard = this.#shardOf(name);
+      // A loop of gets that the cache answers must still let timers and replies in.
+      const turn = session.transport.turn();
+      const cached = turn === undefined && session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
+      return cached === MISS ? session.run(this.#read(shard, name, start, end, turn)) : Promise.resolve(cached);
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** As `get`. It blocks the thread unless the value is cached. */
@@ -248,10 +246,28 @@ export class Bucket {
     return yield* op;
   }
 
-  *#read(shard: Shard, name: ByteString, start: number, end: number, mayBeCached: boolean): Op<Buffer | undefined> {
-    if (mayBeCached) yield* this.#session.pause();
-    const cached = mayBeCached ? cachedValue(this.#session, shard, name, start, end) : MISS;
-    return cached === MISS ? yield* readValue(this.#session, shard, name, start, end) : cached;
+  *#put(write: KeyWrite, settings: WriteSettings): Op<{ version: number }> {
+    const turn = new Future();
+    try {
+      const earlier = this.#ordering.enter(write.name, turn);
+      if (earlier !== undefined) yield* earlier;
+      return versionOf(yield* writeKey(this.#session, write, settings));
+    } catch (error) {
+      throw asBucketError(error);
+    } finally {
+      this.#ordering.leave(write.name, turn);
+    }
+  }
+
+  /** With a `turn` of the event loop to wait for, the cache has not been tried yet. */
+  *#read(shard: Shard, name: ByteString, start: number, end: number, turn: Future | undefined): Op<Buffer | undefined> {
+    if (turn !== undefined) yield turn;
+    const cached = turn === undefined ? MISS : cachedValue(this.#session, shard, name, start, end);
+    try {
+      return cached === MISS ? yield* readValue(this.#session, shard, name, start, end) : cached;
+    } catch (error) {
+      throw asBucketError(error);
+    }
   }
 
   *#clear(prefix: ByteString): Op<number> {

@@ -43,7 +43,9 @@ export class Future<T = void> {
     this.settled = true;
     this.#failed = failed;
     this.#outcome = outcome;
-    this.#waiter?.();
+    const waiter = this.#waiter;
+    this.#waiter = undefined;
+    waiter?.();
   }
 }
 
@@ -54,8 +56,8 @@ export function* wait<T>(future: Future<T>): Op<T> {
   return future.result();
 }
 
-/** Runs an operation to its end, and calls one of the two functions, perhaps before returning. */
-export function drive<T>(op: Op<T>, resolve: (value: T) => void, reject: (error: unknown) => void): void {
+/** Runs an operation to its end, and calls `resolve` or `reject` and then `ended`, perhaps before returning. */
+export function drive<T>(op: Op<T>, resolve: (value: T) => void, reject: (error: unknown) => void, ended?: () => void): void {
   const resume = (): void => {
     let step: IteratorResult<Future<unknown>, T>;
     try {
@@ -63,10 +65,14 @@ export function drive<T>(op: Op<T>, resolve: (value: T) => void, reject: (error:
       while (!step.done && step.value.settled);
     } catch (error) {
       reject(error);
+      ended?.();
       return;
     }
-    if (step.done) resolve(step.value);
-    else step.value.onSettled(resume);
+    if (!step.done) step.value.onSettled(resume);
+    else {
+      resolve(step.value);
+      ended?.();
+    }
   };
   resume();
 }

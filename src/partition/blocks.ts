@@ -102,7 +102,7 @@ export class Blocks implements PageStore {
     if (slot < 0) return false;
     this.#counts.hits++;
     if (from === 0) this.#arena.touch(slot);
-    copyBytes(target, at, this.#arena.bytes, this.#arena.offsetOf(slot) + from, length);
+    copyBytes(target, at, this.#arena.part(this.#arena.offsetOf(slot) + from, length), 0, length);
     return true;
   }
 
@@ -148,17 +148,18 @@ export class Blocks implements PageStore {
 
   /** Sets the content of a block that is new or still dirty, and gives its checksum. */
   store(block: number, source: Uint8Array, from: number): number {
+    const content = source.length === BLOCK_BYTES ? source : viewOf(source, from, BLOCK_BYTES);
     let slot = this.#arena.slotOf(block);
     if (slot < 0) {
       this.cache.unpinAll();
-      slot = this.#install(block, source, from, 'dirty');
+      slot = this.#install(block, content, 0, 'dirty');
     } else {
       this.cache.beginChange();
       this.cache.rewrite(slot);
-      copyBytes(this.#arena.bytes, this.#arena.offsetOf(slot), source, from, BLOCK_BYTES);
+      copyBytes(this.#arena.bytes, this.#arena.offsetOf(slot), content, 0, BLOCK_BYTES);
     }
     this.#uncommitted.add(slot);
-    this.#checksums[slot] = this.checksumOf(source, from);
+    this.#checksums[slot] = checksum(content);
     return this.#checksums[slot];
   }
 
@@ -177,11 +178,12 @@ export class Blocks implements PageStore {
 
   /** Accounts in `body` for all uncommitted data. A block that has ridden before must ride again. */
   commitData(body: RecordBody, ride: boolean): void {
+    if (this.#uncommitted.size === 0) return;
     const direct: number[] = [];
     for (const slot of this.#uncommitted) {
       const block = this.#arena.blocks[slot];
       if (ride || this.#ridden.has(slot)) {
-        body.data(block, this.#arena.bytes, this.#arena.offsetOf(slot));
+        body.data(block, this.#arena.part(this.#arena.offsetOf(slot), BLOCK_BYTES), 0);
         this.#ridden.add(slot);
       } else {
         body.written(block, this.#checksums[slot]);
@@ -220,16 +222,28 @@ export class Blocks implements PageStore {
     slots.sort((a, b) => blocks[a] - blocks[b]);
     for (let first = 0; first < slots.length; ) {
       const block = blocks[slots[first]];
-      let count = 0;
-      for (; count < MAX_EXTENT_BLOCKS && first + count < slots.length; count++) {
-        const slot = slots[first + count];
-        if (blocks[slot] !== block + count) break;
-        copyBytes(this.#staging, count * BLOCK_BYTES, arena.bytes, arena.offsetOf(slot), BLOCK_BYTES);
-      }
-      this.#device.write(viewOf(this.#staging, 0, count * BLOCK_BYTES), block * BLOCK_BYTES);
+      const most = Math.min(MAX_EXTENT_BLOCKS, slots.length - first);
+      let count = 1;
+      while (count < most && blocks[slots[first + count]] === block + count) count++;
+      this.#device.write(this.#gather(slots, first, count), block * BLOCK_BYTES);
       first += count;
     }
     for (const slot of slots) this.cache.markClean(slot);
+  }
+
+  /** The content of some slots in one piece: where it lies if they are neighbours, and otherwise as a copy. */
+  #gather(slots: number[], first: number, count: number): Uint8Array {
+    const arena = this.#arena;
+    for (let done = 0; done < count; ) {
+      const slot = slots[first + done];
+      let run = 1;
+      while (done + run < count && slots[first + done + run] === slot + run) run++;
+      const part = arena.part(arena.offsetOf(slot), run * BLOCK_BYTES);
+      if (run === count) return part;
+      copyBytes(this.#staging, done * BLOCK_BYTES, part, 0, part.length);
+      done += run;
+    }
+    return viewOf(this.#staging, 0, count * BLOCK_BYTES);
   }
 
   #install(block: number, source: Uint8Array, from: number, use: 'read' | 'prefetched' | 'dirty'): number {

@@ -59,11 +59,12 @@ export class CallerEnd {
   readonly #setup: CallerSetup;
   readonly #partition: number;
   readonly #worker: Doorbell;
-  readonly #sent = new Map<number, PendingCall>();
+  /** By id. Not a Map: the tables that one outgrows keep settled calls alive until a full garbage collection. */
+  #sent: (PendingCall | undefined)[] = [];
+  #freeIds: number[] = [];
   #firstWaiting: PendingCall | undefined;
   #lastWaiting: PendingCall | undefined;
   #attachment: Attachment | undefined;
-  #nextId = 0;
 
   constructor(setup: CallerSetup, partition: number) {
     this.control = setup.control;
@@ -73,7 +74,7 @@ export class CallerEnd {
   }
 
   get isIdle(): boolean {
-    return this.#sent.size === 0 && this.#firstWaiting === undefined;
+    return this.#sent.length === this.#freeIds.length && this.#firstWaiting === undefined;
   }
 
   /** The partition's cache, once its present worker has answered a call. */
@@ -159,13 +160,14 @@ export class CallerEnd {
   }
 
   #detach(error: Error): void {
-    const sent = [...this.#sent.values()];
-    this.#sent.clear();
+    const sent = this.#sent;
+    this.#sent = [];
+    this.#freeIds = [];
     this.#attachment?.inbox?.close();
     this.#attachment?.memory.close();
     this.#attachment = undefined;
     this.#worker.ring();
-    for (const call of sent) call.reject(error);
+    for (const call of sent) call?.reject(error);
   }
 
   #failWaiting(error: Error): void {
@@ -175,11 +177,10 @@ export class CallerEnd {
   }
 
   #write({ requests }: Attachment, call: PendingCall): void {
-    const id = this.#nextId;
-    this.#nextId = (id + 1) & 0x3fffffff;
+    const id = this.#freeIds.pop() ?? this.#sent.length;
+    this.#sent[id] = call;
     writeCall(encoder.reset(), id, call.type, call.issuedMs, call.request);
-    requests.write(encoder.bytes, encoder.length);
-    this.#sent.set(id, call);
+    requests.write(encoder);
   }
 
   #sendWaiting(attachment: Attachment): boolean {
@@ -206,8 +207,9 @@ export class CallerEnd {
       if (attachment.inbox !== undefined) this.#adopt(attachment, receive(attachment.inbox));
       bytes += input.end - input.at;
       const id = peekId(input);
-      const call = this.#sent.get(id)!;
-      this.#sent.delete(id);
+      const call = this.#sent[id]!;
+      this.#sent[id] = undefined;
+      this.#freeIds.push(id);
       input.into = call.into;
       let reply: unknown;
       try {

@@ -4,8 +4,8 @@
  * A frame is a length word, a flag word and its bytes, padded to 8. It never wraps: a marker sends the reader back to
  * the start. A message longer than half the ring travels as several frames, which the reader joins.
  */
-import { copyBytes, ownedCopy } from '../base/bytes.js';
-import { Decoder } from '../protocol/codec.js';
+import { copyBytes, copyShort, dataViewOf, ownedCopy, SHORT_BYTES } from '../base/bytes.js';
+import { Decoder, type Encoder } from '../protocol/codec.js';
 
 /** Each side's position has a cache line of its own. */
 const Word = { head: 0, tail: 16, writerWaits: 32 } as const;
@@ -30,6 +30,7 @@ class RingMemory {
 }
 
 export class RingWriter extends RingMemory {
+  readonly #view = dataViewOf(this.bytes);
   #head = 0;
   #seenTail = 0;
   /** What did not fit, and how much of the first of it has gone since. */
@@ -41,10 +42,10 @@ export class RingWriter extends RingMemory {
     return this.#overflow.length > 0;
   }
 
-  /** Takes the first `length` bytes of `source` as one message. */
-  write(source: Uint8Array, length: number): void {
-    const sent = this.#overflow.length === 0 ? this.#push(source, 0, length) : 0;
-    if (sent < length) this.#overflow.push(ownedCopy(source, sent, length - sent));
+  /** Takes the first `length` bytes as one message. */
+  write({ bytes, view, length }: Pick<Encoder, 'bytes' | 'view' | 'length'>): void {
+    const sent = this.#overflow.length === 0 ? this.#push(bytes, view, 0, length) : 0;
+    if (sent < length) this.#overflow.push(ownedCopy(bytes, sent, length - sent));
   }
 
   /** Moves on what did not fit. True if the reader has something new. */
@@ -52,7 +53,7 @@ export class RingWriter extends RingMemory {
     const before = this.#head;
     let done = 0;
     for (const rest of this.#overflow) {
-      this.#sentBytes = this.#push(rest, this.#sentBytes, rest.length);
+      this.#sentBytes = this.#push(rest, dataViewOf(rest), this.#sentBytes, rest.length);
       if (this.#sentBytes < rest.length) break;
       this.#sentBytes = 0;
       done++;
@@ -61,7 +62,7 @@ export class RingWriter extends RingMemory {
     return this.#head !== before;
   }
 
-  #push(source: Uint8Array, start: number, end: number): number {
+  #push(source: Uint8Array, view: DataView, start: number, end: number): number {
     const capacity = this.bytes.length;
     let from = start;
     while (from < end) {
@@ -76,7 +77,8 @@ export class RingWriter extends RingMemory {
       }
       this.words[at >> 2] = length;
       this.words[(at >> 2) + 1] = from + length < end ? 1 : 0;
-      copyBytes(this.bytes, at + FRAME_HEADER_BYTES, source, from, length);
+      if (length <= SHORT_BYTES) copyShort(this.#view, at + FRAME_HEADER_BYTES, view, from, length);
+      else copyBytes(this.bytes, at + FRAME_HEADER_BYTES, source, from, length);
       from += length;
       this.#head = (this.#head + skipped + size) | 0;
       Atomics.store(this.header, Word.head, this.#head);

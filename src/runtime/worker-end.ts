@@ -103,7 +103,7 @@ export class WorkerEnd implements RequestQueue, Caller {
   }
 
   #send(): void {
-    this.#replies.write(encoder.bytes, encoder.length);
+    this.#replies.write(encoder);
     this.doorbell.ring();
   }
 }

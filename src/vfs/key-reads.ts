@@ -80,17 +80,21 @@ function* readHeld(
 }
 
 export function holdValue(session: Session, shard: Shard, name: ByteString): Op<HeldValue | undefined> {
-  return session.retrying(function* () {
-    const entry = yield* session.names.lookup(shard.node, name);
-    return entry?.kind === Kind.file ? { node: entry, inode: yield* session.files.hold(entry, true) } : undefined;
-  });
+  return session.retrying(() => holdOnce(session, shard, name));
+}
+
+function* holdOnce(session: Session, shard: Shard, name: ByteString): Op<HeldValue | undefined> {
+  const entry = yield* session.names.lookup(shard.node, name);
+  return entry?.kind === Kind.file ? { node: entry, inode: yield* session.files.hold(entry, true) } : undefined;
 }
 
 export function describeKey(session: Session, shard: Shard, name: ByteString): Op<KeyDetail | undefined> {
-  return session.retrying(function* () {
-    const entry = yield* session.names.lookup(shard.node, name);
-    return entry?.kind === Kind.file ? { name, entry, detail: yield* session.files.describe(entry) } : undefined;
-  });
+  return session.retrying(() => describeOnce(session, shard, name));
+}
+
+function* describeOnce(session: Session, shard: Shard, name: ByteString): Op<KeyDetail | undefined> {
+  const entry = yield* session.names.lookup(shard.node, name);
+  return entry?.kind === Kind.file ? { name, entry, detail: yield* session.files.describe(entry) } : undefined;
 }
 
 export interface KeyRange {

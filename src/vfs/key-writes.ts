@@ -4,15 +4,16 @@
  * A small value that belongs beside its name takes one request. Any other is first staged, as an inode without a name,
  * and then named by the transaction, so that it appears whole or not at all. A crash or a failure frees what was staged.
  */
-import type { ByteString } from '../base/bytes.js';
+import { type ByteString, NO_BYTES } from '../base/bytes.js';
 import { codeOf } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import { type Future, type Op, spawn, waitAll } from '../base/op.js';
+import { isMisdirected } from '../protocol/locate.js';
 import type { Committed } from '../protocol/messages.js';
 import { type Entry, Kind, type NodeRef } from '../protocol/nodes.js';
 import type { Put, Step } from '../protocol/steps.js';
 import { onFirstWithRoom, partitionsFor } from './placing.js';
-import { call, transact } from './router.js';
+import { transact } from './router.js';
 import type { Session } from './session.js';
 import type { Shard } from './shards.js';
 
@@ -85,10 +86,12 @@ const needsCare = (error: unknown): boolean => ['EAGAIN', 'EREMOTE', 'ENOSPC'].i
 export function* writeKey(session: Session, write: KeyWrite, settings: WriteSettings): Op<Committed> {
   settings.checkAborted?.();
   if (session.watched || !canBeCarried(session, write)) return yield* writeKeys(session, [write], settings);
+  const answer = session.transport.send(write.shard.node.partition, 'put', { put: putOf(write), synced: settings.synced });
+  yield answer;
   try {
-    return yield* call(session.transport, write.shard.node, 'put', { put: putOf(write), synced: settings.synced });
+    return answer.result();
   } catch (error) {
-    if (!needsCare(error)) throw error;
+    if (!needsCare(error) && !isMisdirected(error)) throw error;
   }
   return yield* writeKeys(session, [write], settings);
 }
@@ -156,29 +159,23 @@ class KeyTransaction {
   }
 
   *#stage(write: KeyWrite, partitions: number[]): Op {
+    const node = yield* onFirstWithRoom(partitions, (partition) => this.#stageOn(partition, write));
+    this.staged.set(write, node);
+    if (typeof write.value === 'function') yield* write.value(node);
+  }
+
+  *#stageOn(partition: number, { value, metadata, shard: { policy } }: KeyWrite): Op<NodeRef> {
     const { files } = this.#session;
-    const { staged } = this;
-    const { checkAborted } = this.#settings;
-    const { value, metadata, shard } = write;
-    const content = typeof value === 'object' && value.length <= PIECE_BYTES ? value : undefined;
-    const node = yield* onFirstWithRoom(partitions, function* (partition) {
-      const made = yield* files.stage(partition, {
-        kind: Kind.file,
-        mode: 0o644,
-        policy: shard.policy,
-        content,
-        metadata,
-      });
-      try {
-        if (typeof value === 'object' && content === undefined) yield* files.write(made, 0, value, { checkAborted });
-      } catch (error) {
-        yield* files.release(made);
-        throw error;
-      }
-      return made;
-    });
-    staged.set(write, node);
-    if (typeof value === 'function') yield* value(node);
+    const bytes = typeof value === 'object' ? value : NO_BYTES;
+    const content = bytes.length <= PIECE_BYTES ? bytes : undefined;
+    const node = yield* files.stage(partition, { kind: Kind.file, mode: 0o644, policy, content, metadata });
+    try {
+      if (content === undefined) yield* files.write(node, 0, bytes, { checkAborted: this.#settings.checkAborted });
+    } catch (error) {
+      yield* files.release(node);
+      throw error;
+    }
+    return node;
   }
 
   /** Without `looks`, it takes the present values to be beside their names and the buckets' policies to be as last seen. */

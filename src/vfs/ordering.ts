@@ -2,12 +2,15 @@
 import { Future, type Op } from '../base/op.js';
 
 const ending: Future[] = [];
+let isEnding = false;
 
 /** Each operation that ends starts the next. A long queue of those that end at once must not grow the stack. */
 function end(turn: Future): void {
-  if (ending.push(turn) > 1) return;
-  for (const next of ending) next.resolve();
-  ending.length = 0;
+  ending.push(turn);
+  if (isEnding) return;
+  isEnding = true;
+  while (ending.length > 0) ending.pop()!.resolve();
+  isEnding = false;
 }
 
 export class Ordering {
@@ -20,17 +23,27 @@ export class Ordering {
   }
 
   *run<T>(key: string, op: Op<T>): Op<T> {
-    const earlier = this.#turns.get(key);
     const turn = new Future();
-    this.#turns.set(key, turn);
     try {
-      if (this.#sweeps.length > 0) yield* this.#sweepsOver(key);
-      if (earlier !== undefined) yield earlier;
+      const earlier = this.enter(key, turn);
+      if (earlier !== undefined) yield* earlier;
       return yield* op;
     } finally {
-      if (this.#turns.get(key) === turn) this.#turns.delete(key);
-      end(turn);
+      this.leave(key, turn);
     }
+  }
+
+  /** Joins the key's queue, and gives what to wait for first. `leave` must follow, after that wait. */
+  enter(key: string, turn: Future): Future[] | undefined {
+    const earlier = this.#turns.get(key);
+    this.#turns.set(key, turn);
+    if (this.#sweeps.length === 0) return earlier && [earlier];
+    return earlier === undefined ? this.#sweepsOver(key) : [earlier, ...this.#sweepsOver(key)];
+  }
+
+  leave(key: string, turn: Future): void {
+    if (this.#turns.get(key) === turn) this.#turns.delete(key);
+    end(turn);
   }
 
   /** Takes its place in the queues of all its keys at once, so that two such operations cannot wait for each other. */

@@ -81,19 +81,7 @@ export class Session {
   run<T>(op: Op<T>): Promise<T> {
     if (!this.#isOpen) return Promise.reject(this.#closedBy ?? closed());
     this.#running++;
-    return new Promise((resolve, reject) => {
-      drive(
-        op,
-        (value) => {
-          resolve(value);
-          this.#leave();
-        },
-        (error) => {
-          reject(error);
-          this.#leave();
-        },
-      );
-    });
+    return new Promise((resolve, reject) => drive(op, resolve, reject, this.#leave));
   }
 
   runSync<T>(op: Op<T>): T {
@@ -200,9 +188,9 @@ export class Session {
     this.transport.close();
   }
 
-  #leave(): void {
+  readonly #leave = (): void => {
     if (--this.#running === 0) this.#drained?.resolve();
-  }
+  };
 }
 
 const closed = (): Error => coded('ECLOSED', 'the store or the view is closed');

@@ -7,6 +7,8 @@ import { RingReader, RingWriter, ringBytes } from '#dist/runtime/ring.js';
 
 const CAPACITY = 256;
 
+const encoded = (bytes) => ({ bytes, view: new DataView(bytes.buffer, bytes.byteOffset), length: bytes.length });
+
 function take(reader) {
   const input = reader.peek();
   if (input === undefined) return undefined;
@@ -31,7 +33,7 @@ test('messages of any size arrive whole and in order, however writes and reads i
       if (each === 'flush') writer.flush();
       else if (each === 'read') received.push(...[take(reader)].filter(Boolean));
       else {
-        writer.write(each, each.length);
+        writer.write(encoded(each));
         sent.push(Buffer.from(each).toString('hex'));
       }
     }
@@ -48,7 +50,7 @@ test('a writer that found the ring full is woken once, when there is room', () =
   const writer = new RingWriter(memory, 0, CAPACITY);
   let wakes = 0;
   const reader = new RingReader(memory, 0, CAPACITY, false, () => wakes++);
-  while (!writer.isBacklogged) writer.write(Buffer.alloc(56), 56);
+  while (!writer.isBacklogged) writer.write(encoded(Buffer.alloc(56)));
   expect([writer.flush(), wakes]).toEqual([false, 0]);
   take(reader);
   take(reader);
@@ -65,7 +67,7 @@ test('two threads that sleep whenever they can lose no message and no wake-up', 
       const [reader, own] = words.map((word) => new Doorbell(word));
       const writer = new RingWriter(memory, 0, ${CAPACITY});
       for (let index = 0; index < count; index++) {
-        writer.write(Buffer.alloc(1 + (index % 300), index), 1 + (index % 300));
+        writer.write((${encoded})(Buffer.alloc(1 + (index % 300), index)));
         reader.ring();
         for (let seen = own.count; writer.isBacklogged; seen = own.count) {
           if (writer.flush()) reader.ring();
