@@ -1,6 +1,7 @@
 /** Sets up each mechanism of the engine alone, and gives the operations to time on it. */
 
 import { Allocator, classFor } from '#dist/allocator/allocator.js';
+import { dataViewOf } from '#dist/base/bytes.js';
 import { BLOCK_BYTES } from '#dist/base/limits.js';
 import { Arena } from '#dist/cache/arena.js';
 import { BlockCache } from '#dist/cache/cache.js';
@@ -27,12 +28,14 @@ function ring(): Operations {
   const memory = new SharedArrayBuffer(ringBytes(capacityBytes));
   const writer = new RingWriter(memory, 0, capacityBytes);
   const reader = new RingReader(memory, 0, capacityBytes, false, () => {});
-  const pass = (message: Buffer) => () => {
-    writer.write(message, message.length);
+  const bytes = valueAt(0, BLOCK_BYTES);
+  const view = dataViewOf(bytes);
+  const pass = (length: number) => () => {
+    writer.write({ bytes, view, length });
     verify(reader.peek(), 'a frame is missing');
     reader.drop();
   };
-  return { 'write and take 64 B': pass(valueAt(0, 64)), 'write and take 4 KiB': pass(valueAt(0, BLOCK_BYTES)) };
+  return { 'write and take 64 B': pass(64), 'write and take 4 KiB': pass(BLOCK_BYTES) };
 }
 
 function tree({ treeKeys }: Sizes): Operations {

@@ -132,7 +132,9 @@ export class Bucket {
     try {
       const settings = settingsOf(options, PUT_KEYS);
       const sources: IterableSource[] = [];
-      const putting = this.#session.run(this.#put(this.#putting(key, value, options, options?.signal, sources), settings));
+      const putting = this.#session.run(
+        this.#put(this.#putting(key, value, options, options?.signal, sources), settings),
+      );
       return sources.length === 0 ? putting : putting.finally(() => void sources[0].abandon());
     } catch (error) {
       return Promise.reject(error);

@@ -2,7 +2,7 @@
 import { closeSync, mkdirSync, openSync, rmSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { coded, codeOf, messageOf } from '../base/errors.js';
-import { tryLock } from '../base/libc.js';
+import { trimHeap, tryLock } from '../base/libc.js';
 import type { StoreConfig } from '../protocol/config.js';
 import { Control } from '../runtime/control.js';
 import { Host } from '../runtime/host.js';
@@ -115,6 +115,7 @@ export class Owner {
   async close(): Promise<void> {
     const failure = await this.#stopAll();
     closeSync(this.#lock);
+    trimHeap();
     if (failure !== undefined) throw failure.reason;
   }
 

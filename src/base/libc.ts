@@ -5,6 +5,7 @@
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { constants } from 'node:os';
+import { roundUp } from './bytes.js';
 import { coded, messageOf } from './errors.js';
 
 type Koffi = typeof import('koffi');
@@ -15,6 +16,9 @@ const PROTOTYPES = {
   sched_setaffinity: 'int sched_setaffinity(int thread, size_t maskBytes, const uint8_t *mask)',
   sched_yield: 'int sched_yield()',
   fallocate: 'int fallocate(int fd, int mode, int64_t offset, int64_t length)',
+  sync_file_range: 'int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags)',
+  madvise: 'int madvise(uintptr_t address, size_t length, int advice)',
+  malloc_trim: 'int malloc_trim(size_t keptBytes)',
   posix_fadvise: 'int posix_fadvise(int fd, int64_t offset, int64_t length, int advice)',
 };
 type CallName = keyof typeof PROTOTYPES;
@@ -23,6 +27,9 @@ const LOCK = { shared: 1, exclusive: 2 };
 const LOCK_NONBLOCKING = 4;
 const FALLOCATE_PUNCH_KEEPING_SIZE = 3;
 const ADVICE = { normal: 0, random: 1, sequential: 2, willneed: 3, dontneed: 4 };
+const START_WRITEBACK = 2;
+const HUGE_PAGES = 14;
+const HUGE_PAGE_BYTES = 2 * 1024 * 1024;
 const MAX_CPUS = 8192;
 
 let library: { koffi: Koffi; libc: ReturnType<Koffi['load']> } | Error | undefined;
@@ -126,6 +133,26 @@ export function punchHole(fd: number, positionBytes: number, lengthBytes: number
 /** Tells the host's page cache how a range will be used. A length of 0 reaches the end of the file. */
 export function fadvise(fd: number, positionBytes: number, lengthBytes: number, advice: keyof typeof ADVICE): boolean {
   return bind('posix_fadvise')?.(fd, positionBytes, lengthBytes, ADVICE[advice]) === 0;
+}
+
+/** Starts writing a range to the disk, and does not wait. A failure is left for the next sync to report. */
+export function startWriteback(fd: number, positionBytes: number, lengthBytes: number): void {
+  bind('sync_file_range')?.(fd, positionBytes, lengthBytes, START_WRITEBACK);
+}
+
+/** Asks for huge pages under some memory, which then takes far fewer faults and misses of the TLB. */
+export function adviseHugePages(view: Uint8Array): void {
+  const madvise = bind('madvise');
+  if (madvise === undefined) return;
+  const address = addressOf(view);
+  const start = roundUp(address, HUGE_PAGE_BYTES);
+  const lengthBytes = Math.floor((address + view.length - start) / HUGE_PAGE_BYTES) * HUGE_PAGE_BYTES;
+  if (lengthBytes > 0) madvise(start, lengthBytes, HUGE_PAGES);
+}
+
+/** Gives freed memory back to the system. glibc would keep what each ended thread had used. */
+export function trimHeap(): void {
+  bind('malloc_trim')?.(0);
 }
 
 /** Where a view's first byte lies in memory. */

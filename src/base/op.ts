@@ -57,7 +57,12 @@ export function* wait<T>(future: Future<T>): Op<T> {
 }
 
 /** Runs an operation to its end, and calls `resolve` or `reject` and then `ended`, perhaps before returning. */
-export function drive<T>(op: Op<T>, resolve: (value: T) => void, reject: (error: unknown) => void, ended?: () => void): void {
+export function drive<T>(
+  op: Op<T>,
+  resolve: (value: T) => void,
+  reject: (error: unknown) => void,
+  ended?: () => void,
+): void {
   const resume = (): void => {
     let step: IteratorResult<Future<unknown>, T>;
     try {

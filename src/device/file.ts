@@ -19,7 +19,7 @@ import { dirname } from 'node:path';
 import { asBuffer, copyBytes } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
-import { addressOf, fadvise, fallocate, punchHole, tryLock } from '../base/libc.js';
+import { addressOf, fadvise, fallocate, punchHole, startWriteback, tryLock } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Copy } from './device.js';
 
@@ -32,6 +32,8 @@ export interface FileDeviceOptions {
 }
 
 const BOUNCE_BYTES = 1024 * 1024;
+/** A write this long starts for the disk at once, so that the disk works while the next is prepared. */
+const EAGER_BYTES = 128 * 1024;
 /** Partition tables and the superblocks of file systems, LVM and RAID lie this close to one end of a device. */
 const SIGNATURE_BYTES = 1024 * 1024;
 const HOST_IS_FULL = new Set(['ENOSPC', 'EDQUOT', 'EFBIG']);
@@ -117,6 +119,8 @@ class FileDevice implements Copy {
     } catch (error) {
       throw deviceError('write', this.#path, error);
     }
+    if (source.length >= EAGER_BYTES && this.#bounce === undefined)
+      startWriteback(this.#fd, positionBytes, source.length);
   }
 
   sync(): void {

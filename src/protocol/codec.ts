@@ -5,10 +5,10 @@ import {
   dataViewOf,
   fromByteString,
   ownedCopy,
-  readByteString,
-  toByteString,
   ownedShortCopy,
+  readByteString,
   SHORT_BYTES,
+  toByteString,
   writeByteString,
 } from '../base/bytes.js';
 import { coded } from '../base/errors.js';

@@ -6,7 +6,7 @@ import { statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { realClock } from '../base/clock.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
-import { cpusOfNumaNode, missingFeatures, pinThread } from '../base/libc.js';
+import { adviseHugePages, cpusOfNumaNode, missingFeatures, pinThread } from '../base/libc.js';
 import { Arena } from '../cache/arena.js';
 import type { Device } from '../device/device.js';
 import { DISK_MODELS, ModelDevice } from '../device/model.js';
@@ -101,6 +101,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const identity = { storeId: control.config.storeId, id, name, path };
   const cpus = pin(config);
   const arena = Arena.create(config.cacheBytes);
+  adviseHugePages(arena.bytes);
   // Memory comes from the node of the thread that first touches it.
   if (cpus !== undefined) arena.bytes.fill(0, arena.offsetOf(0));
 

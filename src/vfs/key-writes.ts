@@ -86,7 +86,10 @@ const needsCare = (error: unknown): boolean => ['EAGAIN', 'EREMOTE', 'ENOSPC'].i
 export function* writeKey(session: Session, write: KeyWrite, settings: WriteSettings): Op<Committed> {
   settings.checkAborted?.();
   if (session.watched || !canBeCarried(session, write)) return yield* writeKeys(session, [write], settings);
-  const answer = session.transport.send(write.shard.node.partition, 'put', { put: putOf(write), synced: settings.synced });
+  const answer = session.transport.send(write.shard.node.partition, 'put', {
+    put: putOf(write),
+    synced: settings.synced,
+  });
   yield answer;
   try {
     return answer.result();
