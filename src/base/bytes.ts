@@ -57,7 +57,7 @@ class Slab {
   }
 
   take(length: number): Buffer {
-    if (this.#usedBytes + length > this.#sizeBytes) {
+    if (this.#usedBytes + length >= this.#sizeBytes) {
       this.#buffer = Buffer.allocUnsafeSlow(this.#sizeBytes).buffer;
       markAsUntransferable(this.#buffer);
       this.view = new DataView(this.#buffer);

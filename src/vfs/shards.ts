@@ -74,6 +74,16 @@ function* adopt(session: Session, node: NodeRef, inode: Inode, { qos }: Wishes):
   return policy;
 }
 
+/** A shard on a failed partition fails the calls on its own keys, and not the whole bucket. */
+function* adoptShard(session: Session, node: NodeRef, wishes: Wishes): Op<ByteString | undefined> {
+  try {
+    return yield* adopt(session, node, yield* session.files.stat(node), wishes);
+  } catch (error) {
+    if (session.transport.freeBytes(node.partition) >= 0 || codeOf(error) === 'ECLOSED') throw error;
+    return undefined;
+  }
+}
+
 /** Opens the bucket of that name in the session's root, and makes whatever of it is missing. */
 export function openShards(
   session: Session,
@@ -101,7 +111,7 @@ export function openShards(
       // Where a crash cut the making of a bucket, a reader finds no keys in the top directory either.
       if (node === undefined) shards.push(whole);
       else {
-        const policy = yield* adopt(session, node, yield* session.files.stat(node), wishes);
+        const policy = (yield* adoptShard(session, node, wishes)) ?? whole.policy;
         shards.push({ node, policy, directories: [...whole.directories, node.ino], names: [name, String(turn)] });
       }
     }
