@@ -152,3 +152,73 @@ test('a watcher hears a thread that works in a view below it', async () => {
   await once(inThread(jail.share(), `fs.mkdirSync('/inner/made');`), 'exit');
   await expect.poll(() => heard).toEqual(['rename outside/jail/inner/made']);
 });
+
+test('threads that move directories and files among partitions lose none and make no cycle', async () => {
+  const { store, fs } = await temporaryStore(TWO);
+  const names = ['a0', 'b1', 'a2', 'b3'];
+  for (const name of names) {
+    fs.mkdirSync(`/${name}`, { partition: name[0] });
+    fs.writeFileSync(`/${name}/${name}.txt`, name);
+  }
+  const body = `
+    const pick = (list) => list[(data.seed = (data.seed * 48271) % 2147483647) % list.length];
+    const codes = new Set();
+    for (let moved = 0; moved < data.moves; ) {
+      const paths = fs.readdirSync('/', { recursive: true });
+      const [from, into] = [pick(paths), pick(['', ...paths.filter((path) => !path.endsWith('.txt'))])];
+      try {
+        if (from !== undefined) fs.renameSync(from, into + '/' + from.split('/').at(-1));
+        moved++;
+      } catch (error) {
+        codes.add(error.code);
+      }
+    }
+    parentPort.postMessage([...codes]);`;
+  const moves = Number(process.env.BLADEFS_MOVES ?? 60);
+  const threads = [1, 2, 3].map((seed) => once(inThread(store.share(), body, { seed, moves }), 'message'));
+  for (const code of (await Promise.all(threads)).flat(2)) expect(['EINVAL', 'ENOENT']).toContain(code);
+  const found = fs.readdirSync('/', { recursive: true }).map((path) => path.split('/').at(-1));
+  expect(found.sort()).toEqual(names.flatMap((name) => [name, `${name}.txt`]).sort());
+  expect(await store.check()).toMatchObject({ ok: true });
+});
+
+test("a client's next call sees what another did to a directory that it has walked through", async () => {
+  const { store, fs } = await temporaryStore(TWO);
+  const { fs: other } = await store.view({});
+  for (const partition of ['a', 'b']) fs.mkdirSync(`/${partition}`, { partition });
+  const changes = [
+    () => other.renameSync('/a/dir', '/a/moved'),
+    () => other.renameSync('/a/dir', '/b/moved'),
+    () => other.rmSync('/a/dir', { recursive: true }),
+  ];
+  for (const change of changes) {
+    fs.mkdirSync('/a/dir');
+    fs.writeFileSync('/a/dir/file', '');
+    expect(fs.existsSync('/a/dir/file')).toBe(true);
+    change();
+    expect(fs.existsSync('/a/dir/file')).toBe(false);
+    expect(fs.existsSync('/a/dir')).toBe(false);
+  }
+  fs.writeFileSync('/b/before', '');
+  await store.qos.set('/b', { read: 'high' });
+  fs.writeFileSync('/b/after', '');
+  expect(await store.qos.get('/b/after')).toEqual({ read: 'high' });
+});
+
+test('twenty busy clients do not starve a quiet one', async () => {
+  const { store, fsp } = await temporaryStore();
+  const views = await Promise.all(Array.from({ length: 20 }, () => store.view({})));
+  const counts = views.map(() => 0);
+  let isDone = false;
+  const write = async ({ fs }, index, caller) => {
+    for (; !isDone; counts[index]++) await fs.promises.writeFile(`/${index}.${caller}`, Buffer.alloc(16_384));
+  };
+  const busy = views.flatMap((view, index) => [0, 1, 2, 3].map((caller) => write(view, index, caller)));
+  const rounds = 20;
+  for (let round = 0; round < rounds; round++) await fsp.writeFile('/quiet', String(round));
+  isDone = true;
+  await Promise.all(busy);
+  // The quiet client waits for about one turn of each of the others' four callers, and none of those is left out.
+  expect(Math.max(...counts)).toBeLessThan(rounds * 4 * 4);
+  expect(Math.min(...counts)).toBeGreaterThan(4);
+});

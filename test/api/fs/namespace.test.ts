@@ -1,6 +1,6 @@
 /** One tree over several partitions: placement, work across partitions, and buckets seen as directories. */
 import { expect, test } from 'vitest';
-import { MIB, smallPartitions, temporaryStore } from '../../support.js';
+import { MIB, smallPartitions, startScript, temporaryFolder, temporaryStore } from '../../support.js';
 import { randomSource } from './random-calls.js';
 import { codeOf } from './support.js';
 
@@ -79,6 +79,35 @@ test('rename, link and remove cross partitions, and keep the inode', async () =>
   expect(again.fs.readdirSync('/', { recursive: true }).sort()).toEqual(['a', 'c', 'c/victim']);
   expect(again.fs.statSync('/c/victim')).toMatchObject({ ino, nlink: 1, size: 5 });
   expect(await again.store.check()).toMatchObject({ ok: true });
+});
+
+test('after SIGKILL among renames and links across partitions, each is whole or absent', async () => {
+  const folder = temporaryFolder();
+  const { child, output, ended } = startScript(
+    folder,
+    `const { fs } = await open(folder, ${JSON.stringify(THREE)});
+    for (const partition of 'abc') fs.mkdirSync(partition, { partition });
+    for (let file = 0; file < 8; file++) fs.writeFileSync('a/' + file, String(file));
+    for (let file = 0; file < 8; file++) move(file);
+    async function move(file) {
+      for (let turn = 0; ; turn++) {
+        await fs.promises.rename('abc'[turn % 3] + '/' + file, 'abc'[(turn + 1) % 3] + '/' + file);
+        await fs.promises.link('abc'[(turn + 1) % 3] + '/' + file, 'c/link' + file);
+        await fs.promises.unlink('c/link' + file);
+        process.stdout.write('.');
+      }
+    }`,
+  );
+  await expect.poll(() => output.stdout.length, { timeout: 60_000, interval: 5 }).toBeGreaterThan(30);
+  child.kill('SIGKILL');
+  expect((await ended).stderr).toBe('');
+  const { store, fs } = await temporaryStore(THREE, folder);
+  for (let file = 0; file < 8; file++) {
+    const paths = [...'abc'].map((dir) => `${dir}/${file}`).filter(fs.existsSync);
+    expect(paths.map((path) => fs.readFileSync(path, 'utf8'))).toEqual([String(file)]);
+    expect(fs.statSync(paths[0]).nlink).toBe(fs.existsSync(`c/link${file}`) ? 2 : 1);
+  }
+  expect(await store.check()).toMatchObject({ ok: true });
 });
 
 test('concurrent directory renames never make a cycle', async () => {
