@@ -22,6 +22,7 @@ export interface BlockCounts {
   hits: number;
   misses: number;
   pageMisses: number;
+  checksumFailures: number;
 }
 
 export class Blocks implements PageStore {
@@ -73,7 +74,7 @@ export class Blocks implements PageStore {
         new PageBuilder().start(0, 0).finish(page, 0);
       }
     } else if (block <= 0 || !this.#device.read(page, block * BLOCK_BYTES, isSound)) {
-      throw coded('ECORRUPT', `the index page in block ${block} fails its checksum`);
+      throw this.#damaged(`the index page in block ${block}`);
     }
     return this.#install(block, page, 0, 'read');
   }
@@ -125,7 +126,7 @@ export class Blocks implements PageStore {
     };
     this.#counts.misses += wanted;
     if (!this.#device.read(viewOf(staging, 0, count * BLOCK_BYTES), block * BLOCK_BYTES, isSound)) {
-      if (count === 1) throw coded('ECORRUPT', `the file's data in block ${block} fails its checksum`);
+      if (count === 1) throw this.#damaged(`the file's data in block ${block}`);
       // Each copy of a mirror may be damaged in another block of the run.
       const run = Buffer.allocUnsafe(wanted * BLOCK_BYTES);
       for (let i = 0; i < wanted; i++) this.fetch(map, first + i, 1, 1).copy(run, i * BLOCK_BYTES, 0, BLOCK_BYTES);
@@ -244,6 +245,11 @@ export class Blocks implements PageStore {
       done += run;
     }
     return viewOf(this.#staging, 0, count * BLOCK_BYTES);
+  }
+
+  #damaged(what: string): Error {
+    this.#counts.checksumFailures++;
+    return coded('ECORRUPT', `${what} fails its checksum`);
   }
 
   #install(block: number, source: Uint8Array, from: number, use: 'read' | 'prefetched' | 'dirty'): number {

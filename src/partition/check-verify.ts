@@ -68,11 +68,9 @@ export class Verification {
     this.#reached.grow(this.#totalBlocks);
   }
 
-  /** Yields after each piece of work. `skipped` is what a salvage passed over, having rebuilt no allocation. */
-  *run(skipped?: Set<string>): Generator<void> {
+  /** Yields after each piece of work. */
+  *run(): Generator<void> {
     let pages = 0;
-    for (const message of skipped ?? []) this.#report(undefined, message);
-    this.#lostOwnRecords = skipped !== undefined;
     for (const visit of walkCheckpoint(this.#device, this.#superblock)) {
       pages++;
       this.#slice.blocks++;
@@ -83,7 +81,7 @@ export class Verification {
     }
     this.#finishSubject();
     this.#tallies.forEach((sum, index) => void (sum !== 0 && this.#slice.tallies.push(index, sum)));
-    if (this.#lostPages > 0 || skipped !== undefined) return;
+    if (this.#lostPages > 0) return;
     const { treePages } = this.#superblock;
     if (pages !== treePages) this.#report(undefined, `the index has ${pages} pages, and counts ${treePages}`);
     if (this.#expirySum !== 0) this.#report(undefined, 'the index of expiry times does not match the keys');

@@ -82,8 +82,7 @@ export class Checks {
     const check = this.#running.get(id);
     if (check === undefined) throw coded('EAGAIN', 'the check was given up, for lack of space or after an error');
     const { slice, superblock } = check;
-    const { skipped } = this.#storage.blocks;
-    if (start?.type === 'verify') check.pass = new Verification(this.#device, superblock, slice).run(skipped);
+    if (start?.type === 'verify') check.pass = new Verification(this.#device, superblock, slice).run();
     else if (start?.type === 'search') {
       const [tallies, inos] = [new Set(start.tallies), new Set(start.inos)];
       check.pass = search(this.#device, check, (ino) => inos.has(ino) || tallies.has(tallyOf(ino)));

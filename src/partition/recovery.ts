@@ -33,7 +33,14 @@ export interface FormatOptions {
   root?: { nowMs: number; uid: number; gid: number };
 }
 
-export const newCounts = (): StorageCounts => ({ hits: 0, misses: 0, pageMisses: 0, records: 0, checkpoints: 0 });
+export const newCounts = (): StorageCounts => ({
+  hits: 0,
+  misses: 0,
+  pageMisses: 0,
+  checksumFailures: 0,
+  records: 0,
+  checkpoints: 0,
+});
 
 /** Some 64 containers at least, and few enough on a large device for their records to load quickly. */
 function containerBlocksFor(capacityBytes: number): number {

@@ -3,10 +3,13 @@ import { BLOCK_BYTES } from '../base/limits.js';
 import type { PartitionStats } from '../protocol/stats.js';
 import type { Engine } from './engine.js';
 
+/** Keeps the reply within a frame. */
+const MAX_SKIPPED = 1000;
+
 export function reportOn({ env, state, failure, counts, device }: Engine): PartitionStats {
   const summary = { name: env.identity.name, restarts: 0, streams: [] };
   if (state === undefined) return { ...summary, state: failure!.state, error: failure!.error.message };
-  const { allocator, cache, journal, tree } = state.storage;
+  const { allocator, blocks, cache, journal, tree } = state.storage;
   const capacityBytes = Math.min(env.capacityBytes ?? Number.POSITIVE_INFINITY, device.limitBytes);
   const unlimited = capacityBytes === Number.POSITIVE_INFINITY;
   const hostFreeBytes = unlimited ? env.hostFreeBytes() : 0;
@@ -42,6 +45,8 @@ export function reportOn({ env, state, failure, counts, device }: Engine): Parti
       checkpoints: counts.checkpoints,
     },
     device: { ...device.counts },
+    checksumFailures: counts.checksumFailures,
+    ...(blocks.skipped && { skipped: [...blocks.skipped].slice(0, MAX_SKIPPED) }),
     ...(device.redundancy && { mirror: device.redundancy.status() }),
   };
 }

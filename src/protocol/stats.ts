@@ -45,6 +45,10 @@ export interface MirrorStats {
 
 export interface StorageStats {
   mirror?: MirrorStats;
+  /** Reads that failed because a block did not match its checksum. `check()` names the files. */
+  checksumFailures: number;
+  /** @internal In a salvage: the damage that was passed over. */
+  skipped?: string[];
   space: {
     /** Null where the partition grows as far as the host lets it. */
     capacityBytes: number | null;

@@ -16,4 +16,5 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./serve.js'),
   import('./profile.js'),
   import('./trace.js'),
+  import('./check.js'),
 ]);
