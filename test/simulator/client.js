@@ -63,14 +63,14 @@ export class Client {
   }
 
   /** Makes the directory, and the bucket if there are wishes for one, where they are missing. */
-  *open(name, bucketWishes) {
+  *open(name, bucketWishes, bucket = `${name}-keys`) {
     const { session } = this;
     this.#home = `/${name}`;
     if ((yield* statusAt(session, this.#home, 'link')) === undefined) {
       yield* this.mkdir('');
       yield* this.sync();
     }
-    if (bucketWishes) this.#shards = (yield* openShards(session, `${name}-keys`, bucketWishes)).shards;
+    if (bucketWishes) this.#shards = (yield* openShards(session, bucket, bucketWishes)).shards;
   }
 
   /** Without a word to the partitions, as when a thread dies. */

@@ -123,6 +123,11 @@ export class SimulatedDisk {
     return this.linked;
   }
 
+  /** Makes the same history end in other accidents. */
+  reseed(seed) {
+    this.#random = new Random(this.serial + seed);
+  }
+
   /** After the death of the process: the cache is as it was. */
   revive() {
     this.halted = false;
@@ -135,9 +140,9 @@ export class SimulatedDisk {
 
   /**
    * Loses the cache. `style` decides the fate of what was unsynced: `drop` or `keep` all of it, choose by `blocks`,
-   * choose by `sectors`, or choose by sector and `garble` some. Left out, it is drawn.
+   * choose by `sectors`, choose by sector and `garble` some, or `ruin` most blocks. Left out, it is drawn.
    */
-  powerCut(style = this.#random.weighted({ drop: 1, keep: 1, blocks: 4, sectors: 2, garble: 2 })) {
+  powerCut(style = this.#random.weighted({ drop: 1, keep: 1, blocks: 4, sectors: 2, garble: 2, ruin: 1 })) {
     const random = this.#random;
     const keepRate = style === 'keep' ? 1 : style === 'drop' ? 0 : random.pick([0.2, 0.5, 0.8, 0.95]);
     for (const [block, versions] of this.#unsynced) {
@@ -151,7 +156,7 @@ export class SimulatedDisk {
           else (random.chance(keepRate) ? survivor() : old).copy(content, at, at, at + SECTOR);
         }
       }
-      this.#settle(block, content);
+      this.#settle(block, style === 'ruin' && random.chance(0.7) ? random.bytes(BLOCK) : content);
     }
     this.#unsynced.clear();
     this.#stranded.clear();

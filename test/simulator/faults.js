@@ -1,8 +1,12 @@
 /** The faults, each as one round on a running store: work until it strikes, then recover and verify. */
+import { FIRST_FREE_BLOCK, LABEL_BLOCK } from '#dist/device/device.js';
 import { Client } from './client.js';
+import { BLOCK } from './disk.js';
 import { Violation } from './world.js';
 
 const OPERATIONS = 20;
+const ROUNDS_IN_A_LIFE = 25;
+const LABEL_BYTES = LABEL_BLOCK * BLOCK;
 const WRITTEN_IS_SYNCED_MS = 1000;
 const isInSync = ({ partition }) =>
   partition.engine.env.device.redundancy?.status().copies.every(({ state }) => state === 'in-sync');
@@ -30,7 +34,7 @@ function workUntilHalted(simulation) {
 }
 
 /** Some recoveries that are themselves cut short, by a power cut or by the death of the process. */
-export function cutRecoveries(simulation, rate) {
+function cutRecoveries(simulation, rate) {
   const { random, world } = simulation;
   while (random.chance(rate)) {
     simulation.arm('halt', random.below(10 * world.nodes.length));
@@ -96,9 +100,11 @@ function ioError(simulation) {
 }
 
 function hostFull(simulation) {
-  const disk = simulation.random.pick(simulation.world.disks);
+  const node = simulation.random.pick(simulation.world.nodes);
+  const { disk } = simulation.random.pick(node.sites.filter((site) => site.disk));
   disk.hostBlocks = disk.heldBlocks + simulation.random.below(40);
-  simulation.work(OPERATIONS);
+  // A rebuilt copy is sparse, so a full host can fail its writes. Elsewhere it only refuses new space.
+  simulation.work(OPERATIONS, { mayFail: node.plan.mirrored });
   disk.hostBlocks = Number.POSITIVE_INFINITY;
   simulation.tally('full hosts');
   afterErrors(simulation);
@@ -128,10 +134,11 @@ function mirrorFault(simulation) {
   const fault = random.pick(['lost', 'misdirected', 'flipped', 'EIO', 'decay', 'removal']);
   if (fault === 'removal') victim.remove();
   else if (fault === 'decay') {
-    for (const block of victim.disk.blocks()) if (block >= 8 && random.chance(0.1)) victim.disk.flipBit(block);
+    for (const block of victim.disk.blocks())
+      if (block >= FIRST_FREE_BLOCK && random.chance(0.1)) victim.disk.flipBit(block);
   } else {
     const matches = (call, _, site, at) =>
-      site === victim && (fault === 'EIO' ? call !== 'reserve' : call === 'write' && at >= 8 * 4096);
+      site === victim && (fault === 'EIO' ? call !== 'reserve' : call === 'write' && at >= FIRST_FREE_BLOCK * BLOCK);
     simulation.arm(fault, random.below(10), matches, fault === 'misdirected' ? 0 : random.pick([0, 3, 30]));
   }
   simulation.work(OPERATIONS, { stopAfter: random.below(600) });
@@ -182,16 +189,88 @@ export function damage(simulation) {
   simulation.tally('damage named by check()');
 }
 
-const ROUNDS = { powerCut, death, ioError, hostFull, threadDeath, mirrorFault };
-const WEIGHTS = { powerCut: 12, death: 5, ioError: 3, hostFull: 0.5, threadDeath: 1, mirrorFault: 1.5 };
+/** Crashes in a row, each at or just after the write of a superblock, in a checkpoint and then in recovery. */
+function superblockCut(simulation) {
+  const { random, world } = simulation;
+  const arm = () => {
+    let isNear = false;
+    simulation.arm('halt', random.below(4), (call, _node, _site, at) => {
+      isNear ||= call === 'write' && at < LABEL_BYTES;
+      return isNear && call !== 'read';
+    });
+  };
+  arm();
+  simulation.work(OPERATIONS / 4);
+  if (!world.halted) world.close();
+  for (let left = random.below(3); left > 0; left--) {
+    simulation.kill();
+    arm();
+    simulation.start();
+    simulation.tally('cuts during recovery');
+  }
+  simulation.powerCut(random.pick(['ruin', undefined]));
+  simulation.recover();
+}
 
-/** One store's life: made, struck `rounds` times, and then either damaged or emptied. */
-export function live(simulation, rounds = 25) {
+/** Fills a partition to its last block, perhaps cuts the power, and requires that all of it can be deleted again. */
+function fill(simulation) {
+  const { random, world } = simulation;
+  const node = random.pick(world.nodes.filter(({ capacityBytes }) => capacityBytes));
+  if (node === undefined) return;
+  const connect = () => {
+    const client = new Client(world);
+    world.run(client.open('x', { partition: node.name }, `filler-${node.name}`));
+    return client;
+  };
+  const untilFull = (work) => {
+    try {
+      return work();
+    } catch (error) {
+      if (error.code !== 'ENOSPC') throw error;
+    }
+  };
+  let client = untilFull(connect);
+  if (client === undefined) return;
+  for (const size of [random.pick([1300, 9000, 30_000]), 1300, 0]) {
+    const value = { content: random.bytes(size), metadata: '' };
+    untilFull(() => {
+      for (;;) world.run(client.put(String(random.uint32()).padEnd(300, '.'), value, false));
+    });
+  }
+  simulation.tally('partitions filled');
+  if (random.chance(0.5)) {
+    simulation.powerCut();
+    recover(simulation);
+    client = connect();
+  }
+  try {
+    for (const key of world.run(client.keys())) world.run(client.delete(key, false));
+  } catch (error) {
+    throw new Violation(`a full partition cannot be emptied: ${error.code}: ${error.message}`);
+  }
+  world.run(client.sync());
+  client.close();
+}
+
+const ROUNDS = { superblockCut, fill, powerCut, death, ioError, hostFull, threadDeath, mirrorFault };
+const WEIGHTS = {
+  powerCut: 12,
+  death: 5,
+  ioError: 3,
+  hostFull: 0.5,
+  threadDeath: 1,
+  mirrorFault: 1.5,
+  superblockCut: 1.5,
+  fill: 0.1,
+};
+
+/** One store's life: made, struck again and again, and then either damaged or emptied. */
+export function live(simulation, weights = WEIGHTS) {
   const { random, world } = simulation;
   cutRecoveries(simulation, 0.4);
   simulation.recover();
-  for (let round = 0; round < rounds; round++) {
-    const kind = random.weighted(WEIGHTS);
+  for (let round = 0; round < ROUNDS_IN_A_LIFE; round++) {
+    const kind = random.weighted(weights);
     world.trace?.(`round ${round}: ${kind}`);
     ROUNDS[kind](simulation);
   }

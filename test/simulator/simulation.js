@@ -31,7 +31,7 @@ export class Simulation {
   /** Whether the clients' directories and buckets exist. */
   isSetUp = false;
 
-  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, partition: { journal, … } }`. */
+  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, mix, partition: { journal, … } }`. */
   constructor(seed, { shape = {}, tally = () => {}, trace } = {}) {
     const random = new Random(seed);
     const length = shape.partitions ?? Number(random.weighted({ 1: 1, 2: 2, 3: 2 }));
@@ -42,7 +42,7 @@ export class Simulation {
     this.world.trace = trace;
     trace?.(JSON.stringify(plans));
     const names = ['x', 'y', 'z'].slice(0, shape.actors ?? random.between(1, 3));
-    this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally));
+    this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape.mix));
     this.rivals = (shape.rivals ?? random.chance(0.3)) ? new Rivals(this.world, random.fork(), tally) : undefined;
     this.clients = [...this.actors, ...(this.rivals ? [this.rivals] : [])];
   }

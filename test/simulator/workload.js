@@ -54,14 +54,14 @@ export class Actor {
   #snapshot;
   #nextId = 1;
 
-  constructor(world, name, random, tally) {
+  constructor(world, name, random, tally, mix = MIX) {
     this.name = name;
     this.#world = world;
     this.#random = random;
     this.#tally = tally;
     this.bucket = random.pick([{ spread: true }, {}, { partition: random.pick(world.nodes).name }]);
     this.mix = Object.fromEntries(
-      Object.entries(MIX).map(([kind, weight]) => [kind, weight * random.pick([0.2, 1, 3])]),
+      Object.entries(mix).map(([kind, weight]) => [kind, weight * random.pick([0.2, 1, 3])]),
     );
     this.syncRate = random.pick([0.05, 0.4, 0.9]);
   }

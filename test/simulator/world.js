@@ -22,7 +22,9 @@ const MAX_STEPS = 200_000;
 const encoder = new Encoder();
 
 /** The store broke a promise. */
-export class Violation extends Error {}
+export class Violation extends Error {
+  name = 'Violation';
+}
 
 function frame(write) {
   write(encoder.reset());
@@ -37,10 +39,11 @@ class Channel {
   blocked = false;
   nextId = 1;
 
-  constructor(world, node, isPeer) {
+  /** `sender` is the partition that sends on it, if it is not a client. */
+  constructor(world, node, sender) {
     this.world = world;
     this.node = node;
-    this.isPeer = isPeer;
+    this.sender = sender;
   }
 
   send(type, request, into) {
@@ -53,6 +56,7 @@ class Channel {
   }
 
   reply(call, reply) {
+    this.world.onReply?.(call, reply);
     if (!this.world.halted) this.replies.push(frame((out) => writeReply(out, call.id, call.type, reply)));
   }
 
@@ -68,7 +72,7 @@ class Channel {
     const [bytes] = this.requests;
     const call = readCall(new Decoder(bytes, false));
     const isServed = node.partition.handle(this, call);
-    this.blocked = !isServed && !this.isPeer;
+    this.blocked = !isServed && this.sender === undefined;
     if (this.blocked) return;
     if (!isServed) this.fail(call, lockedOut());
     // A ring reuses this memory, so nothing may have kept a view of it.
@@ -82,6 +86,7 @@ class Channel {
     const id = peekId(input);
     const { future, type, into } = this.pending.get(id);
     this.pending.delete(id);
+    this.sender?.stirred();
     input.into = into;
     let reply;
     try {
@@ -130,7 +135,7 @@ class Node {
     const device = this.plan.mirrored
       ? new MirrorDevice(this.sites, { storeId: STORE_ID, partitionId: id }, options)
       : this.sites[0].open();
-    this.peers = world.connect(true);
+    this.peers = world.connect(this);
     this.partition = new Partition({
       identity: { storeId: STORE_ID, id, name, path: name },
       device: readOnly ? new OverlayDevice(device) : device,
@@ -173,6 +178,7 @@ export class World {
   onCall = (_call, _node, _site, _positionBytes) => undefined;
   /** An error that no disk fault explains. */
   bug;
+  onReply;
   trace;
   #timers = [];
 
@@ -256,8 +262,8 @@ export class World {
   }
 
   /** A new client's `Link`. Its `close` is the client's death. */
-  connect(isPeer = false) {
-    const channels = this.nodes.map((node) => new Channel(this, node, isPeer));
+  connect(sender) {
+    const channels = this.nodes.map((node) => new Channel(this, node, sender));
     this.channels.push(...channels);
     return {
       partitionIds: () => this.nodes.map(({ id }) => id),

@@ -1,0 +1,101 @@
+/**
+ * Ways to break each crash rule on purpose, to show that the simulator can fail. Each is an edit of one compiled file,
+ * made as it is loaded, so the product has no switch for it. This file is also the loader hook that does so.
+ */
+
+const sabotage = (rule, scenario, file, from, to) => ({ rule, scenario, file, from, to });
+
+export const SABOTAGES = {
+  'reuse-freed-blocks': sabotage(
+    1,
+    'cuts',
+    'allocator/allocator',
+    /(retire\(block, count\) \{)/,
+    '$1 return this.unclaim(block, count);',
+  ),
+  'overwrite-pages': sabotage(1, 'cuts', 'tree/tree', /generationOf\(view, page\) === this\.generation/, 'true'),
+  'trust-unsynced-data': sabotage(2, 'cuts', 'journal/scan', /!dataArrived\(device, body\)/, 'false'),
+  'reuse-the-epoch': sabotage(3, 'cuts', 'partition/engine', /Math\.floor\(env\.random\(\) \* 2 \*\* 53\)/, '1'),
+  'cut-every-gap': sabotage(4, 'journal-decay', 'journal/scan', /syncedSequence >= missing/, 'false'),
+  'share-synced-blocks': sabotage(
+    4,
+    'cuts',
+    'journal/journal',
+    /this\.#head = roundUp\(this\.#head, BLOCK_BYTES\);/,
+    '',
+  ),
+  'retry-failed-syncs': sabotage(
+    5,
+    'errors',
+    'partition/counted-device',
+    /this\.#device\.sync\(\);/,
+    'try { $& } catch { $& }',
+  ),
+  'superblocks-together': sabotage(
+    6,
+    'superblocks',
+    'partition/storage',
+    /(write\(encoded, .*;)\s*(this\.#device\.sync\(\);)\s*\}/,
+    '$1 } $2',
+  ),
+  'superblock-before-pages': sabotage(
+    6,
+    'superblocks',
+    'partition/storage',
+    /this\.#device\.sync\(\);(\s*const \{ root \})/,
+    '$1',
+  ),
+  'open-without-sync': sabotage(
+    7,
+    'superblocks',
+    'partition/recovery',
+    /device\.sync\(\);(\s*const \{ superblock)/,
+    '$1',
+  ),
+  'keep-stale-superblock': sabotage(7, 'superblocks', 'partition/recovery', /staleBlock !== undefined/, 'false'),
+  'create-in-place': sabotage(
+    8,
+    'creation',
+    'device/file',
+    /(format\(device\);\s*device\.sync\(\);)(\s*renameWithoutReplacing\(.*;)/,
+    '$2 $1',
+  ),
+  'skip-directory-sync': sabotage(8, 'creation', 'device/file', /syncDirectory\(dirname\(path\)\);/, ''),
+  'no-reserve': sabotage(
+    9,
+    'full',
+    'partition/space',
+    /\(frees \? this\.#checkpointPages : this\.reserveBlocks\)/,
+    '0',
+  ),
+  'unsynced-intents': sabotage(
+    'atomicity',
+    'across',
+    'partition/partition',
+    /case 'prepare':(\s*case 'finish':)/,
+    "case 'prepare': return false; $1",
+  ),
+  'unsynced-decisions': sabotage(
+    'atomicity',
+    'across',
+    'partition/coordinator',
+    /yield\* wait\(engine\.synced\(\)\);/,
+    '',
+  ),
+  'unguarded-renames': sabotage('no cycles', 'across', 'vfs/names', /\.\.\.guards\.map/, '...[].map'),
+};
+
+let chosen;
+
+export function initialize(name) {
+  chosen = SABOTAGES[name];
+}
+
+export async function load(url, context, nextLoad) {
+  const loaded = await nextLoad(url, context);
+  if (!url.endsWith(`/dist/${chosen.file}.js`)) return loaded;
+  const source = String(loaded.source);
+  if (!chosen.from.test(source))
+    throw new Error(`${chosen.from} no longer matches ${chosen.file}: update the sabotage`);
+  return { ...loaded, source: source.replace(chosen.from, chosen.to) };
+}
