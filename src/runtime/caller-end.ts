@@ -18,6 +18,8 @@ import { hasDied, threadId } from './threads.js';
 /** The most replies taken in one go, so that a busy channel neither starves the others nor holds the event loop. */
 const POLL_REPLIES = 256;
 const POLL_BYTES = 1024 * 1024;
+/** Stands for the work of a call apart from its data. */
+const CALL_BYTES = 4096;
 
 const encoder = new Encoder();
 
@@ -55,6 +57,8 @@ interface Attachment {
 export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
 
 export class CallerEnd {
+  /** What it sent and took between its last two turns at the pump. */
+  turnBytes = 0;
   readonly control: Control;
   readonly #setup: CallerSetup;
   readonly #partition: number;
@@ -65,6 +69,7 @@ export class CallerEnd {
   #firstWaiting: PendingCall | undefined;
   #lastWaiting: PendingCall | undefined;
   #attachment: Attachment | undefined;
+  #bytesSinceTurn = 0;
 
   constructor(setup: CallerSetup, partition: number) {
     this.control = setup.control;
@@ -113,6 +118,11 @@ export class CallerEnd {
     else if (status <= 0 && status !== Status.starting) this.#failWaiting(this.#lostError(status));
     else return old !== undefined;
     return true;
+  }
+
+  endTurn(): void {
+    this.turnBytes = this.#bytesSinceTurn;
+    this.#bytesSinceTurn = 0;
   }
 
   /** For a thread that is blocked: a dead worker is restarted by the owner's event loop, which may be this one. */
@@ -180,6 +190,7 @@ export class CallerEnd {
     const id = this.#freeIds.pop() ?? this.#sent.length;
     this.#sent[id] = call;
     writeCall(encoder.reset(), id, call.type, call.issuedMs, call.request);
+    this.#bytesSinceTurn += encoder.length;
     requests.write(encoder);
   }
 
@@ -201,7 +212,8 @@ export class CallerEnd {
   #takeReplies(attachment: Attachment): boolean {
     const { replies } = attachment;
     let count = 0;
-    for (let bytes = 0; count < POLL_REPLIES && bytes < POLL_BYTES && this.#attachment === attachment; count++) {
+    let bytes = 0;
+    for (; count < POLL_REPLIES && bytes < POLL_BYTES && this.#attachment === attachment; count++) {
       const input = replies.peek();
       if (input === undefined) break;
       if (attachment.inbox !== undefined) this.#adopt(attachment, receive(attachment.inbox));
@@ -222,6 +234,7 @@ export class CallerEnd {
       replies.drop();
       call.resolve(reply);
     }
+    this.#bytesSinceTurn += bytes + count * CALL_BYTES;
     return count > 0;
   }
 

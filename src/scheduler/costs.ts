@@ -36,7 +36,7 @@ export class DiskCosts {
   readonly starvationMs: number;
   /** How long a claim on the gate stands without being renewed. */
   readonly leaseMs: number;
-  /** How long a stream counts as active after its last request. */
+  /** How long a stream counts as active after its last request, at least. */
   readonly activeMs: number;
 
   constructor(profile: DiskProfile = TYPICAL_FLASH) {

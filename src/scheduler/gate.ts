@@ -142,23 +142,32 @@ export class DiskGate {
     this.#doubles[this.#diskAt + Disk.bulkAtMs] = nowMs;
   }
 
-  noteActive(stream: number, kind: Activity, nowMs: number): void {
+  /** Each record keeps the two streams that stay active longest, which is enough to answer `othersActive`. */
+  noteActive(stream: number, kind: Activity, untilMs: number): void {
     const doubles = this.#doubles;
     for (let each = 0, at = this.#diskAt + Disk.activity; each <= kind; each++, at += 4) {
-      if (doubles[at] !== stream) {
-        doubles[at + 2] = doubles[at];
-        doubles[at + 3] = doubles[at + 1];
-        doubles[at] = stream;
-      }
-      doubles[at + 1] = nowMs;
+      const isFirst = doubles[at] === stream || (doubles[at + 2] !== stream && doubles[at + 1] <= doubles[at + 3]);
+      const place = isFirst ? at : at + 2;
+      if (doubles[place + 1] >= untilMs) continue;
+      doubles[place] = stream;
+      doubles[place + 1] = untilMs;
+    }
+  }
+
+  /** A stream that has closed is not coming back. */
+  forget(stream: number): void {
+    for (let at = this.#diskAt + Disk.activity; at < this.#diskAt + Disk.virtualFloorMs; at += 2) {
+      if (this.#doubles[at] === stream) this.#doubles[at + 1] = 0;
     }
   }
 
   /** Whether a stream of this kind, other than `stream`, has used the disk lately. */
   othersActive(stream: number, kind: Activity, nowMs: number): boolean {
     const at = this.#diskAt + Disk.activity + 4 * kind;
-    const activeAtMs = this.#doubles[this.#doubles[at] === stream ? at + 3 : at + 1];
-    return activeAtMs > 0 && nowMs - activeAtMs < this.#costs.activeMs;
+    const doubles = this.#doubles;
+    return (
+      (doubles[at + 1] > nowMs && doubles[at] !== stream) || (doubles[at + 3] > nowMs && doubles[at + 2] !== stream)
+    );
   }
 
   #yieldsTo(claim: Claim, at: number, state: number): boolean {

@@ -57,6 +57,7 @@ export class GatedDevice implements Device {
   }
 
   discard(positionBytes: number, lengthBytes: number): void {
+    this.#scheduler.enterDisk();
     this.#inner.discard(positionBytes, lengthBytes);
   }
 

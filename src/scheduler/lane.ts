@@ -61,6 +61,8 @@ const LIGHT_BYTES = 16 * 1024;
 const MAX_PREPAID_BYTES = 4 * 2 ** 20;
 /** Stands for the work of a request apart from its data. */
 const REQUEST_BYTES = 2048;
+/** A stream that pauses for longer than this is not waited for. */
+const LONGEST_PAUSE_MS = 15_000;
 
 export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passenger {
   readonly queue: Q;
@@ -82,6 +84,10 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
   #lastIssuedMs = 0;
   #prepaidBytes = 0;
   #usualCallMs = 0;
+  #usedDiskAtMs = Number.NEGATIVE_INFINITY;
+  /** Its longest recent pause, and when that ended. */
+  #pauseMs = 0;
+  #pausedUntilMs = 0;
 
   constructor(queue: Q, local: LocalStream, costs: DiskCosts) {
     this.queue = queue;
@@ -113,6 +119,21 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
   get expectedUntilMs(): number {
     const { anticipationMs } = this.#costs;
     return this.sequential && this.#thinkMs < anticipationMs ? this.servedAtMs + anticipationMs : 0;
+  }
+
+  /**
+   * Notes that it uses the disk now, and gives until when others should expect it back. A realtime or reserved stream
+   * that calls every few seconds would otherwise always find a long sync in its way.
+   */
+  activeUntilMs(nowMs: number): number {
+    const pauseMs = nowMs - this.#usedDiskAtMs;
+    this.#usedDiskAtMs = nowMs;
+    const isOutdated = nowMs - this.#pausedUntilMs > 4 * this.#pauseMs;
+    if ((pauseMs >= this.#pauseMs || isOutdated) && this.local.io.class !== 'best-effort') {
+      this.#pauseMs = pauseMs <= LONGEST_PAUSE_MS ? pauseMs : 0;
+      this.#pausedUntilMs = nowMs;
+    }
+    return nowMs + Math.max(this.#costs.activeMs, 2 * this.#pauseMs);
   }
 
   remainingMs(): number {

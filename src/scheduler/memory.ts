@@ -34,7 +34,7 @@ export const Disk = {
   int: { id: 0, seatsUsed: 1, lastStream: 2 },
   rescuedAtMs: 2,
   bulkAtMs: 3,
-  /** Three records of recent activity, each the latest two streams and their times. */
+  /** Three records of recent activity, each two streams and until when they count as active. */
   activity: 4,
   /** One for each tier. */
   virtualFloorMs: 16,

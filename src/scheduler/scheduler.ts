@@ -89,7 +89,11 @@ export class Scheduler<Q extends RequestQueue> {
     if (index < 0) return;
     const [lane] = lanes.splice(index, 1);
     if (lane === this.#lane) this.#runLimit = 0;
-    for (const id of this.#streams.keys()) if (!this.#table.isOpen(id)) this.#streams.delete(id);
+    for (const id of this.#streams.keys()) {
+      if (this.#table.isOpen(id)) continue;
+      this.#streams.delete(id);
+      this.#gate.forget(id);
+    }
   }
 
   /** When to call `next` again after an empty turn; Infinity if no request is being held back. */
@@ -259,7 +263,7 @@ export class Scheduler<Q extends RequestQueue> {
   #noteActive(lane: Lane<Q>, nowMs: number): void {
     const { activity } = lane;
     if (activity === undefined) return;
-    this.#gate.noteActive(lane.stream, activity, nowMs);
+    this.#gate.noteActive(lane.stream, activity, lane.activeUntilMs(nowMs));
     if (activity === Activity.any) this.#gate.noteBulk(nowMs);
   }
 

@@ -37,6 +37,8 @@ export interface WriteOptions {
   durability?: Durability;
   /** Called before each piece; it throws if the caller has given up. */
   checkAborted?: () => void;
+  /** When the call began that a large write is part of. */
+  issuedMs?: number;
 }
 
 export function createRequest(dir: number, name: ByteString, inode: NewInode): Request<'create'> {
@@ -142,14 +144,16 @@ export class Files {
   }
 
   /** Makes all that has been done to the file survive a power cut. */
-  *sync(node: NodeRef): Op {
+  *sync(node: NodeRef, issuedMs?: number): Op {
     // A move syncs what it copies, so only the partition that has the file now can owe anything.
-    yield* call(this.#transport, node, 'sync', { tidy: false, ino: node.ino });
+    yield* call(this.#transport, node, 'sync', { tidy: false, ino: node.ino }, undefined, issuedMs);
   }
 
   /** Makes an inode without a name. It is held, and goes when it is released unless a `link` step has adopted it. */
-  *stage(partition: number, inode: NewInode): Op<NodeRef> {
-    const ino = yield* wait(this.#transport.send(partition, 'create', createRequest(0, '', inode)));
+  *stage(partition: number, inode: NewInode, issuedMs?: number): Op<NodeRef> {
+    const ino = yield* wait(
+      this.#transport.send(partition, 'create', createRequest(0, '', inode), undefined, issuedMs),
+    );
     const node = { partition, ino };
     this.noteHold(node, 0);
     return node;
@@ -182,7 +186,7 @@ export class Files {
   }
 
   *#writeLarge(node: NodeRef, position: number | undefined, data: Uint8Array, options: WriteOptions): Op<number> {
-    const issuedMs = this.#transport.clock.nowMs();
+    const { issuedMs = this.#transport.clock.nowMs() } = options;
     let end = 0;
     const writePiece = (at: number): Op<number> => {
       options.checkAborted?.();
@@ -194,7 +198,7 @@ export class Files {
     const alone = position === undefined ? data.length : options.truncate ? PIECE_BYTES : 0;
     for (let at = 0; at < alone; at += PIECE_BYTES) end = yield* writePiece(at);
     yield* inPieces(alone, () => data.length, writePiece);
-    if (options.durability === 'synced') yield* this.sync(node);
+    if (options.durability === 'synced') yield* this.sync(node, issuedMs);
     return position === undefined ? end : position + data.length;
   }
 

@@ -114,6 +114,8 @@ class KeyTransaction {
   readonly #session: Session;
   readonly #writes: KeyWrite[];
   readonly #settings: WriteSettings;
+  /** All its requests share one deadline, unless their pace is set by the caller's stream. */
+  readonly #issuedMs: number | undefined;
   /** What the keys point to, once that has been looked up. */
   readonly #present = new Map<KeyWrite, Entry | undefined>();
 
@@ -121,6 +123,9 @@ class KeyTransaction {
     this.#session = session;
     this.#writes = writes;
     this.#settings = settings;
+    this.#issuedMs = writes.some(({ value }) => typeof value === 'function')
+      ? undefined
+      : session.transport.clock.nowMs();
   }
 
   *commit(): Op<Committed> {
@@ -169,11 +174,13 @@ class KeyTransaction {
 
   *#stageOn(partition: number, { value, metadata, shard: { policy } }: KeyWrite): Op<NodeRef> {
     const { files } = this.#session;
+    const issuedMs = this.#issuedMs;
+    const { checkAborted } = this.#settings;
     const bytes = typeof value === 'object' ? value : NO_BYTES;
     const content = bytes.length <= PIECE_BYTES ? bytes : undefined;
-    const node = yield* files.stage(partition, { kind: Kind.file, mode: 0o644, policy, content, metadata });
+    const node = yield* files.stage(partition, { kind: Kind.file, mode: 0o644, policy, content, metadata }, issuedMs);
     try {
-      if (content === undefined) yield* files.write(node, 0, bytes, { checkAborted: this.#settings.checkAborted });
+      if (content === undefined) yield* files.write(node, 0, bytes, { checkAborted, issuedMs });
     } catch (error) {
       yield* files.release(node);
       throw error;
@@ -197,7 +204,7 @@ class KeyTransaction {
       } else steps.push({ type: 'put', ...put });
       if (staged !== undefined) steps.push({ type: 'link', node: staged, delta: 1 });
     }
-    const committed = yield* transact(session.transport, steps, this.#settings.synced);
+    const committed = yield* transact(session.transport, steps, this.#settings.synced, this.#issuedMs);
     if (looks && session.watched) this.#announce();
     return committed;
   }

@@ -35,7 +35,7 @@ export function* call<T extends MessageType>(
 }
 
 /** All steps or none. The partition of the first step coordinates. */
-export function* transact(link: Link, steps: Step[], synced: boolean): Op<Committed> {
+export function* transact(link: Link, steps: Step[], synced: boolean, issuedMs?: number): Op<Committed> {
   for (let hops = 0; ; hops++) {
     const asked = steps.map((step) => subjectOf(step).partition);
     const byPartition = new Map<number, Step[]>();
@@ -46,7 +46,7 @@ export function* transact(link: Link, steps: Step[], synced: boolean): Op<Commit
     }
     const [[coordinator, own], ...rest] = byPartition;
     const others = rest.map(([partition, theirs]) => ({ partition, steps: encode(stepsCodec, theirs) }));
-    const answer = link.send(coordinator, 'transact', { steps: own, others, synced });
+    const answer = link.send(coordinator, 'transact', { steps: own, others, synced }, undefined, issuedMs);
     yield answer;
     try {
       return answer.result();
