@@ -9,6 +9,7 @@ import type { CallerEnd } from './caller-end.js';
 import { Doorbell } from './doorbell.js';
 import { PROBE_MS, Pump } from './pump.js';
 import { Spinner } from './spinner.js';
+import { TurnQueue } from './turn-queue.js';
 
 /** Calls that are answered from the cache let the event loop turn after this long. */
 const HOLD_MS = 1;
@@ -24,7 +25,7 @@ interface Sleeper {
 class ClientPump extends Pump {
   readonly #spinner = new Spinner(SPIN_MS);
   readonly #sleepers = new Set<Sleeper>();
-  #nextTurn: Future | undefined;
+  readonly #turns = new TurnQueue();
   #scheduled = false;
   #scheduledAtMs = 0;
   #listening = false;
@@ -38,11 +39,10 @@ class ClientPump extends Pump {
   }
 
   /** Something to wait for, if this thread has kept its event loop from turning for long enough. */
-  turn(): Future | undefined {
+  turn(client: object): Future | undefined {
     if (!this.#scheduled) this.#schedule();
     if (this.#blocked > 0 || performance.now() - this.#scheduledAtMs < HOLD_MS) return undefined;
-    this.#nextTurn ??= new Future();
-    return this.#nextTurn;
+    return this.#turns.join(client);
   }
 
   sleep(ms: number): Future {
@@ -88,11 +88,17 @@ class ClientPump extends Pump {
   }
 
   #advance(): boolean {
-    const turn = this.#nextTurn;
-    this.#nextTurn = undefined;
-    const moved = this.poll();
-    turn?.resolve();
-    return moved || turn !== undefined;
+    const moved = this.poll() || !this.#turns.isEmpty;
+    while (!this.#turns.isEmpty) this.#turns.releaseOne();
+    return moved;
+  }
+
+  /** One for each microtask, so that the work which their callers go on to do counts against the time. */
+  async #releaseTurns(): Promise<void> {
+    const endMs = performance.now() + HOLD_MS;
+    if (!this.#scheduled) this.#schedule();
+    do await this.#turns.releaseOne();
+    while (!this.#turns.isEmpty && performance.now() < endMs);
   }
 
   #maySpin(): boolean {
@@ -109,6 +115,7 @@ class ClientPump extends Pump {
   readonly #onImmediate = (): void => {
     this.#scheduled = false;
     this.#step();
+    if (!this.#turns.isEmpty) this.#releaseTurns();
   };
 
   readonly #onRing = (): void => {
@@ -126,7 +133,7 @@ class ClientPump extends Pump {
 
   #step(): void {
     const seen = this.doorbell.count;
-    const moved = this.#advance();
+    const moved = this.poll();
     if (moved && this.#waitingSinceMs > 0) this.#spinner.learn(performance.now() - this.#waitingSinceMs);
     if (moved || this.isIdle) this.#waitingSinceMs = 0;
     if (this.isIdle) this.#keepAlive?.unref();

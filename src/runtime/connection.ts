@@ -48,7 +48,7 @@ export class Connection extends RingLink implements Transport {
   }
 
   turn(): Future | undefined {
-    return clientPump.turn();
+    return clientPump.turn(this);
   }
 
   runSync<T>(op: Op<T>): T {

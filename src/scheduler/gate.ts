@@ -161,6 +161,12 @@ export class DiskGate {
     }
   }
 
+  /** Whether two streams have used the disk lately. */
+  isShared(nowMs: number): boolean {
+    const at = this.#diskAt + Disk.activity;
+    return this.#doubles[at + 1] > nowMs && this.#doubles[at + 3] > nowMs;
+  }
+
   /** Whether a stream of this kind, other than `stream`, has used the disk lately. */
   othersActive(stream: number, kind: Activity, nowMs: number): boolean {
     const at = this.#diskAt + Disk.activity + 4 * kind;

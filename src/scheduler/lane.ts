@@ -61,6 +61,7 @@ const LIGHT_BYTES = 16 * 1024;
 const MAX_PREPAID_BYTES = 4 * 2 ** 20;
 /** Stands for the work of a request apart from its data. */
 const REQUEST_BYTES = 2048;
+const RECENT_CALLS = 64;
 /** A stream that pauses for longer than this is not waited for. */
 const LONGEST_PAUSE_MS = 15_000;
 
@@ -78,6 +79,8 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
   /** Whether its last read continued the one before. */
   sequential = false;
   readonly #costs: DiskCosts;
+  /** By time of issue: the pieces of calls that are under way together arrive mixed. */
+  readonly #recentCalls = new Map<number, Call>();
   #meanRequestBytes = 0;
   /** From the end of one call to the start of the next. */
   #thinkMs = Number.POSITIVE_INFINITY;
@@ -204,7 +207,9 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     call.servedMs += nowMs - run.startMs;
     call.funded = this.tier === Tier.reserved;
     // A call that outruns its credit is treated as several, each with a deadline of its own.
-    if (account.isOverdrawn(nowMs)) this.#endCall();
+    if (!account.isOverdrawn(nowMs)) return;
+    this.#recentCalls.delete(call.issuedMs);
+    this.#endCall();
   }
 
   /** The largest call that a reservation's deadline is promised for. */
@@ -217,9 +222,13 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     const issuedMs = this.queue.issuedMs() || this.waitingSinceMs;
     if (this.call?.issuedMs === issuedMs) return this.call;
     this.#endCall();
+    this.call = this.#recentCalls.get(issuedMs);
+    if (this.call !== undefined) return this.call;
     this.#usualCallMs ||= this.#costs.accessMs + this.#bytesPerDeadline / this.#costs.bytesPerMs;
     const deadlineMs = Math.max(Math.min(issuedMs, nowMs), this.local.account.solventAtMs) + io.deadlineMs;
     this.call = { issuedMs, deadlineMs, funded: false, missed: false, servedMs: 0, bytes: 0, paidBytes: 0 };
+    if (this.#recentCalls.size === RECENT_CALLS) this.#recentCalls.delete(this.#recentCalls.keys().next().value!);
+    this.#recentCalls.set(issuedMs, this.call);
     return this.call;
   }
 

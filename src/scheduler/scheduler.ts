@@ -16,7 +16,7 @@ import { DiskCosts } from './costs.js';
 import { Activity, DiskGate } from './gate.js';
 import { type Call, Lane, type LocalStream, type RequestQueue, type Run, type StreamCounters } from './lane.js';
 import type { IoMemory } from './memory.js';
-import { STORE_STREAM, StreamTable } from './streams.js';
+import { PEER_STREAM, STORE_STREAM, StreamTable } from './streams.js';
 import { type TraceBuffer, TraceKind } from './trace.js';
 
 export interface SchedulerOptions {
@@ -163,7 +163,9 @@ export class Scheduler<Q extends RequestQueue> {
     const lane = this.#lane;
     const gate = this.#gate;
     const stream = lane?.stream ?? STORE_STREAM;
-    if (!gate.othersActive(stream, Activity.any, nowMs)) return Number.POSITIVE_INFINITY;
+    // What partitions ask of each other is some stream's work, and no company for it.
+    const hasCompany = stream === PEER_STREAM ? gate.isShared(nowMs) : gate.othersActive(stream, Activity.any, nowMs);
+    if (!hasCompany) return Number.POSITIVE_INFINITY;
     const own = lane === undefined ? Activity.any : lane.activity;
     if (own === undefined) return this.costs.smallSliceBytes;
     const minded = own === Activity.realtime ? Activity.realtime : Activity.sensitive;
@@ -262,7 +264,7 @@ export class Scheduler<Q extends RequestQueue> {
 
   #noteActive(lane: Lane<Q>, nowMs: number): void {
     const { activity } = lane;
-    if (activity === undefined) return;
+    if (activity === undefined || lane.stream === PEER_STREAM) return;
     this.#gate.noteActive(lane.stream, activity, lane.activeUntilMs(nowMs));
     if (activity === Activity.any) this.#gate.noteBulk(nowMs);
   }

@@ -176,13 +176,13 @@ export class Files {
   }
 
   /** Never fails: a partition that cannot be told has lost the hold already. */
-  *release({ ino }: NodeRef, version = 0): Op {
+  *release({ ino }: NodeRef, version = 0, issuedMs?: number): Op {
     const held = this.#holds.get(ino) ?? [];
     const index = held.findIndex((hold) => hold.version === version);
     if (index < 0) return;
     const [{ partition }] = held.splice(index, 1);
     if (held.length === 0) this.#holds.delete(ino);
-    yield this.#transport.send(partition, 'release', { ino, version });
+    yield this.#transport.send(partition, 'release', { ino, version }, undefined, issuedMs);
   }
 
   *#writeLarge(node: NodeRef, position: number | undefined, data: Uint8Array, options: WriteOptions): Op<number> {

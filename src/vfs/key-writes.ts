@@ -105,7 +105,9 @@ export function* writeKeys(session: Session, writes: KeyWrite[], settings: Write
   try {
     return yield* transaction.commit();
   } finally {
-    yield* waitAll([...transaction.staged.values()].map((node) => spawn(session.files.release(node))));
+    yield* waitAll(
+      [...transaction.staged.values()].map((node) => spawn(session.files.release(node, 0, transaction.issuedMs))),
+    );
   }
 }
 
@@ -115,7 +117,7 @@ class KeyTransaction {
   readonly #writes: KeyWrite[];
   readonly #settings: WriteSettings;
   /** All its requests share one deadline, unless their pace is set by the caller's stream. */
-  readonly #issuedMs: number | undefined;
+  readonly issuedMs: number | undefined;
   /** What the keys point to, once that has been looked up. */
   readonly #present = new Map<KeyWrite, Entry | undefined>();
 
@@ -123,7 +125,7 @@ class KeyTransaction {
     this.#session = session;
     this.#writes = writes;
     this.#settings = settings;
-    this.#issuedMs = writes.some(({ value }) => typeof value === 'function')
+    this.issuedMs = writes.some(({ value }) => typeof value === 'function')
       ? undefined
       : session.transport.clock.nowMs();
   }
@@ -174,7 +176,7 @@ class KeyTransaction {
 
   *#stageOn(partition: number, { value, metadata, shard: { policy } }: KeyWrite): Op<NodeRef> {
     const { files } = this.#session;
-    const issuedMs = this.#issuedMs;
+    const { issuedMs } = this;
     const { checkAborted } = this.#settings;
     const bytes = typeof value === 'object' ? value : NO_BYTES;
     const content = bytes.length <= PIECE_BYTES ? bytes : undefined;
@@ -204,7 +206,7 @@ class KeyTransaction {
       } else steps.push({ type: 'put', ...put });
       if (staged !== undefined) steps.push({ type: 'link', node: staged, delta: 1 });
     }
-    const committed = yield* transact(session.transport, steps, this.#settings.synced, this.#issuedMs);
+    const committed = yield* transact(session.transport, steps, this.#settings.synced, this.issuedMs);
     if (looks && session.watched) this.#announce();
     return committed;
   }

@@ -111,7 +111,7 @@ export class SocketTransport implements Transport {
   }
 
   turn(): Future | undefined {
-    return clientPump.turn();
+    return clientPump.turn(this);
   }
 
   runSync(): never {
