@@ -1,6 +1,6 @@
 /** A store's counters as tables: totals since it was opened, or rates between two readings. */
 import type { LatencyStats, PartitionStats, StoreStats, StreamStats } from '../protocol/stats.js';
-import { formatBytes, formatCount, formatMs, formatPercent, table } from './format.js';
+import { counted, formatBytes, formatCount, formatMs, formatPercent, table } from './format.js';
 import { shown } from './output.js';
 
 /** An earlier reading, and how long before the present one it was taken. */
@@ -55,9 +55,19 @@ function streamRow(partition: string, now: StreamStats, before: StreamStats | un
   ];
 }
 
-/** A line for each partition that is out of service. */
+function* troublesOf({ state, error, restarts, checksumFailures, mirror }: PartitionStats): Generator<string> {
+  if (error) yield `${state}: ${error}`;
+  if (restarts > 0) yield `its worker was restarted ${counted(restarts, 'time')}`;
+  if (checksumFailures) yield `${counted(checksumFailures, 'read')} met damage; "bladefs check" names the files`;
+  for (const { path, state, progress, reason } of mirror?.copies ?? []) {
+    const detail = progress === undefined ? reason : formatPercent(progress);
+    if (state !== 'in-sync') yield `the copy ${path} is ${state}${detail ? ` (${detail})` : ''}`;
+  }
+}
+
+/** A line for each thing that an operator should know of. */
 export function troubles({ partitions }: StoreStats): string[] {
-  return partitions.flatMap(({ name, state, error }) => (error ? `partition ${name} is ${state}: ${error}` : []));
+  return partitions.flatMap((each) => [...troublesOf(each)].map((trouble) => `partition ${each.name}: ${trouble}`));
 }
 
 export function statsTables(stats: StoreStats, earlier?: Earlier): string {
@@ -75,9 +85,9 @@ export function statsTables(stats: StoreStats, earlier?: Earlier): string {
       streamRows.push(streamRow(now.name, stream, same, earlier));
     }
   }
+  streamRows.sort(([a], [b]) => a.localeCompare(b));
   const notes = [
     ...troubles(stats),
-    ...stats.partitions.flatMap(({ name, restarts }) => (restarts > 0 ? `restarts of ${name}: ${restarts}` : [])),
     ...stats.missingFeatures.map((feature) => `not available on this platform: ${feature}`),
   ];
   const traffic = [`>read${per}`, `>written${per}`, `>syncs${per}`];

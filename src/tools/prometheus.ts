@@ -28,6 +28,13 @@ const PARTITION_METRICS: Metric<PartitionStats>[] = [
   ['space_used_bytes', 'Space taken by data and index.', (p) => p.space?.usedBytes],
   ['space_free_bytes', "Space left, the host's included where there is no capacity.", (p) => p.space?.freeBytes],
   ['space_index_bytes', 'Space taken by the index.', (p) => p.space?.indexBytes],
+  ['checksum_failures_total', 'Reads that failed because a block was damaged.', (p) => p.checksumFailures],
+  [
+    'mirror_copies_in_sync',
+    'Copies that are up to date: two, if all is well.',
+    (p) => p.mirror?.copies.filter(({ state }) => state === 'in-sync').length,
+  ],
+  ['mirror_healed_blocks_total', 'Blocks rewritten from the other copy.', (p) => p.mirror?.healedBlocks],
   ['cache_budget_bytes', 'Memory given to the cache.', (p) => p.cache?.budgetBytes],
   ['cache_used_bytes', 'Memory that holds cached blocks.', (p) => p.cache?.usedBytes],
   ['cache_dirty_bytes', 'Cached blocks that wait for a checkpoint.', (p) => p.cache?.dirtyBytes],

@@ -10,7 +10,7 @@ let stats: StoreStats;
 
 beforeAll(async () => {
   const dir = mkdtempSync(join(tmpdir(), 'bladefs-prometheus-'));
-  const store = await open(dir, { partitions: [{ name: 'only', capacity: '8MiB' }] });
+  const store = await open(dir, { partitions: [{ name: 'only', capacity: '8MiB', mirror: 'second.blade' }] });
   for (const name of [ODD_NAME, 'twin', 'twin']) await (await (await store.view({ name })).bucket('b')).put('k', name);
   stats = await store.stats();
   await store.close();
@@ -40,6 +40,7 @@ test('the samples carry the figures of stats(), and each series stands once', ()
   const value = (name: string) => samples.find((sample) => sample.name === `bladefs_${name}`).value;
   expect(value('space_capacity_bytes')).toBe(8 * 2 ** 20);
   expect(value('journal_records_total')).toBe(stats.partitions[0].journal.records);
+  expect(value('mirror_copies_in_sync')).toBe(2);
   expect(value('stream_deadline_misses_total')).toBe(0);
   expect(samples.every(({ store, partition }) => store === 'main' && partition === 'only')).toBe(true);
   expect(new Set(samples.map(({ series }) => series)).size).toBe(samples.length);

@@ -45,10 +45,8 @@ async function df(dir: string, flags: { json?: boolean }): Promise<void> {
     ]);
     await print(table(['partition', '>capacity', '>used', '>free', '>use', 'state'], rows));
   }
-  for (const trouble of troubles(stats)) {
-    warn(trouble);
-    process.exitCode = ExitCode.failed;
-  }
+  for (const trouble of troubles(stats)) warn(trouble);
+  if (partitions.some(({ error }) => error)) process.exitCode = ExitCode.failed;
 }
 
 async function watch(read: () => Promise<StoreStats>, { interval = 1000, count = Infinity, json }: StatsFlags) {
