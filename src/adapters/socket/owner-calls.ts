@@ -7,8 +7,8 @@ export type ServedStore = Omit<Store, 'owner'>;
 /** By name, such as `backup` or `qos.set`. */
 export type OwnerCalls = Map<string, (args: unknown[]) => unknown>;
 
-/** Members of a store that hold calls of their own. */
-const GROUPS = ['qos'];
+/** A client could make these itself, but may not yet have heard of a new partition. */
+const ON_EVERY_PARTITION = ['stats', 'sync'];
 
 function methodsOf(prototype: object): string[] {
   const members = Object.entries(Object.getOwnPropertyDescriptors(prototype));
@@ -22,12 +22,9 @@ export function ownerCalls(store: Store): OwnerCalls {
   const add = (prefix: string, target: object, names: string[]): void => {
     for (const name of names) calls.set(prefix + name, (args) => Reflect.get(target, name).apply(target, args));
   };
-  add('', store, methodsOf(Store.prototype));
+  add('', store, [...methodsOf(Store.prototype), ...ON_EVERY_PARTITION]);
+  add('qos.', store.qos, methodsOf(Object.getPrototypeOf(store.qos)));
   calls.delete('close');
-  for (const name of GROUPS) {
-    const group: object | undefined = Reflect.get(store, name);
-    if (group !== undefined) add(`${name}.`, group, methodsOf(Object.getPrototypeOf(group)));
-  }
   return calls;
 }
 

@@ -87,6 +87,29 @@ describe('a connection', () => {
     expect((await streams()).map(({ name }) => name)).not.toContain('remote');
   });
 
+  test('has the owner change, move and check, and learns of its new settings', async () => {
+    const { store, folder, client } = await served();
+    const idle = await connected(folder);
+    await client.fs.promises.writeFile('/file', randomBytes(MIB));
+    await client.qos.setTier('fast', { read: 'high' });
+    await client.addPartition({ ...smallPartitions(['c'])[0], tier: 'fast' });
+    expect((await idle.stats()).partitions.map(({ name }) => name)).toEqual(['a', 'b', 'c']);
+
+    await client.qos.set('/file', { read: 'high' });
+    const progress = [];
+    expect(await client.qos.migrate('/', { onProgress: (told) => progress.push(told) })).toEqual({
+      files: 1,
+      bytes: MIB,
+    });
+    expect(progress.at(-1)).toMatchObject({ bytes: MIB });
+    expect(await idle.locate('/file')).toEqual({ partition: 'c' });
+    expect(await client.qos.report()).toEqual(await store.qos.report());
+    await expect(client.qos.set('/file', { read: 'quick' })).rejects.toMatchObject({ code: 'EINVAL' });
+    await client.removePartition('c');
+    expect(await idle.fs.promises.readFile('/file')).toHaveLength(MIB);
+    expect(await client.check()).toMatchObject({ ok: true, problems: [] });
+  });
+
   test('takes its turn in placing directories, however short its life', async () => {
     const { store, folder } = await served();
     for (const name of ['/0', '/1', '/2', '/3']) {
