@@ -145,6 +145,11 @@ export function readBody(body: Buffer, changes: Changes): void {
     return at - length;
   };
   const slice = (length: number): Uint8Array => viewOf(body, skip(length), length);
+  const positiveAt = (offset: number): number => {
+    const value = body.readInt32LE(offset);
+    if (value <= 0) throw coded('ECORRUPT', 'a journal record names blocks that cannot exist');
+    return value;
+  };
   while (at < body.length) {
     const tag = body[at++];
     if (tag === Tag.put) {
@@ -156,7 +161,7 @@ export function readBody(body: Buffer, changes: Changes): void {
       const key = slice(body.readUInt16LE(skip(2)));
       changes.delete?.(key);
     } else if (tag === Tag.data) {
-      const block = body.readInt32LE(skip(4));
+      const block = positiveAt(skip(4));
       const content = slice(BLOCK_BYTES);
       changes.data?.(block, content);
     } else if (tag === Tag.counters) {
@@ -165,7 +170,9 @@ export function readBody(body: Buffer, changes: Changes): void {
     } else if (tag === Tag.allocate || tag === Tag.free || tag === Tag.written) {
       const fields = skip(8);
       const change = tag === Tag.allocate ? 'allocate' : tag === Tag.free ? 'free' : 'written';
-      changes[change]?.(body.readInt32LE(fields), body.readInt32LE(fields + 4));
+      const block = positiveAt(fields);
+      const second = tag === Tag.written ? body.readInt32LE(fields + 4) : positiveAt(fields + 4);
+      changes[change]?.(block, second);
     } else throw coded('ECORRUPT', `a journal record has a change of unknown kind ${tag}`);
   }
 }

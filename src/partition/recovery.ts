@@ -14,6 +14,7 @@ import { readBody } from '../journal/record.js';
 import { scanJournal } from '../journal/scan.js';
 import { Kind, ROOT_INO } from '../protocol/nodes.js';
 import { Key, MAX_TREE_KEY_BYTES } from '../tree/key.js';
+import { MAX_KEY_AND_VALUE_BYTES } from '../tree/page.js';
 import { CountedDevice } from './counted-device.js';
 import { newInode } from './inodes.js';
 import { Queries } from './queries.js';
@@ -178,8 +179,11 @@ function allocatorPast({ ringBlocks, containerBlocks, containers }: Superblock, 
   return allocator;
 }
 
+const outside = (block: number): Error => coded('ECORRUPT', `the journal names block ${block}, outside the partition`);
+
 function claimRun(allocator: Allocator, block: number, count: number): void {
   const { firstBlock, containerBlocks } = allocator.geometry;
+  if (block + count > firstBlock + allocator.totalBlocks) throw outside(block);
   for (let at = block, end = block + count; at < end; ) {
     const length = Math.min(end - at, containerBlocks - ((at - firstBlock) % containerBlocks));
     if (!allocator.claimAt(at, length)) throw coded('ECORRUPT', `the journal allocates block ${at}, which is in use`);
@@ -206,19 +210,28 @@ function replayAllocation(allocator: Allocator, bodies: Buffer[]): void {
 }
 
 function replayChanges(storage: Storage, device: Device, bodies: Buffer[]): void {
-  const { tree } = storage;
+  const { tree, allocator } = storage;
+  const { firstBlock, containerBlocks } = allocator.geometry;
   const key = new Key();
-  const keyOf = (bytes: Uint8Array): Key => {
-    if (bytes.length > MAX_TREE_KEY_BYTES) throw coded('ECORRUPT', 'a journal record has an overlong key');
+  const keyOf = (bytes: Uint8Array, valueBytes = 0): Key => {
+    if (bytes.length > MAX_TREE_KEY_BYTES || bytes.length + valueBytes > MAX_KEY_AND_VALUE_BYTES) {
+      throw coded('ECORRUPT', 'a journal record has an overlong key or value');
+    }
     storage.relieve();
     return key.set(bytes);
   };
   for (const body of bodies) {
     readBody(body, {
-      put: (bytes, value) => tree.put(keyOf(bytes), value, 0, value.length),
+      put: (bytes, value) => tree.put(keyOf(bytes, value.length), value, 0, value.length),
       delete: (bytes) => tree.delete(keyOf(bytes)),
-      data: (block, content) => device.write(content, block * BLOCK_BYTES),
+      data(block: number, content: Uint8Array): void {
+        if (block < firstBlock || block >= firstBlock + allocator.containers * containerBlocks) throw outside(block);
+        device.write(content, block * BLOCK_BYTES);
+      },
       counters(nextSerial: number, version: number): void {
+        if (![nextSerial, version].every((count) => Number.isSafeInteger(count) && count >= 0)) {
+          throw coded('ECORRUPT', 'a journal record has counters that are not whole numbers');
+        }
         storage.nextSerial = nextSerial;
         storage.version = version;
       },
