@@ -1,0 +1,68 @@
+import { expect, test } from 'vitest';
+import { smallStore } from './small-store.js';
+
+const value = (text) => ({ content: Buffer.from(text), metadata: '' });
+const statesOf = ({ world, client }) => world.run(client.session.partitionStats()).map(({ state }) => state);
+const codeOf = (world, op) => {
+  try {
+    world.run(op);
+  } catch (error) {
+    return error.code;
+  }
+};
+
+/** Fails the next `count` calls of one kind on one partition. */
+function failNext(world, partition, kind, fault, count = 1) {
+  world.onCall = (call, node) => (call === kind && node.id === partition && count-- > 0 ? fault : undefined);
+}
+
+test("a failed sync fences the root's partition for good, and a bucket open on another goes on", () => {
+  const store = smallStore();
+  const { world, client } = store;
+  world.run(client.open('near', { partition: 'p1' }));
+  failNext(world, 0, 'sync', 'EIO');
+  expect(() => world.run(client.write('/file', 0, Buffer.from('new'), true))).toThrow(/'p0'.*unknown.*fenced/);
+  const { calls } = world.disks[0];
+  const before = { ...calls };
+  world.idle(5000);
+  expect(codeOf(world, client.inspect('/file'))).toBe('EIO');
+  expect(statesOf(store)).toEqual(['fenced', 'ready']);
+  world.run(client.put('key', value('served'), true));
+  expect(String(world.run(client.get('key')).content)).toBe('served');
+  world.close();
+  expect(calls).toEqual(before);
+});
+
+test('a partition whose recovery fails is tried again, and comes back by itself', () => {
+  const store = smallStore();
+  const { world, client } = store;
+  const before = world.run(client.inspect('/far/file')).content;
+  failNext(world, 1, 'write', 'EIO', 2);
+  expect(codeOf(world, client.write('/far/file', 0, before.subarray(0, 9000), true))).toBe('EIO');
+  expect(statesOf(store)).toEqual(['ready', 'failed']);
+  world.idle(200);
+  expect(world.run(client.inspect('/far/file')).content.equals(before)).toBe(true);
+  expect(statesOf(store)).toEqual(['ready', 'ready']);
+});
+
+test('a call whose write fails is rejected exactly when its change is absent', () => {
+  const outcomes = new Set();
+  for (let seed = 1; seed <= 12; seed++) {
+    const { world, client } = smallStore({}, seed);
+    world.run(client.open('near', { partition: 'p0' }));
+    failNext(world, 0, 'write', 'EIO');
+    const code = codeOf(world, client.put('key', value('x'.repeat(1300)), true));
+    outcomes.add(`${code ?? 'resolved'}, ${world.run(client.get('key')) ? 'present' : 'absent'}`);
+  }
+  expect([...outcomes].sort()).toEqual(['EIO, absent', 'resolved, present']);
+});
+
+test('without a journal, no later sync vouches for acknowledged changes that an error has cost', () => {
+  const store = smallStore({ journal: 'none' });
+  const { world, client } = store;
+  world.run(client.create('/far/acknowledged', Buffer.alloc(9000), false));
+  failNext(world, 1, 'write', 'EIO');
+  world.idle(1000);
+  expect(codeOf(world, client.sync())).toBe('EIO');
+  expect(statesOf(store)).toEqual(['ready', 'fenced']);
+});
