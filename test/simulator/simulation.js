@@ -31,7 +31,7 @@ export class Simulation {
   /** Whether the clients' directories and buckets exist. */
   isSetUp = false;
 
-  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, mix, partition: { journal, … } }`. */
+  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, mix, large, partition: { journal, … } }`. */
   constructor(seed, { shape = {}, tally = () => {}, trace } = {}) {
     const random = new Random(seed);
     const length = shape.partitions ?? Number(random.weighted({ 1: 1, 2: 2, 3: 2 }));
@@ -42,7 +42,7 @@ export class Simulation {
     this.world.trace = trace;
     trace?.(JSON.stringify(plans));
     const names = ['x', 'y', 'z'].slice(0, shape.actors ?? random.between(1, 3));
-    this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape.mix));
+    this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape));
     this.rivals = (shape.rivals ?? random.chance(0.3)) ? new Rivals(this.world, random.fork(), tally) : undefined;
     this.clients = [...this.actors, ...(this.rivals ? [this.rivals] : [])];
   }
@@ -90,7 +90,7 @@ export class Simulation {
     this.running = all;
     if (all.settled) all.result();
     const failure = this.clients.find((client) => client.failure)?.failure;
-    if (failure && !mayFail) throw new Violation(`a call failed for no reason: ${failure.code}: ${failure.message}`);
+    if (failure && !mayFail) throw new Violation(`a call failed for no reason: ${failure.code}: ${failure.stack}`);
   }
 
   /** Acknowledged operations must survive from now on if they pass `test` and went through a journal. */
@@ -128,7 +128,7 @@ export class Simulation {
       if (state.intents.decisions.size > 0) this.tally('recoveries with an untold decision');
       if (state.inodes.orphans.size > 0) this.tally('recoveries with an orphan');
     }
-    for (const client of this.clients) if (!world.halted) world.run(client.connect());
+    for (const client of this.clients) if (!world.halted) this.#mustWork(client.connect());
     this.isSetUp ||= !world.halted;
     return !world.halted;
   }
@@ -148,13 +148,13 @@ export class Simulation {
     this.disarm();
     for (const client of this.clients) client.disconnect();
     world.idle(SETTLE_MS);
-    for (const client of this.clients) world.run(client.connect());
+    for (const client of this.clients) this.#mustWork(client.connect());
     this.#asNewClient((client) => client.sync());
     this.verify(true);
   }
 
   verify(check) {
-    const views = this.actors.map((actor) => this.world.run(actor.view()));
+    const views = this.actors.map((actor) => this.#mustWork(actor.view()));
     for (const [index, { model }] of this.actors.entries()) this.tally('operations undone', model.adopt(views[index]));
     if (check) this.requireClean(this.check());
     return views;
@@ -190,9 +190,17 @@ export class Simulation {
     }
   }
 
+  #mustWork(op) {
+    try {
+      return this.world.run(op);
+    } catch (error) {
+      throw error.code === undefined ? error : new Violation(`a recovered store gives ${error.code}: ${error.message}`);
+    }
+  }
+
   #asNewClient(work) {
     const client = new Client(this.world);
-    const result = this.world.run(work(client));
+    const result = this.#mustWork(work(client));
     client.close();
     return result;
   }

@@ -13,6 +13,9 @@ const EMPTY = Buffer.alloc(0);
 /** Long names and keys make a few of them split a page. */
 const NAMES = ['a', 'b', 'c', 'd', 'e'.repeat(200), 'f'.repeat(255)];
 const KEYS = [...'ghijkl', 'g/h', '..', ...[...'mnopqr'].map((last) => `${'k'.repeat(900)}${last}`)];
+/** Weights for the most bytes in a write. Large ones go to their blocks beside the record, and not in it. */
+const SIZES = { 60: 3, 1500: 8, 9000: 6, 40000: 1, [PIECE]: 0.25 };
+const LARGE_SIZES = { 1500: 1, 9000: 1, 150000: 2 };
 const MIX = {
   create: 5,
   write: 8,
@@ -54,7 +57,7 @@ export class Actor {
   #snapshot;
   #nextId = 1;
 
-  constructor(world, name, random, tally, mix = MIX) {
+  constructor(world, name, random, tally, { mix = MIX, large = random.chance(0.12) }) {
     this.name = name;
     this.#world = world;
     this.#random = random;
@@ -63,6 +66,7 @@ export class Actor {
     this.mix = Object.fromEntries(
       Object.entries(mix).map(([kind, weight]) => [kind, weight * random.pick([0.2, 1, 3])]),
     );
+    this.sizes = large ? LARGE_SIZES : SIZES;
     this.syncRate = random.pick([0.05, 0.4, 0.9]);
   }
 
@@ -129,7 +133,7 @@ export class Actor {
 
   #bytes() {
     const random = this.#random;
-    const limit = Number(random.weighted({ 60: 3, 1500: 8, 9000: 6, 40000: 1, [PIECE]: 0.25 }));
+    const limit = Number(random.weighted(this.sizes));
     const length = random.chance(0.1) ? 4096 : random.between(Math.floor(limit / 4), limit);
     const start = random.below(PIECE);
     return NOISE.subarray(start, start + length);
