@@ -4,9 +4,9 @@
  */
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { constants } from 'node:os';
+import { constants, endianness } from 'node:os';
 import { roundUp } from './bytes.js';
-import { coded, messageOf } from './errors.js';
+import { assert, coded, messageOf } from './errors.js';
 
 type Koffi = typeof import('koffi');
 type Call = (...values: unknown[]) => number;
@@ -19,6 +19,7 @@ const PROTOTYPES = {
   sync_file_range: 'int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags)',
   madvise: 'int madvise(uintptr_t address, size_t length, int advice)',
   malloc_trim: 'int malloc_trim(size_t keptBytes)',
+  preadv2: 'intptr_t preadv2(int fd, uintptr_t vector, int count, int64_t offset, int flags)',
   posix_fadvise: 'int posix_fadvise(int fd, int64_t offset, int64_t length, int advice)',
 };
 type CallName = keyof typeof PROTOTYPES;
@@ -28,6 +29,7 @@ const LOCK_NONBLOCKING = 4;
 const FALLOCATE_PUNCH_KEEPING_SIZE = 3;
 const ADVICE = { normal: 0, random: 1, sequential: 2, willneed: 3, dontneed: 4 };
 const START_WRITEBACK = 2;
+const READ_NOWAIT = 8;
 const HUGE_PAGES = 14;
 const HUGE_PAGE_BYTES = 2 * 1024 * 1024;
 const MAX_CPUS = 8192;
@@ -138,6 +140,25 @@ export function fadvise(fd: number, positionBytes: number, lengthBytes: number, 
 /** Starts writing a range to the disk, and does not wait. A failure is left for the next sync to report. */
 export function startWriteback(fd: number, positionBytes: number, lengthBytes: number): void {
   bind('sync_file_range')?.(fd, positionBytes, lengthBytes, START_WRITEBACK);
+}
+
+/** Reads into a buffer at `at`. False unless the host's page cache had every byte: it never waits for the disk. */
+export type ResidentRead = (fd: number, at: number, lengthBytes: number, positionBytes: number) => boolean;
+
+export function residentReadInto(target: Uint8Array): ResidentRead {
+  const preadv2 = endianness() === 'LE' ? bind('preadv2') : undefined;
+  if (preadv2 === undefined) return () => false;
+  // A struct iovec. A view made over a buffer of its own never moves.
+  const vector = new Uint32Array(new ArrayBuffer(16));
+  const vectorAddress = addressOf(new Uint8Array(vector.buffer));
+  const targetAddress = addressOf(target);
+  return (fd, at, lengthBytes, positionBytes) => {
+    assert(at + lengthBytes <= target.length, 'a read fits its buffer');
+    vector[0] = (targetAddress + at) % 2 ** 32;
+    vector[1] = (targetAddress + at) / 2 ** 32;
+    vector[2] = lengthBytes;
+    return preadv2(fd, vectorAddress, 1, positionBytes, READ_NOWAIT) === lengthBytes;
+  };
 }
 
 /** Asks for huge pages under some memory, which then takes far fewer faults and misses of the TLB. */

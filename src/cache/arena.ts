@@ -9,7 +9,19 @@ import { roundUp } from '../base/bytes.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 
 /** Indexes into `header`. The hit counter, which readers write, and the epoch, which is seldom written, each have a cache line. */
-export const Header = { sequence: 0, slots: 1, dataStart: 2, root: 3, locks: 4, clock: 16, epoch: 32 } as const;
+export const Header = {
+  sequence: 0,
+  slots: 1,
+  dataStart: 2,
+  root: 3,
+  locks: 4,
+  /** 1 if the latest block to come in pushed another out. */
+  full: 5,
+  /** One more than the descriptor that callers may read blocks from; 0 if there is none. */
+  device: 6,
+  clock: 16,
+  epoch: 32,
+} as const;
 const HITS_AT = 192;
 const HEADER_BYTES = 256;
 
@@ -30,7 +42,7 @@ export class Arena {
   readonly bytes: Buffer;
   readonly view: DataView;
   readonly header: Int32Array;
-  /** Reads answered on callers' threads, and the blocks in them. Not atomic: racing readers may lose a count. */
+  /** Reads answered on callers' threads, their blocks, and how many of those came from the host. Racing readers may lose a count. */
   readonly callerHits: Float64Array;
   readonly slots: number;
   /** A chained hash table from block to slot. Links hold slot + 1, so that zeroed memory is an empty table. */
@@ -49,7 +61,7 @@ export class Arena {
     this.bytes = Buffer.from(buffer);
     this.view = new DataView(buffer);
     this.header = new Int32Array(buffer, 0, HITS_AT / 4);
-    this.callerHits = new Float64Array(buffer, HITS_AT, 2);
+    this.callerHits = new Float64Array(buffer, HITS_AT, 3);
     this.slots = this.header[Header.slots];
     this.#dataStart = this.header[Header.dataStart];
     this.heads = new Int32Array(buffer, HEADER_BYTES, bucketsFor(this.slots));

@@ -73,6 +73,7 @@ export class BlockCache {
 
   /** A slot for the caller to fill, and then to `publish` at once. */
   claim(): number {
+    this.arena.header[Header.full] = this.#freeSlots === 0 ? 1 : 0;
     if (this.#freeSlots === 0) {
       this.evictions++;
       this.drop(this.#victim());

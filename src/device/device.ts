@@ -35,6 +35,9 @@ export interface Device {
   /** The size of a block device; Infinity for a file, which grows. */
   readonly limitBytes: number;
 
+  /** Present on a plain file whose blocks other threads may look for in the host's page cache. Wrappers drop it. */
+  readonly descriptor?: number;
+
   /** Present on a mirror. A device that wraps another passes it on. */
   readonly redundancy?: Redundancy;
 

@@ -87,6 +87,10 @@ class FileDevice implements Copy {
     this.limitBytes = stats.isFile() ? Number.POSITIVE_INFINITY : measureBlockDevice(fd);
   }
 
+  get descriptor(): number | undefined {
+    return this.#bounce === undefined ? this.#fd : undefined;
+  }
+
   read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {
     const bounce = this.#bounceFor(target);
     try {

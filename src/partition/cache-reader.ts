@@ -12,6 +12,7 @@ import type { Detail, Listed, Request } from '../protocol/messages.js';
 import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
 import { type PageSource, TreeReader } from '../tree/reader.js';
 import { DirectoryMemo } from './directory-memo.js';
+import { HostReader } from './host-reader.js';
 import { Queries } from './queries.js';
 import { INLINE_BYTES, sizeOfInode, WINDOW_SLOT_BYTES } from './records.js';
 
@@ -24,7 +25,9 @@ const MAX_BLOCKS = MAX_CACHED_READ_BYTES / BLOCK_BYTES + 1;
 const ATTEMPTS = 8;
 /** A change lasts microseconds, which is less than asking the worker would. */
 const SPINS = 2000;
+/** In the place of a slot. */
 const HOLE = -1;
+const ON_HOST = -2;
 
 class CachedPages implements PageSource {
   constructor(readonly arena: Arena) {}
@@ -44,15 +47,19 @@ class CachedPages implements PageSource {
 export class CacheReader {
   readonly #arena: Arena;
   readonly #queries: Queries;
+  readonly #host: HostReader | undefined;
   readonly #directories: DirectoryMemo;
   /** The plan of a copy: its length, and where an inline file's bytes are or else which slots hold its blocks. */
   #length = 0;
   #inlineAt = 0;
+  /** The blocks of the plan, if the host must give any of them; else 0. */
+  #hostPlanBlocks = 0;
   readonly #slots = new Int32Array(MAX_BLOCKS);
   readonly #versions = new Int32Array(MAX_BLOCKS);
 
-  constructor(arena: Arena, partition: number, nowMs: () => number) {
+  constructor(arena: Arena, partition: number, nowMs: () => number, readsHost = false) {
     this.#arena = arena;
+    this.#host = readsHost ? new HostReader(arena) : undefined;
     this.#directories = new DirectoryMemo(arena);
     this.#queries = new Queries(new TreeReader(new CachedPages(arena)), partition, nowMs);
   }
@@ -143,6 +150,10 @@ export class CacheReader {
       if (!arena.holds(sequence)) continue;
       if (found !== true) return found === MISS ? MISS : undefined;
 
+      if (this.#hostPlanBlocks > 0) {
+        if (!this.#host!.read(this.#hostPlanBlocks)) break;
+        if (!arena.holds(sequence)) continue;
+      }
       const length = this.#length;
       if (target === undefined && this.#inlineAt > 0 && length <= SHORT_BYTES) {
         const copy = ownedShortCopy(arena.view, this.#inlineAt, length);
@@ -181,6 +192,7 @@ export class CacheReader {
     if (!(length <= MAX_CACHED_READ_BYTES)) return MISS;
     let map = queries.firstWindow(inodeAt);
     this.#length = length;
+    this.#hostPlanBlocks = 0;
     this.#inlineAt = length === 0 ? map : size <= INLINE_BYTES ? map + start : 0;
     if (this.#inlineAt > 0) return true;
 
@@ -197,10 +209,25 @@ export class CacheReader {
       const offset = place * WINDOW_SLOT_BYTES;
       const block = offset < queries.windowBytes ? arena.view.getInt32(map + offset, true) : 0;
       const slot = block === 0 ? HOLE : arena.slotOf(block);
-      if (block !== 0 && slot < 0) return MISS;
       this.#slots[i] = slot;
-      if (slot !== HOLE) this.#versions[i] = Atomics.load(arena.versions, slot);
+      if (slot >= 0) this.#versions[i] = Atomics.load(arena.versions, slot);
+      else if (block !== 0 && !this.#planOnHost(i, count, block, arena.view.getInt32(map + offset + 4, true)))
+        return MISS;
     }
+    return true;
+  }
+
+  #planOnHost(index: number, count: number, block: number, checksum: number): boolean {
+    const host = this.#host;
+    if (host === undefined) return false;
+    if (this.#hostPlanBlocks === 0) {
+      if (!host.takes(count)) return false;
+      host.blocks.fill(0);
+      this.#hostPlanBlocks = count;
+    }
+    host.blocks[index] = block;
+    host.checksums[index] = checksum;
+    this.#slots[index] = ON_HOST;
     return true;
   }
 
@@ -213,16 +240,18 @@ export class CacheReader {
       const slot = slots[count];
       const skip = count === 0 ? skipBytes : 0;
       let length = BLOCK_BYTES - skip;
-      for (count++; slot !== HOLE && at + length < result.length && slots[count] === slots[count - 1] + 1; count++) {
+      for (count++; slot >= 0 && at + length < result.length && slots[count] === slots[count - 1] + 1; count++) {
         length += BLOCK_BYTES;
       }
       length = Math.min(length, result.length - at);
       if (slot === HOLE) result.fill(0, at, at + length);
+      else if (slot === ON_HOST) copyBytes(result, at, this.#host!.block(count - 1), skip, length);
       else copyBytes(result, at, arena.part(arena.offsetOf(slot) + skip, length), 0, length);
       at += length;
     }
     for (let i = 0; i < count; i++) {
-      if (slots[i] === HOLE) continue;
+      if (slots[i] === ON_HOST) arena.callerHits[2]++;
+      if (slots[i] < 0) continue;
       if (!arena.slotHolds(slots[i], this.#versions[i])) return false;
       // A scan in small reads meets each block several times, which must count as one use.
       if (i > 0 || skipBytes === 0) arena.touch(slots[i]);

@@ -13,8 +13,9 @@ export function reportOn({ env, state, failure, counts, device }: Engine): Parti
   const capacityBytes = Math.min(env.capacityBytes ?? Number.POSITIVE_INFINITY, device.limitBytes);
   const unlimited = capacityBytes === Number.POSITIVE_INFINITY;
   const hostFreeBytes = unlimited ? env.hostFreeBytes() : 0;
-  const [callerHits, callerBlocks] = cache.arena.callerHits;
-  const hits = counts.hits + callerBlocks;
+  const [callerHits, callerBlocks, hostBlocks] = cache.arena.callerHits;
+  const hits = counts.hits + callerBlocks - hostBlocks;
+  const misses = counts.misses + hostBlocks;
   return {
     ...summary,
     state: state.space.isFull ? 'full' : 'ready',
@@ -31,8 +32,8 @@ export function reportOn({ env, state, failure, counts, device }: Engine): Parti
       usedBytes: cache.usedSlots * BLOCK_BYTES,
       dirtyBytes: cache.dirtySlots * BLOCK_BYTES,
       hits,
-      misses: counts.misses,
-      hitRate: hits / Math.max(1, hits + counts.misses),
+      misses,
+      hitRate: hits / Math.max(1, hits + misses),
       callerHits,
       pageMisses: counts.pageMisses,
       evictions: cache.evictions,

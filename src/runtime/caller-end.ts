@@ -8,6 +8,7 @@ import { Encoder } from '../protocol/codec.js';
 import { peekId, readReply, writeCall } from '../protocol/frames.js';
 import { NO_PARTITION } from '../protocol/locate.js';
 import type { MessageType } from '../protocol/messages.js';
+import { STORE_STREAM } from '../scheduler/streams.js';
 import { broadcast, listen, receive } from './broadcast.js';
 import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role } from './channel.js';
 import { type Control, Status } from './control.js';
@@ -164,7 +165,9 @@ export class CallerEnd {
 
   #adopt(attachment: Attachment, arena: SharedArrayBuffer | undefined): void {
     if (arena === undefined) return;
-    attachment.cache = new CacheReader(new Arena(arena), this.#partition, Date.now);
+    // A stream with a class of its own must not start reads that its scheduler has not seen.
+    const readsHost = this.#setup.stream === STORE_STREAM && this.#setup.role === 'user';
+    attachment.cache = new CacheReader(new Arena(arena), this.#partition, Date.now, readsHost);
     attachment.inbox?.close();
     attachment.inbox = undefined;
   }

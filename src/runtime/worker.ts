@@ -7,7 +7,7 @@ import { dirname } from 'node:path';
 import { realClock } from '../base/clock.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import { adviseHugePages, cpusOfNumaNode, missingFeatures, pinThread } from '../base/libc.js';
-import { Arena } from '../cache/arena.js';
+import { Arena, Header } from '../cache/arena.js';
 import type { Device } from '../device/device.js';
 import { DISK_MODELS, ModelDevice } from '../device/model.js';
 import { createPartitionDevice, openPartitionDevice } from '../device/open.js';
@@ -116,7 +116,8 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   }
 
   const scheduler = schedulerFor(control, config);
-  const paced = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
+  const paced: Device = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
+  arena.header[Header.device] = (paced.descriptor ?? -1) + 1;
   const pump = new Pump(control.doorbell(id));
   const peers = new RingLink(control, pump, PEER_STREAM, 'peer');
   const partition = new Partition({

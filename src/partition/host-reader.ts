@@ -1,0 +1,72 @@
+/**
+ * Takes blocks that a full cache lacks from the host's page cache, on a caller's thread.
+ *
+ * Asking the worker costs ten times what the host's copy does, and would push another block out. Nothing here waits
+ * for the disk, and every block is verified. Whatever fails is left to the worker, which also reports damage.
+ */
+import { viewOf } from '../base/bytes.js';
+import { checksum } from '../base/checksum.js';
+import { type ResidentRead, residentReadInto } from '../base/libc.js';
+import { BLOCK_BYTES } from '../base/limits.js';
+import { type Arena, Header } from '../cache/arena.js';
+
+/** 64 KiB at any offset. Longer reads are worth the worker's while, and would hold the event loop. */
+export const MAX_HOST_BLOCKS = 17;
+/** One miss in this many goes to the worker, so that the blocks which are missed often end up in the cache. */
+const ADMIT_EVERY = 32;
+/** Misses left to the worker once the host has lacked a block: cold reads need its scheduler and its readahead. */
+const MISSES_WHEN_COLD = 64;
+
+/** Shared by the thread's readers, since a block is copied on before the next is read. */
+let stage: { blocks: Uint8Array[]; read: ResidentRead } | undefined;
+
+function newStage(): NonNullable<typeof stage> {
+  const bytes = Buffer.alloc(MAX_HOST_BLOCKS * BLOCK_BYTES);
+  const blocks = Array.from({ length: MAX_HOST_BLOCKS }, (_, index) => viewOf(bytes, index * BLOCK_BYTES, BLOCK_BYTES));
+  return { blocks, read: residentReadInto(bytes) };
+}
+
+export class HostReader {
+  /** For each block of the read in hand: its number, or 0 if it is not needed, and its checksum. */
+  readonly blocks = new Int32Array(MAX_HOST_BLOCKS);
+  readonly checksums = new Int32Array(MAX_HOST_BLOCKS);
+  readonly #arena: Arena;
+  #leftToWorker = 0;
+
+  constructor(arena: Arena) {
+    this.#arena = arena;
+  }
+
+  /** Whether a read of this many blocks, which has missed the cache, should be tried here. */
+  takes(count: number): boolean {
+    const { header } = this.#arena;
+    if (count > MAX_HOST_BLOCKS || header[Header.full] === 0 || header[Header.device] === 0) return false;
+    if (this.#leftToWorker === 0) return Math.random() * ADMIT_EVERY >= 1;
+    this.#leftToWorker--;
+    return false;
+  }
+
+  /** A block of the latest `read`. */
+  block(index: number): Uint8Array {
+    return stage!.blocks[index];
+  }
+
+  /** Reads the needed ones among the first `count` blocks. Believe it only if the arena's sequence number then holds. */
+  read(count: number): boolean {
+    stage ??= newStage();
+    const { blocks } = this;
+    const descriptor = this.#arena.header[Header.device] - 1;
+    for (let first = 0, end = 1; first < count; first = end++) {
+      if (blocks[first] === 0) continue;
+      while (end < count && blocks[end] === blocks[end - 1] + 1) end++;
+      if (!stage.read(descriptor, first * BLOCK_BYTES, (end - first) * BLOCK_BYTES, blocks[first] * BLOCK_BYTES)) {
+        this.#leftToWorker = MISSES_WHEN_COLD;
+        return false;
+      }
+      for (let index = first; index < end; index++) {
+        if ((checksum(stage.blocks[index]) | 0) !== this.checksums[index]) return false;
+      }
+    }
+    return true;
+  }
+}
