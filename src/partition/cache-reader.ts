@@ -221,7 +221,7 @@ export class CacheReader {
     const host = this.#host;
     if (host === undefined) return false;
     if (this.#hostPlanBlocks === 0) {
-      if (!host.takes(count)) return false;
+      if (!host.takes(count, block)) return false;
       host.blocks.fill(0);
       this.#hostPlanBlocks = count;
     }

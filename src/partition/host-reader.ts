@@ -32,18 +32,23 @@ export class HostReader {
   readonly checksums = new Int32Array(MAX_HOST_BLOCKS);
   readonly #arena: Arena;
   #leftToWorker = 0;
+  /** The block last chosen for the cache. A call may look here twice before it asks the worker. */
+  #chosen = 0;
 
   constructor(arena: Arena) {
     this.#arena = arena;
   }
 
-  /** Whether a read of this many blocks, which has missed the cache, should be tried here. */
-  takes(count: number): boolean {
+  /** Whether a read of this many blocks, which has missed the cache at `block`, should be tried here. */
+  takes(count: number, block: number): boolean {
     const { header } = this.#arena;
     if (count > MAX_HOST_BLOCKS || header[Header.full] === 0 || header[Header.device] === 0) return false;
-    if (this.#leftToWorker === 0) return Math.random() * ADMIT_EVERY >= 1;
-    this.#leftToWorker--;
-    return false;
+    if (this.#leftToWorker > 0) {
+      this.#leftToWorker--;
+      return false;
+    }
+    if (Math.random() * ADMIT_EVERY < 1) this.#chosen = block;
+    return block !== this.#chosen;
   }
 
   /** A block of the latest `read`. */

@@ -3,6 +3,7 @@ import { constants } from 'node:fs';
 import type { ByteString } from '../base/bytes.js';
 import { MAX_FILE_BYTES, PIECE_BYTES } from '../base/limits.js';
 import { Future, type Op, spawn, wait } from '../base/op.js';
+import { MISS } from '../partition/cache-reader.js';
 import { Kind } from '../protocol/nodes.js';
 import { type AttributeChange, changeAttributes, type Status } from './attributes.js';
 import { allowsReading, allowsWriting, createFile, durabilityOf, walkToOpen } from './opening.js';
@@ -74,6 +75,20 @@ export class OpenFile {
   read(targets: readonly Buffer[], position: Position, signal?: AbortSignal): Op<number> {
     const op = this.#read(targets, position, signal);
     return position === null ? this.#queue.run(op) : this.#afterEarlierCalls(op);
+  }
+
+  /** As `read`, if that can be done at once from the cache. Otherwise it gives undefined, and `read` must be called. */
+  readCached(target: Buffer, position: Position): number | undefined {
+    const { entry } = this.#found;
+    const session = this.#session;
+    if (!session.isOpen || this.#queue.isBusy || entry.kind !== Kind.file || !allowsReading(this.#flags))
+      return undefined;
+    const start = position ?? this.#position;
+    const cached =
+      session.transport.cache(entry.partition)?.read(entry.ino, start, start + target.length, target) ?? MISS;
+    if (cached === MISS) return undefined;
+    if (position === null) this.#position += cached.length;
+    return cached.length;
   }
 
   write(sources: readonly Uint8Array[], position: Position, signal?: AbortSignal): Op<number> {
@@ -199,6 +214,10 @@ export class HandleTable {
     } while (this.#files.has(fd));
     this.#files.set(fd, file);
     return fd;
+  }
+
+  find(fd: number): OpenFile | undefined {
+    return this.#files.get(fd);
   }
 
   get(fd: number): OpenFile {

@@ -54,15 +54,29 @@ export function setReadahead(context: Context, fd: unknown, enabled: unknown): v
   }
 }
 
+function* move(
+  context: Context,
+  syscall: 'read' | 'write',
+  fd: number,
+  { given, parts, position }: Transfer,
+): Op<Moved> {
+  return { count: parts.length === 0 ? 0 : yield* context.handles.get(fd)[syscall](parts, position), given };
+}
+
 function transferCall(syscall: 'read' | 'write', parse: (args: unknown[]) => Transfer): Call<Moved> {
-  function* move(context: Context, fd: number, { given, parts, position }: Transfer): Op<Moved> {
-    return { count: parts.length === 0 ? 0 : yield* context.handles.get(fd)[syscall](parts, position), given };
-  }
-  return (context, fd, ...args) => context.as(syscall, move(context, fdArgument(fd), parse(args)));
+  return (context, fd, ...args) => context.as(syscall, move(context, syscall, fdArgument(fd), parse(args)));
+}
+
+/** Databases read a page at a time, and driving an operation would cost more than a cached page does. */
+export function readSync(context: Context, givenFd: unknown, args: unknown[]): number {
+  const fd = fdArgument(givenFd);
+  const transfer = readTransfer(args, false);
+  const { parts, position } = transfer;
+  const cached = parts.length === 0 ? undefined : context.handles.find(fd)?.readCached(parts[0], position);
+  return cached ?? context.runSync(context.as('read', move(context, 'read', fd, transfer))).count;
 }
 
 export const read = transferCall('read', (args) => readTransfer(args, true));
-export const readSync = transferCall('read', (args) => readTransfer(args, false));
 export const readv = transferCall('read', vectorTransfer);
 export const write = transferCall('write', writeTransfer);
 export const writev = transferCall('write', vectorTransfer);

@@ -8,7 +8,16 @@ import { cpScript, play, playSync } from './cp.js';
 import { Dir, opendir, readdir } from './dir.js';
 import * as files from './file-calls.js';
 import { handlePromises, type Streams } from './file-handle.js';
-import { callbackForm, deliver, type Method, promiseForm, syncForm, takeCallback, withPromisified } from './forms.js';
+import {
+  callbackForm,
+  deliver,
+  type Method,
+  named,
+  promiseForm,
+  syncForm,
+  takeCallback,
+  withPromisified,
+} from './forms.js';
 import * as paths from './path-calls.js';
 import { streamsOn } from './streams.js';
 import type { FileSystem } from './types.js';
@@ -55,8 +64,10 @@ function addTransfers(fs: Members, context: Context): void {
         return { [countName]: count, [givenName]: given };
       },
     );
-    const syncCall = name === 'read' ? files.readSync : call;
-    fs[`${name}Sync`] = syncForm(context, name, (...args) => mapped(syncCall(...args), ({ count }) => count));
+    fs[`${name}Sync`] =
+      name === 'read'
+        ? named('readSync', (fd, ...args) => files.readSync(context, fd, args))
+        : syncForm(context, name, (...args) => mapped(call(...args), ({ count }) => count));
   }
 }
 
