@@ -46,7 +46,6 @@ function transportOver(world, onWrite) {
     sleep: (delayMs) => world.sleep(delayMs),
     turn: () => undefined,
     announce() {},
-    // biome-ignore lint/correctness/useYield: here it need not wait.
     *branch() {
       return transportOver(world, () => {});
     },

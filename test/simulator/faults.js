@@ -203,7 +203,8 @@ function superblockCut(simulation) {
   simulation.work(OPERATIONS / 4);
   if (!world.halted) world.close();
   for (let left = random.below(3); left > 0; left--) {
-    simulation.kill();
+    if (random.chance(0.5)) simulation.kill();
+    else simulation.powerCut('ruin');
     arm();
     simulation.start();
     simulation.tally('cuts during recovery');
