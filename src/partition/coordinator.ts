@@ -149,8 +149,9 @@ export class Coordinator {
       intent.locks.stuck = undefined;
       if (version !== undefined) engine.run((state) => state.intents.finish(intent.id, version));
     } catch (error) {
-      // A partition is removed only when it has no decisions left.
-      if (codeOf(error) === NO_PARTITION) engine.run((state) => state.intents.finish(intent.id, 0));
+      // A partition is removed only when it has no decisions left. A salvage cannot wait for one that is lost.
+      const gone = codeOf(error) === NO_PARTITION || engine.env.salvage;
+      if (gone) engine.run((state) => state.intents.finish(intent.id, 0));
       else intent.locks.stuck = coded('EIO', `it is part of a change that cannot be settled yet: ${messageOf(error)}`);
     } finally {
       intent.askAtMs = engine.env.clock.nowMs() + PATIENCE_MS;

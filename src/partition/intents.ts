@@ -35,17 +35,18 @@ export class Intents {
 
   constructor(state: State & { steps: Steps }) {
     this.#state = state;
-    const { queries, steps } = state;
+    const { queries } = state;
     const { bytes, view } = queries.tree;
     const ids = new Set<number>();
     queries.scan(this.#key.start(0, RecordType.intent), (key) => ids.add(view.getFloat64(key + PREFIX_BYTES)).size > 0);
     for (const id of ids) {
-      const prepared = this.#stepsOf(id);
-      const locks = steps.locksFor(
-        prepared,
-        prepared.map((step) => steps.recall(step)),
-      );
-      this.#hold({ id, locks, promisedBlocks: state.space.blocksFor(steps.demandOf(prepared)), askAtMs: 0 });
+      try {
+        this.#restore(id);
+      } catch (error) {
+        const { skipped } = state.storage.blocks;
+        if (skipped === undefined) throw error;
+        skipped.add('a change across partitions could not be finished');
+      }
     }
     queries.scan(this.#key.start(0, RecordType.decision), (key, _keyLength, value, length) => {
       const participants = [...ownedCopy(bytes, value + 8, length - 8)];
@@ -105,6 +106,14 @@ export class Intents {
   /** Call it once every participant has synced its part. */
   forget(id: number): void {
     if (this.decisions.delete(id)) this.#state.storage.delete(this.#key.start(0, RecordType.decision).number(id));
+  }
+
+  #restore(id: number): void {
+    const { steps, space } = this.#state;
+    const prepared = this.#stepsOf(id);
+    const found = prepared.map((step) => steps.recall(step));
+    const promisedBlocks = space.blocksFor(steps.demandOf(prepared));
+    this.#hold({ id, locks: steps.locksFor(prepared, found), promisedBlocks, askAtMs: 0 });
   }
 
   #intentKey(id: number): RecordKey {

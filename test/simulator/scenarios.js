@@ -8,6 +8,7 @@ import { Client } from './client.js';
 import { BLOCK } from './disk.js';
 import { afterErrors, damage, live } from './faults.js';
 import { WatchedDirectory } from './host.js';
+import { damageAndSalvage } from './salvage.js';
 import { Simulation } from './simulation.js';
 import { STORE_ID, Violation } from './world.js';
 
@@ -131,6 +132,8 @@ export const SCENARIOS = {
   full: lifeWith({ ...ONE, actors: 1, partition: { mirrored: false, capacityBlocks: 200 } }, { fill: 1, powerCut: 4 }),
   across: lifeWith({ partitions: 3, rivals: true, partition: PLAIN, mix: ACROSS }, { powerCut: 3, threadDeath: 1 }),
   mirrors: lifeWith({ partition: { mirrored: true } }, { mirrorFault: 2, powerCut: 1, death: 1, ioError: 1 }),
+  salvage: (seed, options) =>
+    new Simulation(seed, { ...options, shape: { partition: PLAIN } }).within(damageAndSalvage),
   damage: (seed, options) => new Simulation(seed, { ...options, shape: { partition: PLAIN } }).within(ageAndDamage),
 };
 
