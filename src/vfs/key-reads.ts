@@ -75,7 +75,7 @@ function* readHeld(
     }
     return yield* session.files.readRest(node, first, start, stop, inode.version);
   } finally {
-    yield* session.files.release(node, inode.version);
+    spawn(session.files.release(node, inode.version));
   }
 }
 

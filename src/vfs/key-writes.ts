@@ -105,9 +105,8 @@ export function* writeKeys(session: Session, writes: KeyWrite[], settings: Write
   try {
     return yield* transaction.commit();
   } finally {
-    yield* waitAll(
-      [...transaction.staged.values()].map((node) => spawn(session.files.release(node, 0, transaction.issuedMs))),
-    );
+    // Nothing waits for this: a later request to the partition is served after it anyway.
+    for (const node of transaction.staged.values()) spawn(session.files.release(node, 0, transaction.issuedMs));
   }
 }
 
