@@ -22,6 +22,7 @@ export const Header = {
   clock: 16,
   epoch: 32,
 } as const;
+const BLOCK_BITS = Math.log2(BLOCK_BYTES);
 const HITS_AT = 192;
 const HEADER_BYTES = 256;
 
@@ -112,7 +113,7 @@ export class Arena {
   }
 
   slotAt(offset: number): number {
-    return Math.floor((offset - this.#dataStart) / BLOCK_BYTES);
+    return (offset - this.#dataStart) >>> BLOCK_BITS;
   }
 
   /** Notes a use, for eviction. */

@@ -4,6 +4,7 @@
  * A blocked thread still advances every operation that it has under way, timers included, since the sync call may be
  * queued behind one of them. The event loop is kept alive while replies are awaited, and only then.
  */
+import { performance } from 'node:perf_hooks';
 import { Future, type Op } from '../base/op.js';
 import type { CallerEnd } from './caller-end.js';
 import { Doorbell } from './doorbell.js';
@@ -13,8 +14,14 @@ import { TurnQueue } from './turn-queue.js';
 
 /** Calls that are answered from the cache let the event loop turn after this long. */
 const HOLD_MS = 1;
-/** Long enough for a sync on flash, where sleeping would add a third to the wait. */
-const SPIN_MS = 0.4;
+/** The clock costs a good part of a cached read, so while those are this quick it is read once for several. */
+const QUICK_MS = 0.1;
+const QUICK_CALLS = 7;
+/** For a call that comes now and then: long enough for a reply that needs no disk. */
+const SPIN_MS = 0.15;
+/** A caller that makes its next call at once is held up by every wake-up, so it polls through a sync on flash too. */
+const HURRIED_SPIN_MS = 2;
+const HURRIED_GAP_MS = 0.3;
 
 interface Sleeper {
   dueMs: number;
@@ -23,7 +30,12 @@ interface Sleeper {
 }
 
 class ClientPump extends Pump {
-  readonly #spinner = new Spinner(SPIN_MS);
+  readonly #calmSpinner = new Spinner(SPIN_MS);
+  readonly #hurriedSpinner = new Spinner(HURRIED_SPIN_MS);
+  #spinner = this.#calmSpinner;
+  #repliedAtMs = 0;
+  #uncheckedCalls = 0;
+  #checkedAtMs = 0;
   readonly #sleepers = new Set<Sleeper>();
   readonly #turns = new TurnQueue();
   #scheduled = false;
@@ -34,15 +46,28 @@ class ClientPump extends Pump {
   #keepAlive: NodeJS.Timeout | undefined;
 
   override attend(end: CallerEnd): void {
+    if (this.isIdle) {
+      this.#spinner = performance.now() - this.#repliedAtMs < HURRIED_GAP_MS ? this.#hurriedSpinner : this.#calmSpinner;
+    }
     this.busy.add(end);
     if (!this.#scheduled) this.#schedule();
+  }
+
+  override poll(): boolean {
+    const moved = super.poll();
+    if (moved && this.isIdle) this.#repliedAtMs = performance.now();
+    return moved;
   }
 
   /** Something to wait for, if this thread has kept its event loop from turning for long enough. */
   turn(client: object): Future | undefined {
     if (!this.#scheduled) this.#schedule();
-    if (this.#blocked > 0 || performance.now() - this.#scheduledAtMs < HOLD_MS) return undefined;
-    return this.#turns.join(client);
+    if (this.#blocked > 0 || this.#uncheckedCalls-- > 0) return undefined;
+    const nowMs = performance.now();
+    const isOverdue = nowMs - this.#scheduledAtMs >= HOLD_MS;
+    this.#uncheckedCalls = !isOverdue && nowMs - this.#checkedAtMs < QUICK_MS ? QUICK_CALLS : 0;
+    this.#checkedAtMs = nowMs;
+    return isOverdue ? this.#turns.join(client) : undefined;
   }
 
   sleep(ms: number): Future {

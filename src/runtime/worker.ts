@@ -1,6 +1,8 @@
 /**
  * The tasks that a host runs on its worker thread. `start` returns before the loop takes the thread over, since a task
  * that never returned would keep the process alive.
+ *
+ * The build joins this file and all that it imports into one, which a new thread loads in a fraction of the time.
  */
 import { statfsSync } from 'node:fs';
 import { dirname } from 'node:path';

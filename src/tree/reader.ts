@@ -12,6 +12,7 @@ import { cellOf, childAt, countOf, keyAt, keyLength, levelOf, search, valueAt, v
 export const MAX_DEPTH = 32;
 /** Of a cell's index in its page. */
 const INDEX_BITS = 10;
+const INDEX_MASK = 2 ** INDEX_BITS - 1;
 
 export interface PageSource {
   readonly arena: Arena;
@@ -33,6 +34,7 @@ export class TreeReader {
   protected readonly pages: number[] = new Array(MAX_DEPTH).fill(0);
   protected readonly indexes: number[] = new Array(MAX_DEPTH).fill(0);
   protected leafDepth = 0;
+  protected hintedIndex = 0;
   readonly #source: PageSource;
   readonly #arena: Arena;
   readonly #cursor = new Key();
@@ -51,37 +53,46 @@ export class TreeReader {
   /** The offset of a key's value, valid until the tree is next used, or -1. */
   find(key: Key): number {
     const { view } = this;
-    const { hints } = this.#arena;
     const hash = key.hash();
-    const hint = (2 * hash) & (hints.length - 1);
-    let cell = hints[hint] === hash ? this.#cellAt(hints[hint + 1], key) : -1;
-    if (cell < 0) {
-      const leaf = this.descend(key, false);
-      const index = search(view, leaf, key, 0);
+    let leaf = this.hintedLeaf(hash);
+    let index = this.hintedIndex;
+    if (leaf >= 0 && this.compareAt(key, leaf, index) === 0) this.#arena.touch(this.#arena.slotAt(leaf));
+    else {
+      leaf = this.descend(key, false);
+      index = search(view, leaf, key, 0);
+      this.#noteHint(hash, leaf, index < 0 ? ~index : index);
       if (index < 0) return -1;
-      hints[hint] = hash;
-      hints[hint + 1] = (this.#arena.slotAt(leaf) << INDEX_BITS) | index;
-      cell = cellOf(view, leaf, index);
     }
+    const cell = cellOf(view, leaf, index);
     this.valueLength = valueLength(view, cell);
     return valueAt(view, cell);
   }
 
   /**
-   * The cell that a hint names, if it has the key. Any thread writes hints and nothing clears them, so none is trusted:
-   * but a key is in one leaf only, and a cached leaf that has it is that one.
+   * The leaf in which a key of this hash was last looked for, or -1; `hintedIndex` is then one of its cells. Any thread
+   * writes hints and nothing clears them, so they only say where to look: but a key belongs in one leaf alone, and a
+   * cached leaf that has it, or has keys on both sides of it, is that one.
    */
-  #cellAt(place: number, key: Key): number {
-    const { view } = this;
-    const slot = place >>> INDEX_BITS;
-    const index = place & (2 ** INDEX_BITS - 1);
-    if (this.#arena.isPage[slot] !== 1) return -1;
-    const page = this.#arena.offsetOf(slot);
-    if (levelOf(view, page) > 0 || index >= countOf(view, page)) return -1;
-    const cell = cellOf(view, page, index);
-    if (key.compare(view, keyAt(cell), keyLength(view, cell)) !== 0) return -1;
-    this.#arena.touch(slot);
-    return cell;
+  protected hintedLeaf(hash: number): number {
+    const { hints, isPage } = this.#arena;
+    const at = (2 * hash) & (hints.length - 1);
+    const place = hints[at + 1];
+    if (hints[at] !== hash || isPage[place >>> INDEX_BITS] !== 1) return -1;
+    const page = this.#arena.offsetOf(place >>> INDEX_BITS);
+    this.hintedIndex = place & INDEX_MASK;
+    return levelOf(this.view, page) === 0 && this.hintedIndex < countOf(this.view, page) ? page : -1;
+  }
+
+  protected compareAt(key: Key, page: number, index: number): number {
+    const cell = cellOf(this.view, page, index);
+    return key.compare(this.view, keyAt(cell), keyLength(this.view, cell));
+  }
+
+  #noteHint(hash: number, leaf: number, index: number): void {
+    const { hints } = this.#arena;
+    const at = (2 * hash) & (hints.length - 1);
+    hints[at] = hash;
+    hints[at + 1] = (this.#arena.slotAt(leaf) << INDEX_BITS) | (index & INDEX_MASK);
   }
 
   /** Visits the records at and after `from`, in order. */

@@ -93,6 +93,8 @@ export class Tree extends TreeReader {
   readonly #builder = new PageBuilder();
   /** One for each depth, since a split carries its separator up while the one below is still in use. */
   readonly #separators: Key[] = new Array(MAX_DEPTH);
+  /** The rightmost leaf while it is known to be dirty and not empty, or -1. */
+  #lastLeaf = -1;
 
   constructor(store: PageStore, root: TreeRoot, generation: number) {
     const source = new PinnedPages(store, root.checksum);
@@ -123,10 +125,36 @@ export class Tree extends TreeReader {
   /** Makes or resizes a record, and gives the offset at which the caller writes its value. */
   place(key: Key, length: number): number {
     assert(key.length + length <= MAX_KEY_AND_VALUE_BYTES, 'a record fits half a page');
+    const at = this.#placeDirectly(key, length);
+    return at >= 0 ? at : this.#placeByDescent(key, length);
+  }
+
+  /** Most records go after the last of all, or where their key has just been looked for. A dirty leaf needs no path. */
+  #placeDirectly(key: Key, length: number): number {
+    const { view, bytes } = this;
+    const last = this.#lastLeaf;
+    this.#cache.beginChange();
+    if (last >= 0 && this.compareAt(key, last, countOf(view, last) - 1) > 0) {
+      return insertCell(bytes, view, last, countOf(view, last), key, length);
+    }
+    const leaf = this.hintedLeaf(key.hash());
+    const index = this.hintedIndex;
+    if (leaf < 0 || !this.#cache.isDirty(this.#arena.slotAt(leaf))) return -1;
+    const order = this.compareAt(key, leaf, index);
+    if (order === 0) {
+      const cell = cellOf(view, leaf, index);
+      return valueLength(view, cell) === length ? valueAt(view, cell) : -1;
+    }
+    const isBetween = order < 0 && index > 0 && this.compareAt(key, leaf, index - 1) > 0;
+    return isBetween ? insertCell(bytes, view, leaf, index, key, length) : -1;
+  }
+
+  #placeByDescent(key: Key, length: number): number {
     const { view, bytes } = this;
     const leaf = this.descend(key, false);
     const found = search(view, leaf, key, 0);
     this.#dirtyPath();
+    if (~found === countOf(view, leaf) && this.#isOnRightEdge()) this.#lastLeaf = leaf;
     if (found >= 0) {
       const cell = cellOf(view, leaf, found);
       if (valueLength(view, cell) === length) return valueAt(view, cell);
@@ -140,6 +168,7 @@ export class Tree extends TreeReader {
     const found = search(this.view, leaf, key, 0);
     if (found < 0) return false;
     this.#dirtyPath();
+    this.#lastLeaf = -1;
     removeCell(this.bytes, this.view, leaf, found);
     let depth = this.leafDepth;
     while (depth > 0 && this.#shrink(depth)) depth--;
@@ -150,6 +179,7 @@ export class Tree extends TreeReader {
   /** Fixes the checksums of up to `limit` dirty pages, children first, and gives their slots to be written at once. */
   seal(limit: number): number[] {
     const sealed: number[] = [];
+    this.#lastLeaf = -1;
     const slot = this.#arena.slotOf(this.rootBlock);
     if (slot >= 0 && this.#cache.isDirty(slot)) {
       this.#source.rootChecksum = this.#seal(slot, limit, sealed) ?? this.#source.rootChecksum;
@@ -172,6 +202,13 @@ export class Tree extends TreeReader {
     if (sealed.length >= limit) return undefined;
     sealed.push(slot);
     return checksum(this.#arena.part(page, BLOCK_BYTES)) | 0;
+  }
+
+  #isOnRightEdge(): boolean {
+    for (let depth = 0; depth < this.leafDepth; depth++) {
+      if (this.indexes[depth] !== countOf(this.view, this.pages[depth]) - 1) return false;
+    }
+    return true;
   }
 
   #blockOf(page: number): number {
@@ -230,6 +267,7 @@ export class Tree extends TreeReader {
   #split(depth: number, index: number, key: Key, length: number): number {
     const { view, bytes } = this;
     const left = this.pages[depth];
+    if (left === this.#lastLeaf) this.#lastLeaf = -1;
     const level = levelOf(view, left);
     const count = countOf(view, left);
     const cut = this.#cutFor(left, index, CELL_OVERHEAD + key.length + length);

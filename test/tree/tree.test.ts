@@ -93,6 +93,8 @@ function runAgainstModel(seed, longestKey, longestValue, reached) {
   for (let step = 0; step < 1500 || model.size > 0; step++) {
     const isGrowing = step < 1500 && step % 750 < 500;
     const key = model.size > 0 && random.chance(isGrowing ? 0.2 : 0.9) ? random.pick([...model.keys()]) : newKey();
+    // A lookup leaves a hint, which the change that follows may go by.
+    if (random.chance(0.5)) expect(tree.find(keyOf(key)) >= 0).toBe(model.has(key));
     if (step < 1500 && random.chance(isGrowing ? 0.9 : 0.2)) {
       const value = random.bytes(Math.min(random.between(0, longestValue), MAX_KEY_AND_VALUE_BYTES - key.length));
       tree.put(keyOf(key), value, 0, value.length);
