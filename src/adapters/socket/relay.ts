@@ -8,12 +8,14 @@ import { checkIo } from '../../api/options.js';
 import { realClock } from '../../base/clock.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { drive, type Op } from '../../base/op.js';
+import { MISS } from '../../partition/cache-reader.js';
 import { type Decoder, type Encoder, malformed } from '../../protocol/codec.js';
 import type { StoreConfig } from '../../protocol/config.js';
 import { type Call, readCall, writeFailure, writeReply } from '../../protocol/frames.js';
 import type { MessageType } from '../../protocol/messages.js';
 import type { Control } from '../../runtime/control.js';
 import type { BranchOptions, Transport } from '../../runtime/transport.js';
+import { cachedReply } from './cached.js';
 import type { OwnerCalls } from './owner-calls.js';
 import { MAX_REPLY_BYTES, MAX_REQUEST_BYTES, type ToClient, type ToOwner, toClient, toOwner } from './packets.js';
 import { packChange, packError, unpackChange } from './values.js';
@@ -165,6 +167,11 @@ export class Relay {
     if (!watched && transport.isWatched && writesKeysUnseen(call)) {
       this.update();
       this.#send({ type: 'reply' }, (out) => writeFailure(out, call.id, coded('EAGAIN', 'someone has begun to watch')));
+      return;
+    }
+    const cached = cachedReply(transport.cache(partition), partition, call);
+    if (cached !== MISS) {
+      this.#send({ type: 'reply' }, (out) => writeReply(out, call.id, call.type, cached));
       return;
     }
     const issuedMs = realClock.nowMs() - Math.max(0, call.issuedMs);

@@ -75,7 +75,7 @@ test('a client that takes no replies gets no more service, and keeps nobody wait
   const socket = await dial(folder);
   onTestFinished(() => void socket.destroy());
   socket.on('error', () => undefined).write(Buffer.concat(new Array(50_000).fill(framed(read))));
-  const requests = async () => (await store.stats()).partitions[0].streams[0].requests;
+  const requests = async () => (await store.stats()).partitions[0].cache.hits / 4;
   let answered = 0;
   for (let before = -1; answered < 500 || answered !== before; await sleep(100))
     [before, answered] = [answered, await requests()];

@@ -61,6 +61,25 @@ describe('a connection', () => {
     await expect(fsp.stat('/one/file')).rejects.toMatchObject({ code: 'ENOENT', syscall: 'stat', path: '/one/file' });
   });
 
+  test("reads from the owner's cache, and never gets a stale or a torn value", async () => {
+    const { store, client } = await served();
+    const [writer, reader] = [await store.bucket('keys'), await client.bucket('keys')];
+    const sizeOf = (round: number) => [100, 200 * KIB, 300 * KIB][round % 3];
+    let written = 0;
+    await writer.put('key', Buffer.alloc(sizeOf(0)));
+    const readers = [1, 2, 3].map(async () => {
+      while (written < 60) {
+        const [least, value] = [written, await reader.get('key')];
+        expect(value[0]).toBeGreaterThanOrEqual(least);
+        expect(value.equals(Buffer.alloc(sizeOf(value[0]), value[0]))).toBe(true);
+      }
+    });
+    for (; written < 60; written++) await writer.put('key', Buffer.alloc(sizeOf(written + 1), written + 1));
+    await Promise.all(readers);
+    expect((await store.stats()).partitions.some(({ cache }) => cache.callerHits > 0)).toBe(true);
+    expect([await reader.get('absent'), await reader.get('key', { start: 500 })]).toEqual([undefined, Buffer.alloc(0)]);
+  });
+
   test('refuses sync calls and sharing, and closes without closing the store', async () => {
     const { store, client } = await served();
     expect(() => client.fs.mkdirSync('/never')).toThrow(expect.objectContaining({ code: 'ENOTSUP' }));
