@@ -85,7 +85,7 @@ export async function loneOnRealDisk({ real }: Scenario, run: Run): Promise<void
       on[direction](buffer, (index % Math.floor(real.file / bytes)) * bytes);
       if (direction === 'write') on.sync();
     };
-    return rates(device, call, bytes, real.seconds / 2);
+    return rates(device, call, bytes, real.seconds);
   };
   const results = await run
     .compareMany('a lone stream, real disk', {

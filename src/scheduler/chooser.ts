@@ -39,6 +39,14 @@ export class Chooser<Q extends RequestQueue> {
     return undefined;
   }
 
+  hasRequestBeside(queue: Q): boolean {
+    const { lanes } = this;
+    for (let index = 0; index < lanes.length; index++) {
+      if (lanes[index].queue !== queue && lanes[index].queue.hasRequest()) return true;
+    }
+    return false;
+  }
+
   /** The best tier among the lanes that have a request. */
   bestWaitingTier(except: Lane<Q> | undefined): Tier {
     let best: Tier = Tier.idle;

@@ -70,6 +70,11 @@ export class DiskGate {
     return this.#ints[this.#diskAt * 2 + Disk.int.lastStream];
   }
 
+  /** When `lastStream` changed. */
+  get switchedAtMs(): number {
+    return this.#doubles[this.#diskAt + Disk.switchedAtMs];
+  }
+
   /** The tier of the best work elsewhere that must go before `claim`, if there is any. */
   blocker(claim: Claim, nowMs: number): Tier | undefined {
     const ints = this.#ints;
@@ -108,6 +113,7 @@ export class DiskGate {
   }
 
   hold(claim: Claim, nowMs: number): void {
+    if (this.lastStream !== claim.stream) this.#doubles[this.#diskAt + Disk.switchedAtMs] = nowMs;
     this.#ints[this.#diskAt * 2 + Disk.int.lastStream] = claim.stream;
     this.#post(State.holding, claim, nowMs + this.#costs.leaseMs);
   }
@@ -159,6 +165,18 @@ export class DiskGate {
     for (let at = this.#diskAt + Disk.activity; at < this.#diskAt + Disk.virtualFloorMs; at += 2) {
       if (this.#doubles[at] === stream) this.#doubles[at + 1] = 0;
     }
+  }
+
+  /** Whether no other stream has used the disk lately, or waits for it. */
+  isAlone(stream: number, nowMs: number): boolean {
+    if (nowMs - this.switchedAtMs < this.#costs.activeMs) return false;
+    const seats = this.#ints[this.#diskAt * 2 + Disk.int.seatsUsed];
+    for (let seat = 0; seat < seats; seat++) {
+      const at = seatAt(this.disk, seat);
+      const isTaken = Atomics.load(this.#ints, at * 2 + Seat.int.state) !== State.away;
+      if (isTaken && this.#ints[at * 2 + Seat.int.stream] !== stream) return false;
+    }
+    return !this.othersActive(stream, Activity.any, nowMs);
   }
 
   /** Whether two streams have used the disk lately. */

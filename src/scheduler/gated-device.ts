@@ -27,12 +27,18 @@ export class GatedDevice implements Device {
   }
 
   read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {
+    if (this.#scheduler.hasDiskToItself()) return this.#inner.read(target, positionBytes, isSound);
     return this.#call(TraceKind.read, positionBytes, target.length, () =>
       this.#inner.read(target, positionBytes, isSound),
     );
   }
 
   write(source: Uint8Array, positionBytes: number): void {
+    if (this.#scheduler.hasDiskToItself()) {
+      this.#unsyncedBytes += source.length;
+      this.#inner.write(source, positionBytes);
+      return;
+    }
     for (let done = 0; done < source.length; ) {
       const sliceBytes = this.#scheduler.sliceBytes(this.#clock.nowMs());
       const part = done === 0 && source.length <= sliceBytes ? source : source.subarray(done, done + sliceBytes);
@@ -49,7 +55,8 @@ export class GatedDevice implements Device {
   sync(): void {
     if (this.#failure !== undefined) throw this.#failure.error;
     this.#unsyncedBytes = 0;
-    this.#call(TraceKind.sync, 0, 0, () => this.#inner.sync());
+    if (this.#scheduler.hasDiskToItself()) this.#inner.sync();
+    else this.#call(TraceKind.sync, 0, 0, () => this.#inner.sync());
   }
 
   reserve(positionBytes: number, lengthBytes: number): boolean {
@@ -57,7 +64,7 @@ export class GatedDevice implements Device {
   }
 
   discard(positionBytes: number, lengthBytes: number): void {
-    this.#scheduler.enterDisk();
+    if (!this.#scheduler.hasDiskToItself()) this.#scheduler.enterDisk();
     this.#inner.discard(positionBytes, lengthBytes);
   }
 

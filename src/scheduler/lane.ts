@@ -62,8 +62,9 @@ const MAX_PREPAID_BYTES = 4 * 2 ** 20;
 /** Stands for the work of a request apart from its data. */
 const REQUEST_BYTES = 2048;
 const RECENT_CALLS = 64;
-/** A stream that pauses for longer than this is not waited for. */
+/** A stream is not expected back after a longer pause, nor after a longer burst, of which only the first 1% can be held up. */
 const LONGEST_PAUSE_MS = 15_000;
+const BURST_REQUESTS = 100;
 
 export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passenger {
   readonly queue: Q;
@@ -88,9 +89,10 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
   #prepaidBytes = 0;
   #usualCallMs = 0;
   #usedDiskAtMs = Number.NEGATIVE_INFINITY;
-  /** Its longest recent pause, and when that ended. */
+  /** Its longest recent pause, when that ended, and how many requests have come since. */
   #pauseMs = 0;
   #pausedUntilMs = 0;
+  #requestsSincePause = 0;
 
   constructor(queue: Q, local: LocalStream, costs: DiskCosts) {
     this.queue = queue;
@@ -131,10 +133,11 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
   activeUntilMs(nowMs: number): number {
     const pauseMs = nowMs - this.#usedDiskAtMs;
     this.#usedDiskAtMs = nowMs;
-    const isOutdated = nowMs - this.#pausedUntilMs > 4 * this.#pauseMs;
+    const isOutdated = nowMs - this.#pausedUntilMs > 4 * this.#pauseMs || this.#requestsSincePause > BURST_REQUESTS;
     if ((pauseMs >= this.#pauseMs || isOutdated) && this.local.io.class !== 'best-effort') {
       this.#pauseMs = pauseMs <= LONGEST_PAUSE_MS ? pauseMs : 0;
       this.#pausedUntilMs = nowMs;
+      this.#requestsSincePause = 0;
     }
     return nowMs + Math.max(this.#costs.activeMs, 2 * this.#pauseMs);
   }
@@ -180,15 +183,23 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     this.lead = seeks ? 0 : account.lead;
   }
 
+  count(requests: number, payloadBytes: number, readBytes: number): void {
+    const { counters } = this.local;
+    counters.requests += requests;
+    counters.bytes += payloadBytes;
+    this.#requestsSincePause += requests;
+    // A run of small requests counts as one, or the few that go with each large value would make its stream light.
+    const weight = Math.min(1, Math.max(1 / 8, requests / 128));
+    this.#meanRequestBytes += (Math.max(payloadBytes, readBytes) / requests - this.#meanRequestBytes) * weight;
+  }
+
   charge(run: Run, nowMs: number): void {
-    const { account, counters } = this.local;
+    const { account } = this.local;
     const costs = this.#costs;
     // What was read ahead is paid for when it is read, and not again when it is asked for.
     const bytes = Math.max(run.readBytes, run.payloadBytes - this.#prepaidBytes);
     this.#prepaidBytes = Math.min(MAX_PREPAID_BYTES, this.#prepaidBytes + bytes - run.payloadBytes);
-    counters.requests += run.requests;
-    counters.bytes += run.payloadBytes;
-    this.#meanRequestBytes += (Math.max(run.payloadBytes, run.readBytes) / run.requests - this.#meanRequestBytes) / 8;
+    this.count(run.requests, run.payloadBytes, run.readBytes);
     this.servedAtMs = nowMs;
     this.waitingSinceMs = -1;
 

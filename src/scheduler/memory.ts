@@ -38,6 +38,7 @@ export const Disk = {
   activity: 4,
   /** One for each tier. */
   virtualFloorMs: 16,
+  switchedAtMs: 22,
   doubles: 24,
 } as const;
 

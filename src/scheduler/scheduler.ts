@@ -7,6 +7,9 @@
  *
  * Alone on its disk, a stream gets turns of any size. Beside others a turn is cut to a slice, and bulk work never
  * joins a turn whose commit a latency-sensitive stream is waiting for.
+ *
+ * Most stores have one busy stream, and then there is nothing to decide. Such a lane goes solo for a while: it is served
+ * without ranking, charging or a seat at the gate, until another lane has a request or another stream uses the disk.
  */
 import type { Clock } from '../base/clock.js';
 import type { DiskProfile } from '../protocol/config.js';
@@ -35,6 +38,8 @@ export interface SchedulerOptions {
 /** A chosen lane keeps its place for a run of small requests, so that choosing costs little for each. */
 const RUN_REQUESTS = 16;
 const RUN_BYTES = 64 * 1024;
+/** An ordinary turn comes this often, to tell the gate that the stream is still active. */
+const SOLO_MS = 100;
 
 /** A request whose completion somebody wants to know. */
 interface Watched {
@@ -70,6 +75,14 @@ export class Scheduler<Q extends RequestQueue> {
   #turnSyncs = 0;
   #turnUsedDisk = false;
 
+  /** Not 0 while `#lane` is solo. */
+  #soloUntilMs = 0;
+  /** The gate's `switchedAtMs` as the solo began; -1 if the gate was not told of it. */
+  #soloSwitchMs = -1;
+  #soloRequests = 0;
+  #soloBytes = 0;
+  #soloTurnRequests = 0;
+
   constructor(options: SchedulerOptions) {
     this.#options = options;
     this.#clock = options.clock;
@@ -88,7 +101,10 @@ export class Scheduler<Q extends RequestQueue> {
     const index = lanes.findIndex((lane) => lane.queue === queue);
     if (index < 0) return;
     const [lane] = lanes.splice(index, 1);
-    if (lane === this.#lane) this.#runLimit = 0;
+    if (lane === this.#lane) {
+      this.#endSolo(false);
+      this.#runLimit = 0;
+    }
     for (const id of this.#streams.keys()) {
       if (this.#table.isOpen(id)) continue;
       this.#streams.delete(id);
@@ -103,6 +119,27 @@ export class Scheduler<Q extends RequestQueue> {
 
   /** The queue whose head request goes next, or nothing if the turn is over. */
   next(): Q | undefined {
+    if (this.#soloUntilMs === 0) return this.#choose();
+    const { queue } = this.#lane!;
+    const requests = this.#soloTurnRequests;
+    if (requests % RUN_REQUESTS !== 0 && this.#turnBytes < RUN_BYTES && queue.hasRequest()) return queue;
+    if (this.#chooser.hasRequestBeside(queue) || (requests === 0 && this.#clock.nowMs() > this.#soloUntilMs)) {
+      this.#endSolo(requests > 0);
+      this.#runLimit = 0;
+      return this.#choose();
+    }
+    return queue.hasRequest() ? queue : undefined;
+  }
+
+  /** Whether a device call may pass the gate by. If not, it goes between `enterDisk` and `noteDiskCall`. */
+  hasDiskToItself(): boolean {
+    if (this.#soloUntilMs === 0) return false;
+    if (this.#gate.switchedAtMs === this.#soloSwitchMs) return true;
+    this.#endSolo(true);
+    return false;
+  }
+
+  #choose(): Q | undefined {
     const run = this.#run;
     const last = this.#lane;
     if (last !== undefined && run.requests < this.#runLimit && run.payloadBytes + run.readBytes < RUN_BYTES) {
@@ -125,6 +162,13 @@ export class Scheduler<Q extends RequestQueue> {
 
   /** `bytes` is the size of the request and its reply; `replied` is false if the reply waits for the commit. */
   served(bytes: number, replied: boolean): void {
+    if (this.#soloUntilMs !== 0) {
+      this.#soloRequests++;
+      this.#soloTurnRequests++;
+      this.#soloBytes += bytes;
+      this.#turnBytes += bytes;
+      return;
+    }
     const run = this.#run;
     const lane = this.#lane!;
     run.requests++;
@@ -136,8 +180,12 @@ export class Scheduler<Q extends RequestQueue> {
   }
 
   endTurn(): void {
+    if (this.#soloUntilMs !== 0) this.#soloTurnRequests = this.#turnBytes = 0;
+    else if (this.#turnLanes.size > 0 || this.#turnUsedDisk) this.#settleTurn();
+  }
+
+  #settleTurn(): void {
     const lanes = this.#turnLanes;
-    if (lanes.size === 0 && !this.#turnUsedDisk) return;
     const nowMs = this.#clock.nowMs();
     this.#endRun(nowMs);
     for (const watched of this.#uncommitted) this.#complete(watched, nowMs);
@@ -150,6 +198,7 @@ export class Scheduler<Q extends RequestQueue> {
     // A partition keeps its seat from turn to turn only while its work reaches the disk.
     if (!this.#turnUsedDisk) this.#gate.leave();
     else if (this.#lane !== undefined && this.costs.seeks) this.#gate.await(this.#lane, nowMs);
+    if (lanes.size === 1) this.#considerSolo(this.#lane!, nowMs);
     lanes.clear();
     this.#uncommitted.length = 0;
     this.#turnBytes = 0;
@@ -213,12 +262,37 @@ export class Scheduler<Q extends RequestQueue> {
 
   /** By stream id, for the streams that are open. */
   counters(): Map<number, StreamCounters> {
+    this.#countSolo();
     const open = [...this.#streams.values()].filter((local) => local.isOpen());
     return new Map(open.map((local) => [local.id, { ...local.counters }]));
   }
 
   close(): void {
     this.#gate.close();
+  }
+
+  /** Reservations keep their deadlines in view, and on a disk that seeks the head's place must be followed. */
+  #considerSolo(lane: Lane<Q>, nowMs: number): void {
+    const isPlain = lane.tier === Tier.bestEffort || lane.tier === Tier.realtime;
+    if (!isPlain || this.costs.seeks || this.trace !== undefined || this.retryAtMs !== Number.POSITIVE_INFINITY) return;
+    if (!this.#chooser.lanes.includes(lane) || this.#chooser.hasRequestBeside(lane.queue)) return;
+    if (!this.#gate.isAlone(lane.stream, nowMs)) return;
+    this.#soloUntilMs = nowMs + SOLO_MS;
+    this.#soloSwitchMs = this.#turnUsedDisk ? this.#gate.switchedAtMs : -1;
+    this.#gate.leave();
+  }
+
+  /** `midTurn`: the turn goes on as an ordinary one. */
+  #endSolo(midTurn: boolean): void {
+    if (this.#soloUntilMs === 0) return;
+    this.#soloUntilMs = this.#soloTurnRequests = 0;
+    this.#countSolo();
+    if (midTurn) this.#beginRun(this.#lane!, this.#clock.nowMs());
+  }
+
+  #countSolo(): void {
+    if (this.#soloRequests > 0) this.#lane!.count(this.#soloRequests, this.#soloBytes, 0);
+    this.#soloRequests = this.#soloBytes = 0;
   }
 
   #local(stream: number): LocalStream {

@@ -179,3 +179,61 @@ describe('a turn', () => {
     expect([...only.scheduler.counters()]).toEqual([[0, { requests: 1, bytes: 4 * KIB, deadlineMisses: 0 }]]);
   });
 });
+
+describe('a stream that has gone solo', () => {
+  function soloRig() {
+    const parts = rig();
+    const bulk = parts.partition(0);
+    const stream = parts.open(BEST_EFFORT);
+    const queue = bulk.queue(stream);
+    for (let turn = 0; turn < 2; turn++) {
+      queue.sizes.push(256 * KIB);
+      bulk.turn();
+      parts.clock.sleepUntil(parts.clock.nowMs() + (turn === 0 ? 1000 : 1));
+    }
+    expect(bulk.scheduler.hasDiskToItself()).toBe(true);
+    bulk.calls.length = 0;
+    return { ...parts, bulk, stream, queue };
+  }
+
+  it('writes whole, and is still counted', () => {
+    const { bulk, stream, queue } = soloRig();
+    queue.sizes.push(1024 * KIB, 1024 * KIB);
+    bulk.turn();
+    expect(bulk.calls).toEqual(['1024@0', '1024@0', 'sync']);
+    expect(bulk.scheduler.counters().get(stream)).toMatchObject({ requests: 4, bytes: 2560 * KIB });
+  });
+
+  it('is cut into slices from the first device call after another partition has used the disk', () => {
+    const { bulk, queue, partition, open } = soloRig();
+    queue.sizes.push(512 * KIB);
+    expect(bulk.scheduler.next()).toBe(queue);
+    const quiet = partition(1);
+    quiet.queue(open(REALTIME), 4 * KIB);
+    quiet.turn();
+    quiet.turn();
+    bulk.device.write(new Uint8Array(512 * KIB), 0);
+    expect(bulk.calls).toEqual(['256@0', 'sync', '256@256']);
+  });
+
+  it('is overtaken after the piece under way by a newcomer on its own partition', () => {
+    const { bulk, queue, open } = soloRig();
+    queue.sizes.push(...pieces(8));
+    bulk.scheduler.served(bulk.scheduler.next().sizes.shift(), false);
+    const quiet = bulk.queue(open(REALTIME), 4 * KIB);
+    expect(bulk.turn()).toEqual([quiet]);
+  });
+
+  it('stays known to the gate for as long as it works', () => {
+    const { bulk, queue, partition, open, clock } = soloRig();
+    for (let turn = 0; turn < 100; turn++) {
+      clock.sleepUntil(clock.nowMs() + 10);
+      queue.sizes.push(4 * KIB);
+      bulk.turn();
+    }
+    const other = partition(1);
+    other.queue(open(BEST_EFFORT), ...pieces(1));
+    other.scheduler.next();
+    expect(other.scheduler.sliceBytes(clock.nowMs())).toBeLessThan(Number.POSITIVE_INFINITY);
+  });
+});
