@@ -28,7 +28,7 @@ const padded = (index: number) => String(Math.floor(index)).padStart(6, '0');
 const WRITERS = 32;
 
 /** Gives each path's checksum. */
-export async function writeAgedTree(store: Store, scenario: Scenario, onWrite: (index: number) => void) {
+async function writeAgedTree(store: Store, scenario: Scenario, onWrite: (index: number) => void) {
   const { files, filesPerDirectory, medianFile, sizeSpread, largestFile } = scenario;
   const fs = store.fs.promises;
   const random = seededRandom(1);

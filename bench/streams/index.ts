@@ -1,6 +1,6 @@
 /** The bandwidth reservation experiments, on the modelled hard disk and, scaled, on the real one. */
 import { BLOCK_BYTES } from '#dist/base/limits.js';
-import { defineBenchmark, type Run } from '../harness/run.js';
+import { defineBenchmark, type Run, verify } from '../harness/run.js';
 import { seededRandom } from '../harness/workload.js';
 import { loneOnModel, loneOnRealDisk } from './lone.js';
 import { BEST_EFFORT, MIB, reserving, type Scenario, scenario } from './scenario.js';
@@ -66,15 +66,20 @@ async function reservations(scenario: Scenario, bed: Testbed, run: Run): Promise
   const reserved = (rate: number) => ({ io: reserving(rate * speedUp, deadlineMs), callBytes });
   const mibOf = (rate: number) => (rate * speedUp) / MIB;
   const periodMs = (1000 * callBytes) / (scenario.underused.usedRate * speedUp);
+  async function ratesOf(mix: Mix, seed: number): Promise<number[]> {
+    const { mibPerSecond } = await bed.run(mix, seed);
+    verify(mibPerSecond.length === mix.length, `the ${label} admits the reservations of this scenario`);
+    return mibPerSecond;
+  }
   const total = async (first: Mix[number], seed: number) =>
-    (await bed.run([{ ...first, periodMs }, greedy, greedy], seed)).mibPerSecond.reduce((sum, rate) => sum + rate);
+    (await ratesOf([{ ...first, periodMs }, greedy, greedy], seed)).reduce((sum, rate) => sum + rate);
 
   const { all } = await run.compareMany(`reservations, ${label}`, {
     async all(_, round) {
       const seed = round + 1;
       const { admitted, late } = await bed.run(periodicMix(scenario, OFFERED_SMALL_STREAMS, speedUp), seed);
-      const [held, beside] = (await bed.run([reserved(scenario.greedyRate), greedy], seed)).mibPerSecond;
-      const pair = (await bed.run([reserved(scenario.pairRate), reserved(scenario.pairRate)], seed)).mibPerSecond;
+      const [held, beside] = await ratesOf([reserved(scenario.greedyRate), greedy], seed);
+      const pair = await ratesOf([reserved(scenario.pairRate), reserved(scenario.pairRate)], seed);
       const [slower, faster] = pair.toSorted((a, b) => a - b);
       const withReservation = await total(reserved(scenario.underused.reservedRate), seed);
       const without = await total(greedy, seed);
@@ -97,6 +102,9 @@ async function reservations(scenario: Scenario, bed: Testbed, run: Run): Promise
     rowHeading: 'experiment',
     unit: 'MiB/s',
     chart: 'none',
+    note: bed.isModel
+      ? undefined
+      : `Rates are ${speedUp}× those on the model, and periods and deadlines that much shorter.`,
   });
   table.row('periodic streams admitted', { result: all.admitted }, 'streams');
   table.row('their late calls', { result: all.late }, 'calls');
@@ -110,7 +118,7 @@ async function reservations(scenario: Scenario, bed: Testbed, run: Run): Promise
   table.row('total without the reservation', { result: all.without });
 
   const offRate = 100 * Math.abs(all.held.median / mibOf(scenario.greedyRate) - 1);
-  if (speedUp === 1)
+  if (bed.isModel)
     run.target({ name: `late calls of admitted streams, ${label}`, value: all.late.max, unit: 'calls', atMost: 0 });
   run.target({ name: `greedy reserved stream off its rate, ${label}`, value: offRate, unit: '%', atMost: 5 });
   run.target({ name: `two equal greedy streams apart, ${label}`, value: all.apart.median, unit: '%', atMost: 10 });

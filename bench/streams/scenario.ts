@@ -19,8 +19,14 @@ export const scenario = z.strictObject({
   pairRate: size,
   underused: z.strictObject({ reservedRate: size, usedRate: size }),
   model: z.strictObject({ seconds: positive, warmUpSeconds: positive }),
-  /** On the real disk, rates are multiplied and periods divided by `speedUp`. */
-  real: z.strictObject({ seconds: positive, warmUpSeconds: positive, speedUp: positive, file: size, cache: size }),
+  /** On the real disk, rates are multiplied and periods divided by `speedUp`. Default: its profiled speed over the model's. */
+  real: z.strictObject({
+    seconds: positive,
+    warmUpSeconds: positive,
+    speedUp: positive.optional(),
+    file: size,
+    cache: size,
+  }),
 });
 
 export type Scenario = z.infer<typeof scenario>;

@@ -1,9 +1,11 @@
 /** The two places where a mix of readers can run: the modelled hard disk, and a store on the real one. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { open, type Store } from 'bladefs';
+import { readManifest, writeManifest } from '#dist/api/manifest.js';
 import { codeOf } from '#dist/base/errors.js';
 import { DISK_MODELS, type DiskModel } from '#dist/device/model.js';
 import type { IoClass } from '#dist/protocol/config.js';
+import { profileStore, withProfile } from '#dist/tools/profile/profile.js';
 import { verify } from '../harness/run.js';
 import { seededBytes, seededRandom } from '../harness/workload.js';
 import { MIB, type Scenario } from './scenario.js';
@@ -22,6 +24,7 @@ export interface Outcome {
 
 export interface Testbed {
   label: string;
+  isModel: boolean;
   /** By how much rates are multiplied and periods divided. */
   speedUp: number;
   run(mix: Mix, seed: number): Outcome | Promise<Outcome>;
@@ -74,14 +77,26 @@ export function runOnModel(
 }
 
 export function modelTestbed(scenario: Scenario): Testbed {
-  return { label: 'modelled hard disk', speedUp: 1, run: (mix, seed) => runOnModel(scenario, mix, { seed }) };
+  return {
+    label: 'modelled hard disk',
+    isModel: true,
+    speedUp: 1,
+    run: (mix, seed) => runOnModel(scenario, mix, { seed }),
+  };
 }
 
 const FILE = '/data';
 
-/** One file, many times the cache and read with direct I/O, so that reads reach the disk. */
+/** The disk is profiled first. One file, many times the cache and read with direct I/O, so that reads reach the disk. */
 export async function realTestbed({ real }: Scenario, directory: string): Promise<Testbed & { store: Store }> {
-  const store = await open(directory, { partitions: [{ name: 'p', cache: real.cache, direct: true }] });
+  await (await open(directory, { partitions: [{ name: 'p', cache: real.cache, direct: true }] })).close();
+  const { config } = readManifest(directory)!;
+  const report = await profileStore(config, { scratchBytes: real.file });
+  writeManifest(directory, withProfile(config, report));
+  const { readBytesPerSecond, writeBytesPerSecond } = report.profiles.p;
+  const timesModel = Math.min(readBytesPerSecond, writeBytesPerSecond) / DISK_MODELS.hdd.innerBytesPerSecond;
+  const speedUp = real.speedUp ?? Math.max(1, Math.floor(4 * timesModel)) / 4;
+  const store = await open(directory);
   const content = seededBytes(1, real.file);
   await store.fs.promises.writeFile(FILE, content, { flush: true });
 
@@ -124,5 +139,5 @@ export async function realTestbed({ real }: Scenario, directory: string): Promis
     });
     return outcomeOf(await Promise.all(readers), real.seconds);
   }
-  return { label: 'real disk', speedUp: real.speedUp, run, store };
+  return { label: 'real disk', isModel: false, speedUp, run, store };
 }

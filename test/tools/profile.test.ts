@@ -60,9 +60,12 @@ describe('the profiler', () => {
     onTestFinished(() => rmSync(dir, { recursive: true }));
     for (const name of ['a', 'b']) writeFileSync(join(dir, name), name);
     const config = storeOf(['a', 'b'].map((name) => ({ name, path: join(dir, name) })));
-    const { disks, profiles, tiers } = await profileStore(config, { scratchBytes: 4 * MIB });
+    const { disks, profiles, tiers, engineBytesPerSecond } = await profileStore(config, { scratchBytes: 4 * MIB });
     expect(disks.map((disk) => disk.partitions)).toEqual([['a', 'b']]);
     expect(profiles.a.writeBytesPerSecond).toBeGreaterThan(0);
+    expect(profiles.a.readBytesPerSecond).toBeLessThan(
+      Math.min(disks[0].profile.readBytesPerSecond, engineBytesPerSecond),
+    );
     expect(tiers.b).toEqual({ read: 1, write: 1, reliability: 1 });
     expect(readdirSync(dir).map((name) => readFileSync(join(dir, name), 'utf8'))).toEqual(['a', 'b']);
   });

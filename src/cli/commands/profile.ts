@@ -40,6 +40,17 @@ function describeDisk({ path, model, partitions, transfers, profile }: DiskRepor
   ].join('\n');
 }
 
+function describePartitions({ profiles, engineBytesPerSecond }: ProfileReport): string {
+  const rows = Object.entries(profiles).map(([name, each]) => [
+    name,
+    rate(each.readBytesPerSecond),
+    rate(each.writeBytesPerSecond),
+  ]);
+  const delivered = table(['partition', '>reads', '>writes'], rows);
+  if (engineBytesPerSecond === undefined) return delivered;
+  return `${delivered}\nAt the slowest position, with checksums and copies, which alone run at ${rate(engineBytesPerSecond)}.`;
+}
+
 function describeTiers(tiers: Record<string, QosLevels>): string {
   const attributes = ['read', 'write', 'reliability'];
   const rows = Object.entries(tiers).map(([tier, levels]) => [
@@ -75,7 +86,11 @@ async function profile(dir: string, flags: Flags): Promise<void> {
   const report = await measure(resolve(dir), flags);
   if (flags.json) return printJson({ ...report, applied: flags.apply === true });
   const outcome = flags.apply ? 'Stored the profiles and these levels.' : 'Proposed levels; --apply stores them.';
-  await print([...report.disks.map(describeDisk), `${describeTiers(report.tiers)}\n${outcome}`].join('\n\n'));
+  await print(
+    [...report.disks.map(describeDisk), describePartitions(report), `${describeTiers(report.tiers)}\n${outcome}`].join(
+      '\n\n',
+    ),
+  );
 }
 
 export function register(program: Command): void {

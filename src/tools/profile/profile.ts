@@ -4,6 +4,7 @@ import { PIECE_BYTES } from '../../base/limits.js';
 import { MIB } from '../../base/units.js';
 import { physicalDiskOf } from '../../device/physical-disk.js';
 import type { DiskProfile, PartitionConfig, QosLevels, StoreConfig } from '../../protocol/config.js';
+import { engineBytesPerSecond } from './engine-rate.js';
 import { MEASURE_STEPS, type Measurement, measureDevice } from './measure.js';
 import { hostSubject, modelSubject } from './subjects.js';
 
@@ -21,7 +22,9 @@ export interface DiskReport extends Measurement {
 
 export interface ProfileReport {
   disks: DiskReport[];
-  /** By partition name. */
+  /** What a partition would move on an infinitely fast disk. Absent if every disk is modelled. */
+  engineBytesPerSecond?: number;
+  /** By partition name: what it delivers, which is less than its disk does. */
   profiles: Record<string, DiskProfile>;
   /** Every tier that has a partition, with read and write as measured and its other levels as they were. */
   tiers: Record<string, QosLevels>;
@@ -64,14 +67,28 @@ export async function profileStore(config: StoreConfig, options: ProfileOptions 
     }
   }
 
-  const profileOf = (name: string) => slowestOf(disks.filter((disk) => disk.partitions.includes(name)));
+  const engineRate = disks.some(({ model }) => model === undefined) ? await engineBytesPerSecond() : undefined;
+  const profileOf = (name: string): DiskProfile => {
+    const own = disks.filter((disk) => disk.partitions.includes(name));
+    return own[0].model === undefined ? throughEngine(slowestOf(own), engineRate!) : slowestOf(own);
+  };
   const profiles = Object.fromEntries(config.partitions.map(({ name }) => [name, profileOf(name)]));
-  return { disks, profiles, tiers: proposeTiers(config, profiles) };
+  return { disks, engineBytesPerSecond: engineRate, profiles, tiers: proposeTiers(config, profiles) };
 }
 
 export function withProfile(config: StoreConfig, { profiles, tiers }: ProfileReport): StoreConfig {
   const partitions = config.partitions.map((partition) => ({ ...partition, profile: profiles[partition.name] }));
   return { ...config, partitions, tiers: { ...config.tiers, ...tiers } };
+}
+
+/** A worker waits for its disk and then works on the bytes, so the two times add. */
+function throughEngine(disk: DiskProfile, engineRate: number): DiskProfile {
+  const delivered = (diskRate: number) => Math.round(1 / (1 / diskRate + 1 / engineRate));
+  return {
+    ...disk,
+    readBytesPerSecond: delivered(disk.readBytesPerSecond),
+    writeBytesPerSecond: delivered(disk.writeBytesPerSecond),
+  };
 }
 
 /** A mirror is as slow as its slower copy. */
