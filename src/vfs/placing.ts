@@ -51,7 +51,11 @@ export function partitionsFor(
 }
 
 /** Tries each partition in turn for as long as they are full. The error is that of the first. */
-export function* onFirstWithRoom<T>(partitions: number[], attempt: (partition: number) => Op<T>): Op<T> {
+export function onFirstWithRoom<T>(partitions: number[], attempt: (partition: number) => Op<T>): Op<T> {
+  return partitions.length === 1 ? attempt(partitions[0]) : onEachInTurn(partitions, attempt);
+}
+
+function* onEachInTurn<T>(partitions: number[], attempt: (partition: number) => Op<T>): Op<T> {
   let full: unknown;
   for (const partition of partitions) {
     try {

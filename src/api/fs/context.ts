@@ -22,7 +22,15 @@ function readUmask(): number {
  * One function of node:fs, written once for its three forms. It checks its arguments when called, so that the callback
  * form throws for bad ones as Node's does, and does its work when the operation is driven.
  */
-export type Call<T = unknown> = (context: Context, ...args: unknown[]) => Op<T>;
+export interface Call<T = unknown> {
+  (context: Context, ...args: unknown[]): Op<T>;
+  /** Tried first. It gives the result if the caches have it, and otherwise does nothing and gives `undefined`. */
+  shortcut?: (context: Context, args: unknown[]) => T | undefined;
+}
+
+export function withShortcut<T>(call: Call<T>, shortcut: NonNullable<Call<T>['shortcut']>): Call<T> {
+  return Object.assign(call, { shortcut });
+}
 
 export class Context {
   readonly session: Session;
@@ -40,11 +48,15 @@ export class Context {
   }
 
   /** Runs an operation as the named system call. */
-  *as<T>(syscall: string, op: Op<T>, path?: ByteString, dest?: ByteString): Op<T> {
+  as<T>(syscall: string, op: Op<T>, path?: ByteString, dest?: ByteString): Op<T> {
+    return this.restating(op, (error) => restated(error, syscall, path, dest));
+  }
+
+  *restating<T>(op: Op<T>, restate: (error: unknown) => unknown): Op<T> {
     try {
       return yield* op;
     } catch (error) {
-      throw restated(error, syscall, path, dest);
+      throw restate(error);
     } finally {
       // Callers poll with cached calls and expect timers to fire between them, as they do with node:fs.
       const turn = this.session.transport.turn();
@@ -52,12 +64,26 @@ export class Context {
     }
   }
 
+  /** Gives the result, or a promise of it. Bad arguments throw. */
+  start<T>(call: Call<T>, args: unknown[]): T | Promise<T> {
+    const { session } = this;
+    const result = call.shortcut?.(this, args);
+    if (result === undefined) return session.run(call(this, ...args));
+    const turn = session.transport.turn();
+    return turn === undefined ? result : new Promise((resolve) => turn.onSettled(() => resolve(result)));
+  }
+
   async promise<T>(call: Call<T>, args: unknown[]): Promise<T> {
     try {
-      return await this.session.run(call(this, ...args));
+      const outcome = this.start(call, args);
+      return outcome instanceof Promise ? await outcome : outcome;
     } catch (error) {
       throw traced(error);
     }
+  }
+
+  callSync<T>(call: Call<T>, args: unknown[]): T {
+    return call.shortcut?.(this, args) ?? this.runSync(call(this, ...args));
   }
 
   runSync<T>(op: Op<T>): T {

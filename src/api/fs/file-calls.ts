@@ -7,6 +7,7 @@ import type { AttributeChange } from '../../vfs/attributes.js';
 import { readRest, readWhole, type WholeFile, writeTo, writeWhole } from '../../vfs/contents.js';
 import { OpenFile } from '../../vfs/handles.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
+import { cachedContent } from '../../vfs/shortcuts.js';
 import {
   booleanArgument,
   dataArgument,
@@ -19,7 +20,7 @@ import {
   ownerArguments,
   pathArgument,
 } from './arguments.js';
-import { type Call, type Context, mapped } from './context.js';
+import { type Call, type Context, mapped, withShortcut } from './context.js';
 import { restated, systemError } from './errors.js';
 import { timesChange } from './path-calls.js';
 import { statsOf } from './stats.js';
@@ -67,16 +68,18 @@ function transferCall(syscall: 'read' | 'write', parse: (args: unknown[]) => Tra
   return (context, fd, ...args) => context.as(syscall, move(context, syscall, fdArgument(fd), parse(args)));
 }
 
-/** Databases read a page at a time, and driving an operation would cost more than a cached page does. */
-export function readSync(context: Context, givenFd: unknown, args: unknown[]): number {
-  const fd = fdArgument(givenFd);
-  const transfer = readTransfer(args, false);
-  const { parts, position } = transfer;
-  const cached = parts.length === 0 ? undefined : context.handles.find(fd)?.readCached(parts[0], position);
-  return cached ?? context.runSync(context.as('read', move(context, 'read', fd, transfer))).count;
+function readCall(bufferOptional: boolean): Call<Moved> {
+  const call = transferCall('read', (args) => readTransfer(args, bufferOptional));
+  return withShortcut(call, (context, [fd, ...args]) => {
+    const file = context.handles.find(fdArgument(fd));
+    const { given, parts, position } = readTransfer(args, bufferOptional);
+    const count = parts.length === 0 ? undefined : file?.readCached(parts[0], position);
+    return count === undefined ? undefined : { count, given };
+  });
 }
 
-export const read = transferCall('read', (args) => readTransfer(args, true));
+export const read = readCall(true);
+export const readSync = readCall(false);
 export const readv = transferCall('read', vectorTransfer);
 export const write = transferCall('write', writeTransfer);
 export const writev = transferCall('write', vectorTransfer);
@@ -103,33 +106,38 @@ export const ftruncate = changeCall('ftruncate', (length) => ({ size: lengthArgu
 const TRANSFER_FAILURES = new Set(['EBADF', 'EFBIG', 'ENOSPC', 'EIO', 'ECORRUPT']);
 
 /** A whole-file call is an open and then a transfer; the code tells which of them failed. */
-function* asOpenThen<T>(syscall: string, op: Op<T>, path: ByteString): Op<T> {
-  try {
-    return yield* op;
-  } catch (error) {
+function asOpenThen<T>(context: Context, syscall: string, op: Op<T>, path: ByteString): Op<T> {
+  return context.restating(op, (error) => {
     const code = codeOf(error) ?? '';
-    throw TRANSFER_FAILURES.has(code) ? restated(error, syscall, code === 'EBADF' ? undefined : path) : error;
-  }
+    return restated(error, TRANSFER_FAILURES.has(code) ? syscall : 'open', code === 'EBADF' ? undefined : path);
+  });
 }
 
-export const readFile: Call = (context, target, optionsGiven) => {
-  const { encoding, flag, signal } = optionsArgument(optionsGiven);
-  const decode = (bytes: Buffer | undefined) => {
-    if (bytes === undefined) throw systemError('EISDIR', 'read');
-    return encoding && encoding !== 'buffer' ? bytes.toString(encoding) : bytes;
-  };
-  if (typeof target === 'number') {
-    return mapped(
-      onFile(context, 'read', fdArgument(target), (file) => readRest(file, signal)),
-      decode,
-    );
-  }
+function decoded(bytes: Buffer | undefined, encoding: Options['encoding']): Buffer | string {
+  if (bytes === undefined) throw systemError('EISDIR', 'read');
+  return encoding && encoding !== 'buffer' ? bytes.toString(encoding) : bytes;
+}
+
+function reading(context: Context, target: unknown, { flag, signal }: Options): Op<Buffer | undefined> {
+  if (typeof target === 'number') return onFile(context, 'read', fdArgument(target), (file) => readRest(file, signal));
   const path = pathArgument(target);
   const flags = flagsArgument(flag || 'r');
   const mode = flags & constants.O_CREAT ? context.masked(0o666) : 0;
-  const reading = asOpenThen('read', readWhole(context.session, path, { flags, mode, signal }), path);
-  return mapped(context.as('open', reading, path), decode);
-};
+  return asOpenThen(context, 'read', readWhole(context.session, path, { flags, mode, signal }), path);
+}
+
+export const readFile = withShortcut<Buffer | string>(
+  (context, target, optionsGiven) => {
+    const options = optionsArgument(optionsGiven);
+    return mapped(reading(context, target, options), (bytes) => decoded(bytes, options.encoding));
+  },
+  ({ session }, [target, optionsGiven]) => {
+    const { encoding, flag, signal } = optionsArgument(optionsGiven);
+    if (typeof target === 'number' || (flag && flag !== 'r') || signal?.aborted) return undefined;
+    const bytes = cachedContent(session, pathArgument(target));
+    return bytes && decoded(bytes, encoding);
+  },
+);
 
 export function wantsFlush(options: Options): boolean {
   return booleanArgument(options.flush ?? false, 'options.flush');
@@ -153,7 +161,7 @@ function writeCall(defaultFlag: string): Call {
       mode: context.masked(modeArgument(options.mode, 0o666)),
       signal,
     };
-    return context.as('open', asOpenThen('write', writeWhole(context.session, path, data, whole), path), path);
+    return asOpenThen(context, 'write', writeWhole(context.session, path, data, whole), path);
   };
 }
 

@@ -186,7 +186,8 @@ export class FileHandle extends EventEmitter {
     const fd = this.#openFd(syscall);
     this.#pending++;
     try {
-      const result = await context.session.run(call(context, fd, ...args));
+      const outcome = context.start(call, [fd, ...args]);
+      const result = outcome instanceof Promise ? await outcome : outcome;
       return shape === undefined ? (result as unknown as R) : shape(result);
     } catch (error) {
       throw traced(error);

@@ -28,7 +28,7 @@ export function promiseForm(context: Context, name: string, call: Call): Method 
 }
 
 export function syncForm(context: Context, name: string, call: Call): Method {
-  return named(`${name}Sync`, (...args) => context.runSync(call(context, ...args)));
+  return named(`${name}Sync`, (...args) => context.callSync(call, args));
 }
 
 export function callbackForm<T>(
@@ -39,7 +39,7 @@ export function callbackForm<T>(
 ): Method {
   return named(name, (...args) => {
     const callback = takeCallback(args);
-    deliver(callback, context.session.run(call(context, ...args)), spread);
+    deliver(callback, Promise.resolve(context.start(call, args)), spread);
   });
 }
 

@@ -3,7 +3,7 @@ import { constants, Dirent, Stats } from 'node:fs';
 import { coded } from '../../base/errors.js';
 import type { Session } from '../../vfs/session.js';
 import { functionArgument, objectArgument } from './arguments.js';
-import { type Call, Context, mapped } from './context.js';
+import { type Call, Context } from './context.js';
 import { cpScript, play, playSync } from './cp.js';
 import { Dir, opendir, readdir } from './dir.js';
 import * as files from './file-calls.js';
@@ -64,10 +64,8 @@ function addTransfers(fs: Members, context: Context): void {
         return { [countName]: count, [givenName]: given };
       },
     );
-    fs[`${name}Sync`] =
-      name === 'read'
-        ? named('readSync', (fd, ...args) => files.readSync(context, fd, args))
-        : syncForm(context, name, (...args) => mapped(call(...args), ({ count }) => count));
+    const syncCall = name === 'read' ? files.readSync : call;
+    fs[`${name}Sync`] = named(`${name}Sync`, (...args) => context.callSync(syncCall, args).count);
   }
 }
 

@@ -12,6 +12,7 @@ import * as names from '../../vfs/posix.js';
 import { refusal } from '../../vfs/refusals.js';
 import { removeTree } from '../../vfs/removal.js';
 import type { Session } from '../../vfs/session.js';
+import { cachedStatus } from '../../vfs/shortcuts.js';
 import { checkName, checkQos } from '../options.js';
 import {
   bitsArgument,
@@ -29,7 +30,7 @@ import {
   pathArgument,
   timeArgument,
 } from './arguments.js';
-import { type Call, type Context, mapped } from './context.js';
+import { type Call, type Context, mapped, withShortcut } from './context.js';
 import { operationError, systemError } from './errors.js';
 import { statFsOf, statsOf } from './stats.js';
 
@@ -54,10 +55,14 @@ function statCall(syscall: string, last: Last, mayBeQuiet: boolean): Call {
     if (quiet) return undefined;
     throw systemError('ENOENT', syscall, path);
   }
-  return (context, given, options) => {
+  const call: Call = (context, given, options) => {
     const path = pathArgument(given);
     return context.as(syscall, status(context, path, options), path);
   };
+  return withShortcut(call, ({ session }, args) => {
+    const found = cachedStatus(session, pathArgument(args[0]));
+    return found && statsOf(found, args[1]);
+  });
 }
 
 export const stat = statCall('stat', 'follow', false);

@@ -89,7 +89,7 @@ test('a view never sees what a directory held only while it was outside', async 
     return entry;
   };
   const calls = [
-    () => jail.fs.readFileSync('/inner/deep/secret'),
+    () => jail.fs.openSync('/inner/deep/secret'),
     () => jail.fs.linkSync('/inner/deep/secret', '/stolen'),
     () => jail.fs.chmodSync('/inner/deep/secret', 0),
   ];
