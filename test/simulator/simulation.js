@@ -2,6 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { spawn, waitAll } from '#dist/base/op.js';
 import { Client, TTL_MS } from './client.js';
+import { Migrator } from './migrator.js';
 import { Random } from './random.js';
 import { Rivals } from './rivals.js';
 import { Actor } from './workload.js';
@@ -45,6 +46,7 @@ export class Simulation {
     this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape));
     this.rivals = (shape.rivals ?? random.chance(0.3)) ? new Rivals(this.world, random.fork(), tally) : undefined;
     this.clients = [...this.actors, ...(this.rivals ? [this.rivals] : [])];
+    if (shape.migrator ?? random.chance(1)) this.clients.push(new Migrator(this.world, random.fork(), tally));
   }
 
   get isHealthy() {
