@@ -27,6 +27,7 @@ function mayHaveWork(config: StoreConfig): boolean {
 export class IdleMigration {
   readonly #session: Session;
   readonly #control: Control;
+  readonly #onRootMoved: (partition: number) => void;
   #timer: NodeJS.Timeout | undefined;
   /** The count of activity at the last look, and when the last whole pass began. */
   #seen = -1;
@@ -38,7 +39,8 @@ export class IdleMigration {
   #stretchFromMs = 0;
   #workedMs = 0;
 
-  constructor(session: Session, control: Control) {
+  constructor(session: Session, control: Control, onRootMoved: (partition: number) => void) {
+    this.#onRootMoved = onRootMoved;
     this.#session = session;
     this.#control = control;
     session.onClose(() => this.suspendedFor(async () => clearInterval(this.#timer)));
@@ -107,9 +109,8 @@ export class IdleMigration {
       const link = await session.run(session.transport.branch({ upkeep: true }));
       const pace = (point: string): Op => this.#pace(point === 'between files');
       this.#stretchFromMs = performance.now();
-      await branch
-        .run(migrate(new Job(branch, { pace, gentle: { maxEntries: MAX_ENTRIES, link } }), '/'))
-        .finally(() => link.close());
+      const job = new Job(branch, { pace, gentle: { maxEntries: MAX_ENTRIES, link }, onRootMoved: this.#onRootMoved });
+      await branch.run(migrate(job, '/')).finally(() => link.close());
     } finally {
       this.#workedMs += performance.now() - this.#stretchFromMs;
       await branch.close();

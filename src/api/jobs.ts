@@ -1,12 +1,12 @@
 /** Runs the jobs that move files, one at a time: those that are asked for, and migration while the store is idle. */
 import { coded } from '../base/errors.js';
 import type { Op } from '../base/op.js';
-import type { Control } from '../runtime/control.js';
 import type { Job, MoveProgress } from '../vfs/moving/job.js';
 import { checkNotAborted } from '../vfs/refusals.js';
 import type { Session } from '../vfs/session.js';
 import { IdleMigration } from './idle.js';
 import { checkSignal } from './key-arguments.js';
+import type { Owner } from './owner.js';
 import { checkKeys, mustBe } from './shapes.js';
 
 export interface MoveOptions {
@@ -27,11 +27,14 @@ export function checkWritable(session: Session): void {
 export class Jobs {
   readonly idle: IdleMigration;
   readonly #session: Session;
+  /** The settings say where to look first, so that the store does not depend on a partition that the root has left. */
+  readonly #onRootMoved: (partition: number) => void;
   #last: Promise<unknown> = Promise.resolve();
 
-  constructor(session: Session, control: Control) {
+  constructor(session: Session, owner: Owner) {
     this.#session = session;
-    this.idle = new IdleMigration(session, control);
+    this.#onRootMoved = (rootPartition) => owner.reconfigure({ ...owner.control.config, rootPartition });
+    this.idle = new IdleMigration(session, owner.control, this.#onRootMoved);
     session.onClose(() => this.#last);
   }
 
@@ -79,7 +82,9 @@ export class Jobs {
         const pace = function* (): Op {
           check();
         };
-        return await branch.run(op(new Job(branch, { pace, onProgress: onProgress && note })));
+        return await branch.run(
+          op(new Job(branch, { pace, onProgress: onProgress && note, onRootMoved: this.#onRootMoved })),
+        );
       } finally {
         await branch.close();
       }

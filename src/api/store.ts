@@ -29,7 +29,7 @@ export class Store extends View {
   constructor(session: Session, owner: Owner) {
     super(session);
     this.owner = owner;
-    this.#jobs = new Jobs(session, owner.control);
+    this.#jobs = new Jobs(session, owner);
     this.qos = new QosControl(session, owner, this.#jobs);
   }
 

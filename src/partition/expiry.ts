@@ -3,7 +3,7 @@ import { type ByteString, readByteString } from '../base/bytes.js';
 import { codeOf } from '../base/errors.js';
 import { type Op, spawn, wait } from '../base/op.js';
 import { encode } from '../protocol/codec.js';
-import { following } from '../protocol/locate.js';
+import { doubtOf, following } from '../protocol/locate.js';
 import type { Entry } from '../protocol/nodes.js';
 import { type Step, steps } from '../protocol/steps.js';
 import { applySteps, type Coordinator } from './coordinator.js';
@@ -81,7 +81,8 @@ export class Expiry {
       yield* this.#coordinator.transact([unbind], [{ partition: entry.partition, steps: unlink }]);
       engine.begin().inodes.nextExpiryMs = 0;
     } catch (error) {
-      if (codeOf(error) === 'ESTALE') engine.run((state) => applySteps(state, [unbind], 0));
+      if (codeOf(error) === 'ESTALE' && doubtOf(error) === undefined)
+        engine.run((state) => applySteps(state, [unbind], 0));
     } finally {
       this.#underWay.delete(ino);
     }

@@ -15,7 +15,8 @@ export function isMisdirected(error: unknown): boolean {
 
 /**
  * Updates `node` after a request for it failed with `error`, or throws ESTALE. A forwarding record says where to look.
- * Without one every partition is asked, which is rare: it takes a reference older than a move or a delete.
+ * Without one every partition is asked, which is rare: it takes a reference older than a move or a delete. If one of
+ * them could not say, its error is the `cause`, and is the one to report should a name still lead to the inode.
  */
 export function* relocate(link: Link, node: NodeRef, error: unknown): Op {
   if (codeOf(error) === 'EMOVED') {
@@ -26,18 +27,25 @@ export function* relocate(link: Link, node: NodeRef, error: unknown): Op {
     .partitionIds()
     .filter((partition) => partition !== node.partition)
     .map((partition) => ({ partition, answer: link.send(partition, 'stat', { ino: node.ino }) }));
+  let cause: unknown;
   for (const { partition, answer } of asked) {
     try {
       yield* wait(answer);
     } catch (error) {
-      // EAGAIN: it is there, and locked. Otherwise it is not, or that partition is down and cannot say.
-      if (codeOf(error) !== 'EAGAIN') continue;
+      // A peer is told EAGAIN of an inode that is there, and locked.
+      if (codeOf(error) !== 'EAGAIN') {
+        if (!isMisdirected(error)) cause ??= error;
+        continue;
+      }
     }
     node.partition = partition;
     return;
   }
-  throw nodeError('ESTALE', 'the file no longer exists', node.ino);
+  throw Object.assign(nodeError('ESTALE', 'the file no longer exists', node.ino), { cause });
 }
+
+/** For an ESTALE, the failure of a partition that the inode may have moved to. */
+export const doubtOf = (error: unknown): unknown => (codeOf(error) === 'ESTALE' ? (error as Error).cause : undefined);
 
 /** Repeats `attempt` until it is sent to the partition that has `node`. */
 export function* following<T>(link: Link, node: NodeRef, attempt: () => Op<T>): Op<T> {

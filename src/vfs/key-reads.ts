@@ -5,6 +5,7 @@ import { coded, codeOf } from '../base/errors.js';
 import { MAX_FILE_BYTES } from '../base/limits.js';
 import { type Op, spawn, waitAll } from '../base/op.js';
 import { type Cached, MISS } from '../partition/cache-reader.js';
+import { doubtOf } from '../protocol/locate.js';
 import type { Detail, Listed } from '../protocol/messages.js';
 import { type Entry, type Inode, Kind, type NodeRef } from '../protocol/nodes.js';
 import { call } from './router.js';
@@ -170,5 +171,6 @@ export class KeyListing {
 
 /** By the time that ESTALE gets this far, it is the bucket's own directory that is gone. */
 export function asBucketError(error: unknown): unknown {
-  return codeOf(error) === 'ESTALE' ? coded('ENOENT', 'the bucket or the value has been removed', error) : error;
+  if (codeOf(error) !== 'ESTALE') return error;
+  return doubtOf(error) ?? coded('ENOENT', 'the bucket or the value has been removed', error);
 }

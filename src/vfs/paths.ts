@@ -10,6 +10,7 @@ import { coded, codeOf, messageOf } from '../base/errors.js';
 import { MAX_KEY_BYTES, MAX_NAME_BYTES, MAX_PATH_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
 import { MISS } from '../partition/cache-reader.js';
+import { doubtOf } from '../protocol/locate.js';
 import { type Entry, InodeFlag, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import { confirm, isUndisturbed, type Witness, witnessFor } from './confinement.js';
 import { escapeName, unescapeName } from './escape.js';
@@ -178,7 +179,7 @@ function* losingAsBusy<T>(op: Op<T>): Op<T> {
   try {
     return yield* op;
   } catch (error) {
-    throw lostRace(error) ? refusal('EAGAIN') : error;
+    throw lostRace(error) && doubtOf(error) === undefined ? refusal('EAGAIN') : error;
   }
 }
 

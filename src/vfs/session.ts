@@ -2,6 +2,7 @@
 import { coded, codeOf } from '../base/errors.js';
 import { drive, Future, type Op, wait } from '../base/op.js';
 import type { NodeError } from '../protocol/frames.js';
+import { doubtOf } from '../protocol/locate.js';
 import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { PartitionStats } from '../protocol/stats.js';
 import type { BranchOptions, Change, Transport } from '../runtime/transport.js';
@@ -105,7 +106,8 @@ export class Session {
         const code = codeOf(error);
         const isNewlyGone = code === 'ESTALE' && (error as NodeError).ino !== goneIno;
         if (isNewlyGone) goneIno = (error as NodeError).ino;
-        if (!(isNewlyGone || code === 'EAGAIN' || code === 'EREMOTE') || attempts === MAX_ATTEMPTS) throw error;
+        if (!(isNewlyGone || code === 'EAGAIN' || code === 'EREMOTE') || attempts === MAX_ATTEMPTS)
+          throw doubtOf(error) ?? error;
       }
       if (attempts <= EAGER_ATTEMPTS) continue;
       yield transport.sleep(transport.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (attempts - EAGER_ATTEMPTS)));

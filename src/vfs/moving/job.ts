@@ -4,7 +4,7 @@ import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Op, wait } from '../../base/op.js';
 import { INLINE_BYTES } from '../../partition/records.js';
 import type { Link } from '../../protocol/link.js';
-import { type Inode, Kind, type NodeRef } from '../../protocol/nodes.js';
+import { type Inode, Kind, type NodeRef, ROOT_INO } from '../../protocol/nodes.js';
 import type { Session } from '../session.js';
 import { moveInode, wasOvertaken } from './mover.js';
 import { errorAt, type Named } from './survey.js';
@@ -25,6 +25,7 @@ export interface JobSettings {
   /** Called often, but never while others wait for the job. It may wait, and throws to end the job. */
   pace?(point: 'between files' | 'within a file'): Op;
   onProgress?(progress: MoveProgress): void;
+  onRootMoved?(partition: number): void;
   /** For a job that must not be noticed. Directories stand still while they move, so they take a faster `link`. */
   gentle?: { maxEntries: number; link: Link };
 }
@@ -81,6 +82,7 @@ export class Job {
   *move(what: Named | NodeRef, kind: Kind, to: number, expectedBytes?: number): Op<boolean> {
     const { pace, gentle } = this.#settings;
     const named = 'entry' in what ? what : undefined;
+    const node = named?.entry ?? (what as NodeRef);
     const name = named?.parent && { dir: named.parent.entry, name: named.name };
     const link = kind === Kind.directory && gentle !== undefined ? gentle.link : this.session.transport;
     const job = this;
@@ -96,8 +98,9 @@ export class Job {
       stopped = false;
     }
     try {
-      const inode = yield* moveInode(link, named?.entry ?? (what as NodeRef), to, { name, gentle, onPiece });
+      const inode = yield* moveInode(link, node, to, { name, gentle, onPiece });
       if (inode !== undefined) this.#count(inode);
+      if (node.ino === ROOT_INO) this.#settings.onRootMoved?.(to);
       return inode !== undefined;
     } catch (error) {
       if (stopped || codeOf(error) === 'ECLOSED') throw error;

@@ -43,7 +43,7 @@ function* dropForwardingRecords(job: Job): Op {
   const { transport } = job.session;
   for (const partition of transport.partitionIds().filter((id) => transport.freeBytes(id) >= 0)) {
     yield* job.inventory(partition, function* (page) {
-      const records = page.filter(({ inode }) => inode === undefined);
+      const records = page.filter(({ ino, inode }) => inode === undefined && ino !== ROOT_INO);
       yield* waitAll(records.map(({ ino }) => transport.send(partition, 'forget', { ino })));
     });
   }
