@@ -26,7 +26,6 @@ export class Migrator {
     this.#tally = tally;
   }
 
-  // biome-ignore lint/correctness/useYield: it has nothing to make.
   *connect() {
     this.#client = new Client(this.#world);
   }
@@ -57,7 +56,6 @@ export class Migrator {
     const [from, to] = [random.pick(this.#world.nodes).id, random.pick(this.#world.nodes).id];
     if (kind === 'drain') return yield* this.#drain(job, from);
     const found = [];
-    // biome-ignore lint/correctness/useYield: it only collects.
     const visit = function* (page) {
       found.push(...page.filter(({ inode }) => inode !== undefined));
     };

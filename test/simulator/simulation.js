@@ -46,7 +46,7 @@ export class Simulation {
     this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape));
     this.rivals = (shape.rivals ?? random.chance(0.3)) ? new Rivals(this.world, random.fork(), tally) : undefined;
     this.clients = [...this.actors, ...(this.rivals ? [this.rivals] : [])];
-    if (shape.migrator ?? random.chance(1)) this.clients.push(new Migrator(this.world, random.fork(), tally));
+    if (shape.migrator ?? random.chance(0.4)) this.clients.push(new Migrator(this.world, random.fork(), tally));
   }
 
   get isHealthy() {
