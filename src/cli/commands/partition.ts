@@ -45,7 +45,7 @@ export function register(program: Command): void {
 
   command(partition, 'remove <store> <name>', {
     summary: 'move everything off a partition, and remove it',
-    details: 'Pins to it lapse. Its file is deleted; a block device is left as it is.',
+    details: 'Pins to it lapse. Its file is deleted; a block device loses its superblocks.',
     examples: ['bladefs partition remove ./data p0'],
   })
     .option('--json', 'print JSON')
