@@ -32,7 +32,7 @@ export class Simulation {
   /** Whether the clients' directories and buckets exist. */
   isSetUp = false;
 
-  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, mix, large, partition: { journal, … } }`. */
+  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, migrator, mix, large, partition: { journal, … } }`. */
   constructor(seed, { shape = {}, tally = () => {}, trace } = {}) {
     const random = new Random(seed);
     const length = shape.partitions ?? Number(random.weighted({ 1: 1, 2: 2, 3: 2 }));
