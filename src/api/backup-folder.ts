@@ -1,16 +1,17 @@
-/** The folder that a backup goes to. It does not open as a store until all of the copy is on the disk. */
+/**
+ * The folder that a backup goes to. It does not open as a store until all of the copy is on the disk.
+ *
+ * No call here blocks: the folder may be on a slow network, or on a mount that this very thread serves.
+ */
 import { randomBytes } from 'node:crypto';
-import { type FileHandle, mkdir, open, readdir, rm, rmdir } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { asBuffer } from '../base/bytes.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
-import { fallocate } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
-import { syncDirectory } from '../device/file.js';
-import { decodeSuperblock, encodeSuperblock, RING_BLOCK, SUPERBLOCKS } from '../partition/superblock.js';
+import { decodeSuperblock, encodeSuperblock, SUPERBLOCKS } from '../partition/superblock.js';
 import type { PartitionConfig, StoreConfig } from '../protocol/config.js';
-import { syncParents } from './folder.js';
-import { manifestPath, UNFINISHED_BACKUP, writeManifest } from './manifest.js';
+import { encodeManifest, manifestPath, UNFINISHED_BACKUP } from './manifest.js';
 
 /** One long flush at the end would hold up the store's own syncs, if the copy is on its disk. */
 const SYNC_BYTES = 16 * 1024 * 1024;
@@ -20,6 +21,18 @@ async function naming<T>(dir: string, work: () => Promise<T>): Promise<T> {
     return await work();
   } catch (error) {
     throw coded(codeOf(error) ?? 'EIO', `cannot back up to ${dir}: ${messageOf(error)}`, error);
+  }
+}
+
+async function syncFolder(dir: string): Promise<void> {
+  const folder = await open(dir, 'r');
+  try {
+    await folder.sync();
+  } catch (error) {
+    // Some file systems have nothing to sync in a directory, and say so.
+    if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
+  } finally {
+    await folder.close();
   }
 }
 
@@ -64,8 +77,8 @@ export class BackupFolder {
   /** Its own, so that a file of the copy is never taken for the original's, nor a mirror of the original for the copy's. */
   readonly #storeId = randomBytes(16).toString('hex');
   readonly #dir: string;
-  /** The outermost folder that was made for it. */
-  #made: string | undefined;
+  /** The folders that were made for it, the innermost first. */
+  readonly #made: string[] = [];
   readonly #files = new Map<string, FileHandle>();
 
   private constructor(dir: string) {
@@ -88,7 +101,6 @@ export class BackupFolder {
     const file = await naming(path, () => this.#create(path, 0o600));
     // Opened as after a crash, the copy skips the versions and inode numbers that the original gave out next.
     const superblock = { ...decodeSuperblock(asBuffer(encoded), path)!, storeId: this.#storeId, clean: 0 };
-    fallocate(file.fd, 0, (RING_BLOCK + superblock.ringBlocks) * BLOCK_BYTES);
     const device = new DeviceCopy(file, path);
     await device.write(SUPERBLOCKS, Buffer.concat(SUPERBLOCKS.map(() => encodeSuperblock(superblock))));
     return device;
@@ -97,14 +109,17 @@ export class BackupFolder {
   finish(config: StoreConfig): Promise<void> {
     const dir = this.#dir;
     return naming(dir, async () => {
+      const partitions = config.partitions.map((partition) => copyOf(dir, partition));
+      const temporary = `${manifestPath(dir)}.tmp`;
+      const manifest = await this.#create(temporary, 0o666);
+      await manifest.writeFile(encodeManifest(dir, { ...config, storeId: this.#storeId, partitions }));
       for (const file of this.#files.values()) {
         await file.sync();
         await file.close();
       }
-      syncDirectory(dir);
-      const partitions = config.partitions.map((partition) => copyOf(dir, partition));
-      writeManifest(dir, { ...config, storeId: this.#storeId, partitions });
-      if (this.#made !== undefined) syncParents(dir, this.#made);
+      await syncFolder(dir);
+      await rename(temporary, manifestPath(dir));
+      for (const folder of [dir, ...this.#made.map((made) => dirname(made))]) await syncFolder(folder);
     });
   }
 
@@ -115,16 +130,15 @@ export class BackupFolder {
       await file.close().catch(ignore);
       await rm(path).catch(ignore);
     }
-    for (let dir = this.#dir; dir.length >= (this.#made?.length ?? Number.POSITIVE_INFINITY); dir = dirname(dir)) {
-      await rmdir(dir).catch(ignore);
-    }
+    for (const folder of this.#made) await rmdir(folder).catch(ignore);
   }
 
   async #claim(): Promise<void> {
     const dir = this.#dir;
-    this.#made = await mkdir(dir, { recursive: true }).catch((error) => {
+    const outermost = await mkdir(dir, { recursive: true }).catch((error) => {
       throw codeOf(error) === 'EEXIST' ? coded('ENOTDIR', 'it is not a folder') : error;
     });
+    for (let made = dir; outermost && made.length >= outermost.length; made = dirname(made)) this.#made.push(made);
     // The root of a new file system has a lost+found.
     if ((await readdir(dir)).some((name) => name !== 'lost+found')) throw coded('ENOTEMPTY', 'it is not empty');
     const manifest = await this.#create(manifestPath(dir), 0o666);

@@ -74,8 +74,7 @@ function withSynced(path: string, flags: string, use?: (descriptor: number) => v
   }
 }
 
-/** Replaces the manifest atomically and durably. The caller holds the store's lock. */
-export function writeManifest(dir: string, config: StoreConfig, { creating = false } = {}): void {
+export function encodeManifest(dir: string, config: StoreConfig, creating = false): string {
   // Paths inside the folder are kept relative, so that the folder can be moved or copied.
   const inside = join(resolve(dir), sep);
   const store: Manifest['store'] = mapPaths(config, (file) =>
@@ -84,10 +83,15 @@ export function writeManifest(dir: string, config: StoreConfig, { creating = fal
   if (creating) store.creating = true;
   else for (const partition of store.partitions) delete partition.force;
   const manifest: Manifest = { bladefs: FORMAT_VERSION, checksum: checksumOf(store), store };
+  return `${JSON.stringify(manifest, null, 2)}\n`;
+}
 
+/** Replaces the manifest atomically and durably. The caller holds the store's lock. */
+export function writeManifest(dir: string, config: StoreConfig, { creating = false } = {}): void {
+  const text = encodeManifest(dir, config, creating);
   const temporary = `${manifestPath(dir)}.tmp`;
   try {
-    withSynced(temporary, 'w', (descriptor) => writeFileSync(descriptor, `${JSON.stringify(manifest, null, 2)}\n`));
+    withSynced(temporary, 'w', (descriptor) => writeFileSync(descriptor, text));
     renameSync(temporary, manifestPath(dir));
   } catch (error) {
     rmSync(temporary, { force: true });
