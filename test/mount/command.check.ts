@@ -16,7 +16,9 @@ test('programs and the library see the same files, links, modes and times', asyn
   expect(fs.readFileSync(at('notes/greeting'), 'utf8')).toBe('hello');
 
   await shell(store.folder, 'umask 0; mkdir a b; echo one > a/é; echo two >> a/é; ln a/é b/hard; ln -s ../a/é b/soft');
-  await shell(store.folder, 'printf end | dd of=sparse bs=1 seek=5G');
+  await shell(store.folder, 'echo 1 > x; ln x y; echo 2 >> x; echo 3 >> y; echo 4 >> x');
+  expect(await bladefs('cat', store.dir, '/x')).toBe('1\n2\n3\n4\n');
+  await shell(store.folder, 'rm x y; printf end | dd of=sparse bs=1 seek=5G');
   fs.utimesSync(at('a/é'), 1000, 2000.5);
   expect(fs.statSync(at('b/hard')).ino).toBe(fs.statSync(at('b/soft')).ino);
   expect(await shell(store.folder, 'echo kept > gone; exec 3< gone; rm gone; cat <&3')).toBe('kept\n');
@@ -24,6 +26,8 @@ test('programs and the library see the same files, links, modes and times', asyn
   await expect(shell(store.folder, 'mkfifo pipe')).rejects.toThrow('Operation not permitted');
   expect(() => fs.writeFileSync(Buffer.from(at('\xff'), 'latin1'), '')).toThrow(/EILSEQ/);
   expect(await bladefs('cat', store.dir, '/b/soft')).toBe('one\ntwo\n');
+  await bladefs('backup', store.dir, at('copy'));
+  await shell(store.folder, 'test -s copy/bladefs.json; rm -r copy');
   expect(await mounted.stop()).toBe(0);
 
   await inStore(store.dir, async ({ fs }) => {

@@ -7,7 +7,7 @@ import { BLOCK_BYTES, MAX_NAME_BYTES } from '../../base/limits.js';
 
 export type FileSystem = typeof Promises;
 
-const { O_CREAT, O_EXCL, O_RDWR, O_WRONLY, S_IFMT, S_IFREG } = constants;
+const { O_APPEND, O_CREAT, O_EXCL, O_RDWR, O_WRONLY, S_IFMT, S_IFREG } = constants;
 const PERMISSIONS = 0o7777;
 const SET_UID = 0o4000;
 const SET_GID = 0o2000;
@@ -65,9 +65,12 @@ export class Operations {
     return this.#fs.readlink(path);
   }
 
-  /** The kernel itself turns O_APPEND into positions, O_TRUNC into `truncate` and O_SYNC into `fsync`. */
+  /** The kernel itself turns O_TRUNC into `truncate` and O_SYNC into `fsync`. */
   async open(path: string, flags: number): Promise<number> {
-    return this.#keep(await this.#fs.open(path, flags & (O_WRONLY | O_RDWR)));
+    // It appends at the size that it has cached, which a write through another name or client leaves too small. Only a
+    // file that cannot be mapped may ignore its positions, though: mapped pages come back through the same handle.
+    const kept = flags & O_WRONLY ? O_WRONLY | O_APPEND : O_RDWR;
+    return this.#keep(await this.#fs.open(path, flags & kept));
   }
 
   async create(path: string, mode: number): Promise<number> {

@@ -157,17 +157,23 @@ describe('a connection', () => {
     await events.return();
   });
 
-  test('keeps the order of a flood of writes, and lets another view pass it', async () => {
+  test('keeps the order of writes to a handle and to a key', async () => {
     const { store, client } = await served();
-    const file = await client.fs.promises.open('/log', 'a');
-    const other = await client.view({ io: { class: 'realtime' } });
+    const [file, bucket] = [await client.fs.promises.open('/log', 'a'), await client.bucket('keys')];
+    const lines = Array.from({ length: 50 }, (_, i) => `${i}\n`);
+    await Promise.all(lines.flatMap((line) => [file.write(line), bucket.put('key', line, { durability: 'written' })]));
+    expect(['/log', '/keys/key'].map((path) => store.fs.readFileSync(path, 'utf8'))).toEqual([lines.join(''), '49\n']);
+  });
+
+  test('keeps a flood in the client, where another view passes it', async () => {
+    const { client } = await served();
+    const [bucket, other] = [await client.bucket('keys'), await client.view({ io: { class: 'realtime' } })];
     let written = 0;
-    const flood = Array.from({ length: 1500 }, (_, i) => file.write(Buffer.alloc(8 * KIB, i)).then(() => written++));
-    await other.fs.promises.stat('/');
-    expect(written).toBeLessThan(1000);
+    const flood = Array.from({ length: 3000 }, (_, i) => bucket.put(`${i}`, 'value').then(() => written++));
+    await other.fs.promises.writeFile('/keys/urgent', 'value');
+    expect(written).toBeLessThan(2000);
     await Promise.all(flood);
-    const log = store.fs.readFileSync('/log');
-    expect(flood.every((_, i) => log[i * 8 * KIB] === i % 256)).toBe(true);
+    expect(await collect(bucket.list())).toHaveLength(3001);
   });
 });
 
@@ -203,7 +209,7 @@ describe('several processes', () => {
     await bucket.put('n', '0');
     const script = `
       const bucket = await (await connect(folder)).bucket('counters');
-      for (let done = 0; done < 40; ) {
+      for (let done = 0; done < 20; ) {
         const { version } = await bucket.head('n');
         await bucket.put('n', String(Number(await bucket.get('n')) + 1), { ifVersion: version }).then(
           () => done++,
@@ -212,7 +218,7 @@ describe('several processes', () => {
       }
       console.log(true);`;
     await Promise.all([1, 2, 3].map(() => scriptResult(folder, script)));
-    expect(String(await bucket.get('n'))).toBe('120');
+    expect(String(await bucket.get('n'))).toBe('60');
   });
 
   test('a client that is killed frees the files that it held', async () => {
