@@ -4,6 +4,7 @@ import { type IoTrace, open, type Store } from 'bladefs';
 import { z } from 'zod';
 import { VirtualClock } from '#dist/base/clock.js';
 import { DISK_MODELS, ModelDevice } from '#dist/device/model.js';
+import { evictFromHostCache } from '../harness/host.js';
 import { defineBenchmark, verify } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
 import { drive, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
@@ -73,13 +74,12 @@ export default defineBenchmark({
   scenario,
   async run(scenario, run) {
     const directory = await run.directory();
-    const openStore = (direct: boolean) =>
-      open(directory, { partitions: [{ name: 'p', cache: scenario.cache, direct }] });
+    const openStore = () => open(directory, { partitions: [{ name: 'p', cache: scenario.cache }] });
     const checksums = await run.step(
       'ageing the tree',
       scenario.files * (1 + scenario.rewritesPerFile),
       async (progress) => {
-        await using store = await openStore(false);
+        await using store = await openStore();
         return await writeAgedTree(store, scenario, (index) => progress.show(index));
       },
     );
@@ -89,29 +89,39 @@ export default defineBenchmark({
       unit: 's',
       columnUnits: { gain: '×' },
       note:
-        'The store is reopened for each walk, and uses direct I/O, so no cache is warm. For the modelled disk, the ' +
+        'The store is reopened for each walk, and its file is dropped from the cache of the host. For the modelled disk, the ' +
         'device reads of a walk are traced and then replayed on the model in virtual time. Published: 82.6 s and 18.0 s.',
     });
 
-    async function compare(disk: string, atLeast: number, secondsFor: (store: Store, order: Order) => Promise<number>) {
+    async function compare(
+      disk: string,
+      atLeast: number,
+      rounds: number,
+      secondsFor: (store: Store, order: Order) => Promise<number>,
+    ) {
       const trial = (order: Order) => async () => {
-        await using store = await openStore(true);
+        await using store = await openStore();
         return await secondsFor(store, order);
       };
-      const seconds = await run.compare(disk, { 'name order': trial('name'), 'disk order': trial('disk') });
+      const seconds = await run.compare(disk, { 'name order': trial('name'), 'disk order': trial('disk') }, rounds);
       const gain = seconds['name order'].median / seconds['disk order'].median;
       table.row(disk, { ...seconds, gain });
       run.target({ name: `disk order over name order, ${disk}`, value: gain, unit: '×', atLeast });
     }
 
-    if (run.wants('model')) {
-      await compare('modelled hard disk', 4.6, async (store, order) => {
+    // Every round on the model would give the same figure.
+    await run.cell('model', () =>
+      compare('modelled hard disk', 4.6, 1, async (store, order) => {
         const recording = await store.trace({ maxEvents: Math.min(10 * scenario.files + 10_000, 4_000_000) });
         await readTree(store, order, checksums);
         return secondsOnModel(await recording.stop());
-      });
-    }
-    if (run.wants('real'))
-      await compare('real disk', 1, (store, order) => secondsOf(() => readTree(store, order, checksums)));
+      }),
+    );
+    await run.cell('real', () =>
+      compare('real disk', 1, run.rounds, (store, order) => {
+        evictFromHostCache(directory);
+        return secondsOf(() => readTree(store, order, checksums));
+      }),
+    );
   },
 });

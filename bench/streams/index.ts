@@ -42,16 +42,20 @@ async function elevatorAgainstFifo(scenario: Scenario, run: Run): Promise<void> 
     rowHeading: 'streams read',
     unit: 'streams',
     columnUnits: { gain: '×' },
-    note: 'Admission control is off. Each round puts the streams at other places. Published: 29 and 34.',
+    note: 'Admission control is off. The spread is over placements of the streams. Published: 29 and 34.',
   });
   for (const [label, staggered] of [
     ['all at once', false],
     ['at random phases', true],
   ] as const) {
-    const streams = await run.compare(`capacity, ${label}`, {
-      FIFO: (_, round) => capacity(scenario, false, staggered, round + 1),
-      elevator: (_, round) => capacity(scenario, true, staggered, round + 1),
-    });
+    const streams = await run.compare(
+      `capacity, ${label}`,
+      {
+        FIFO: (_, round) => capacity(scenario, false, staggered, round + 1),
+        elevator: (_, round) => capacity(scenario, true, staggered, round + 1),
+      },
+      scenario.periodic.placements,
+    );
     const gain = streams.elevator.median / streams.FIFO.median;
     table.row(label, { ...streams, gain });
     run.target({ name: `elevator over FIFO, reading ${label}`, value: gain, unit: '×', atLeast: 1.17 });

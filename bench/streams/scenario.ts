@@ -12,6 +12,8 @@ export const scenario = z.strictObject({
     periodMs: positive,
     scatteredReaders: z.number().int().nonnegative(),
     streamingReaders: z.number().int().nonnegative(),
+    /** The capacity on the model is the median over this many random placements of the streams. */
+    placements: count,
   }),
   /** The size of a greedy reader's calls. */
   call: size,
