@@ -1,4 +1,5 @@
 /** Copies that stay fast on shared memory, and byte strings. */
+import { Buffer } from 'node:buffer';
 import { markAsUntransferable } from 'node:worker_threads';
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
