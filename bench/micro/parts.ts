@@ -1,7 +1,7 @@
 /** Sets up each mechanism of the engine alone, and gives the operations to time on it. */
 
 import { Allocator, classFor } from '#dist/allocator/allocator.js';
-import { dataViewOf } from '#dist/base/bytes.js';
+import { copyBytes } from '#dist/base/bytes.js';
 import { BLOCK_BYTES } from '#dist/base/limits.js';
 import { Arena } from '#dist/cache/arena.js';
 import { BlockCache } from '#dist/cache/cache.js';
@@ -29,9 +29,11 @@ function ring(): Operations {
   const writer = new RingWriter(memory, 0, capacityBytes);
   const reader = new RingReader(memory, 0, capacityBytes, false, () => {});
   const bytes = valueAt(0, BLOCK_BYTES);
-  const view = dataViewOf(bytes);
   const pass = (length: number) => () => {
-    writer.write({ bytes, view, length });
+    const out = writer.begin();
+    const at = out.skip(length);
+    copyBytes(out.bytes, at, bytes, 0, length);
+    writer.end();
     verify(reader.peek(), 'a frame is missing');
     reader.drop();
   };

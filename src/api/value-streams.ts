@@ -71,12 +71,15 @@ export function valueStream(session: Session, shard: Shard, name: ByteString, st
   holding.catch(() => undefined);
   let held: HeldValue | undefined;
   let position = start;
+  /** One chunk is read ahead, so that the partition does not wait while the consumer takes the last. */
+  let ahead: Promise<Buffer | null> | undefined;
 
   function* readChunk({ node, inode }: HeldValue): Op<Buffer | null> {
     const length = Math.min(CHUNK_BYTES, Math.min(end, inode.size) - position);
     if (length <= 0) return null;
     const chunk = Buffer.allocUnsafe(length);
-    position += yield* session.files.read(node, position, chunk, { version: inode.version });
+    position += length;
+    yield* session.files.read(node, position - length, chunk, { version: inode.version });
     return chunk;
   }
 
@@ -92,7 +95,10 @@ export function valueStream(session: Session, shard: Shard, name: ByteString, st
       );
     },
     read(): void {
-      session.run(readChunk(held!)).then(
+      const next = ahead ?? session.run(readChunk(held!));
+      ahead = session.run(readChunk(held!));
+      ahead.catch(() => undefined);
+      next.then(
         (chunk) => this.push(chunk),
         (error) => this.destroy(asBucketError(error) as Error),
       );

@@ -32,8 +32,8 @@ export interface FileDeviceOptions {
 }
 
 const BOUNCE_BYTES = 1024 * 1024;
-/** A write this long starts for the disk at once, so that the disk works while the next is prepared. */
-const EAGER_BYTES = 128 * 1024;
+/** Writes that make up a run this long start for the disk at once, so that it works while the next are prepared. */
+const EAGER_BYTES = 256 * 1024;
 /** Partition tables and the superblocks of file systems, LVM and RAID lie this close to one end of a device. */
 const SIGNATURE_BYTES = 1024 * 1024;
 const HOST_IS_FULL = new Set(['ENOSPC', 'EDQUOT', 'EFBIG']);
@@ -74,6 +74,9 @@ class FileDevice implements Copy {
   /** Present in direct mode: the stage for memory that is not aligned. */
   readonly #bounce: Buffer | undefined;
   #fd: number;
+  /** The latest writes, as far as they follow each other and the disk has not been told of them. */
+  #runStartBytes = 0;
+  #runEndBytes = -1;
 
   constructor(fd: number, path: string, { direct = false, readOnly = false }: FileDeviceOptions) {
     const stats = fstatSync(fd);
@@ -123,12 +126,17 @@ class FileDevice implements Copy {
     } catch (error) {
       throw deviceError('write', this.#path, error);
     }
-    if (source.length >= EAGER_BYTES && this.#bounce === undefined)
-      startWriteback(this.#fd, positionBytes, source.length);
+    if (this.#bounce !== undefined) return;
+    if (positionBytes !== this.#runEndBytes) this.#runStartBytes = positionBytes;
+    this.#runEndBytes = positionBytes + source.length;
+    if (this.#runEndBytes - this.#runStartBytes < EAGER_BYTES) return;
+    startWriteback(this.#fd, this.#runStartBytes, this.#runEndBytes - this.#runStartBytes);
+    this.#runStartBytes = this.#runEndBytes;
   }
 
   sync(): void {
     if (this.#readOnly) return;
+    this.#runEndBytes = -1;
     try {
       fdatasyncSync(this.#fd);
     } catch (error) {

@@ -33,6 +33,9 @@ export class Blocks implements PageStore {
   readonly #allocator: Allocator;
   readonly #counts: BlockCounts;
   readonly #staging = Buffer.alloc(PIECE_BYTES);
+  readonly #stagedBlocks = Array.from({ length: MAX_EXTENT_BLOCKS }, (_, index) =>
+    viewOf(this.#staging, index * BLOCK_BYTES, BLOCK_BYTES),
+  );
   readonly #page = Buffer.alloc(BLOCK_BYTES);
   readonly #pageView = dataViewOf(this.#page);
   /** Dirty data slots: those changed since the last commit, and those that some record has carried. */
@@ -112,16 +115,16 @@ export class Blocks implements PageStore {
   }
 
   /**
-   * Reads a run of uncached blocks into the cache, and gives their bytes until the next call. `map` holds block and
+   * Reads a run of uncached blocks, caches them if it `keeps`, and gives their bytes until the next call. `map` holds block and
    * checksum pairs. Blocks after the first `wanted` are read ahead, and damage to those fails nothing.
    */
-  fetch(map: Int32Array, first: number, wanted: number, count: number): Buffer {
+  fetch(map: Int32Array, first: number, wanted: number, count: number, keeps = true): Buffer {
     const staging = this.#staging;
     const block = map[2 * first];
     let sound = 0;
     const isSound = (): boolean => {
       sound = 0;
-      while (sound < count && this.checksumOf(staging, sound * BLOCK_BYTES) === map[2 * (first + sound) + 1]) sound++;
+      while (sound < count && (checksum(this.#stagedBlocks[sound]) | 0) === map[2 * (first + sound) + 1]) sound++;
       return sound === count;
     };
     this.#counts.misses += wanted;
@@ -133,13 +136,9 @@ export class Blocks implements PageStore {
       return run;
     }
     this.cache.unpinAll();
-    for (let i = 0; i < count; i++)
-      this.#install(block + i, staging, i * BLOCK_BYTES, i < wanted ? 'read' : 'prefetched');
+    for (let i = 0; keeps && i < count; i++)
+      this.#install(block + i, this.#stagedBlocks[i], 0, i < wanted ? 'read' : 'prefetched');
     return staging;
-  }
-
-  checksumOf(source: Uint8Array, from: number): number {
-    return checksum(source.length === BLOCK_BYTES ? source : viewOf(source, from, BLOCK_BYTES)) | 0;
   }
 
   isDirty(block: number): boolean {

@@ -14,6 +14,8 @@ import { AllocationUnits } from './units.js';
 
 /** A run this long goes past the cache: it would push out much, and is seldom read back soon. */
 const DIRECT_BLOCKS = 32;
+/** So does a shorter one in a group that is writing much anyway. */
+const BULK_DIRECT_BLOCKS = 8;
 const MAX_SEQUENTIAL_FILES = 256;
 const SEQUENTIAL_READS = 2;
 
@@ -151,7 +153,9 @@ export class Contents {
         while (count < limit && map[2 * (slot + count)] === block + count && !blocks.isCached(block + count)) count++;
         const wanted = Math.min(count, needed);
         part = Math.min(length - at, wanted * BLOCK_BYTES - skip);
-        copyBytes(target, at, blocks.fetch(map, slot, wanted, count), skip, part);
+        // The cache could not keep a file of this size, so its long reads do not displace what the cache can keep.
+        const passes = wanted >= DIRECT_BLOCKS && file.inode.blocks > blocks.cache.arena.slots;
+        copyBytes(target, at, blocks.fetch(map, slot, wanted, passes ? wanted : count, !passes), skip, part);
       }
       at += part;
     }
@@ -220,7 +224,8 @@ export class Contents {
 
         const wholeFrom = head && base + slot === first ? 1 : 0;
         const wholeTo = tail && base + slot + count - 1 === last ? count - 1 : count;
-        const direct = wholeTo - wholeFrom >= DIRECT_BLOCKS && storage.mode !== 'data';
+        const direct =
+          wholeTo - wholeFrom >= (storage.groupIsBulky ? BULK_DIRECT_BLOCKS : DIRECT_BLOCKS) && storage.mode !== 'data';
         if (direct) {
           const from = (base + slot + wholeFrom) * BLOCK_BYTES - position;
           storage.storeDirectly(map, slot + wholeFrom, wholeTo - wholeFrom, data, from);

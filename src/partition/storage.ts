@@ -7,6 +7,7 @@
  */
 import { Allocator } from '../allocator/allocator.js';
 import { copyBytes, copyShort, SHORT_BYTES, viewOf } from '../base/bytes.js';
+import { checksum } from '../base/checksum.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Arena } from '../cache/arena.js';
 import { BlockCache } from '../cache/cache.js';
@@ -92,6 +93,8 @@ export class Storage {
   readonly #maxBodyBytes: number;
   /** The open group is not all in `body`, so only a checkpoint can commit it. */
   #unjournaled = false;
+  /** The blocks that the open group has written past the cache. */
+  #directBlocks = 0;
   #checkpointed = 0;
   #dirtyAfterSlice = 0;
 
@@ -191,8 +194,10 @@ export class Storage {
   storeDirectly(map: Int32Array, first: number, count: number, source: Uint8Array, from: number): void {
     const block = map[2 * first];
     this.#device.write(viewOf(source, from, count * BLOCK_BYTES), block * BLOCK_BYTES);
+    this.#directBlocks += count;
+    const { buffer, byteOffset } = source;
     for (let i = 0; i < count; i++) {
-      const sum = this.blocks.checksumOf(source, from + i * BLOCK_BYTES);
+      const sum = checksum(new Uint8Array(buffer, byteOffset + from + i * BLOCK_BYTES, BLOCK_BYTES)) | 0;
       map[2 * (first + i) + 1] = sum;
       this.body.written(block + i, sum);
     }
@@ -213,6 +218,11 @@ export class Storage {
     if (this.touched) this.ended++;
     this.touched = false;
     this.cache.endChange();
+  }
+
+  /** Whether the open group has as much data as can ride in its record. */
+  get groupIsBulky(): boolean {
+    return this.mode !== 'none' && this.blocks.uncommittedBlocks + this.#directBlocks >= RIDE_BLOCKS;
   }
 
   /** Whether the open group should be committed before it grows further. */
@@ -304,7 +314,7 @@ export class Storage {
     this.body.length = 0;
     this.touched = false;
     this.#unjournaled = false;
-    this.#dirtyAfterSlice = 0;
+    this.#directBlocks = this.#dirtyAfterSlice = 0;
     this.#checkpointed = this.synced = this.written = this.ended;
     this.#counts.checkpoints++;
   }
@@ -322,7 +332,8 @@ export class Storage {
   #append(): boolean {
     if (this.#unjournaled || this.mode === 'none') return false;
     const { body, blocks } = this;
-    blocks.commitData(body, this.mode === 'data' || blocks.uncommittedBlocks <= RIDE_BLOCKS);
+    blocks.commitData(body, this.mode === 'data' || blocks.uncommittedBlocks + this.#directBlocks <= RIDE_BLOCKS);
+    this.#directBlocks = 0;
     body.counters(this.nextSerial, this.version);
     if (!this.journal.fits(body.length)) return false;
     this.journal.append(body);

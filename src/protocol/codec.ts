@@ -17,29 +17,50 @@ const INITIAL_BYTES = 16 * 1024;
 const KEPT_BYTES = 1024 * 1024;
 
 export class Encoder {
-  bytes: Buffer = Buffer.alloc(INITIAL_BYTES);
-  view: DataView = dataViewOf(this.bytes);
+  #own: Buffer = Buffer.alloc(INITIAL_BYTES);
+  #ownView = dataViewOf(this.#own);
+  #limit = INITIAL_BYTES;
+  bytes: Buffer = this.#own;
+  view: DataView = this.#ownView;
+  /** The message lies in `bytes` from `start` up to `length`. */
+  start = 0;
   length = 0;
 
+  /** Begins a message at the start of the encoder's own memory. */
   reset(): this {
-    this.length = 0;
-    if (this.bytes.length > KEPT_BYTES) this.#resize(INITIAL_BYTES);
+    if (this.#own.length > KEPT_BYTES) this.#replaceOwn(INITIAL_BYTES);
+    return this.resetOver(this.#own, this.#ownView, 0, this.#own.length);
+  }
+
+  /** Begins a message in another's memory. One that would pass `limit` moves to the encoder's own. */
+  resetOver(bytes: Buffer, view: DataView, start: number, limit: number): this {
+    this.bytes = bytes;
+    this.view = view;
+    this.start = this.length = start;
+    this.#limit = limit;
     return this;
   }
 
   /** Makes room, and gives its offset. Read `bytes` and `view` only after this call. */
   skip(count: number): number {
+    if (this.length + count > this.#limit) this.#moveToOwn(count);
     const at = this.length;
-    if (at + count > this.bytes.length) this.#resize(Math.max(at + count + 1024, this.bytes.length * 2));
     this.length = at + count;
     return at;
   }
 
-  #resize(size: number): void {
-    const bytes = Buffer.allocUnsafeSlow(size);
-    this.bytes.copy(bytes, 0, 0, this.length);
-    this.bytes = bytes;
-    this.view = dataViewOf(bytes);
+  #moveToOwn(moreBytes: number): void {
+    const { bytes, start } = this;
+    const usedBytes = this.length - start;
+    const ownBytes = this.#own.length;
+    if (usedBytes + moreBytes > ownBytes) this.#replaceOwn(Math.max(usedBytes + moreBytes + 1024, 2 * ownBytes));
+    copyBytes(this.#own, 0, bytes, start, usedBytes);
+    this.resetOver(this.#own, this.#ownView, 0, this.#own.length).length = usedBytes;
+  }
+
+  #replaceOwn(sizeBytes: number): void {
+    this.#own = Buffer.allocUnsafeSlow(sizeBytes);
+    this.#ownView = dataViewOf(this.#own);
   }
 }
 

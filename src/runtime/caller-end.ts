@@ -4,7 +4,6 @@ import { coded } from '../base/errors.js';
 import { Future } from '../base/op.js';
 import { Arena } from '../cache/arena.js';
 import { CacheReader } from '../partition/cache-reader.js';
-import { Encoder } from '../protocol/codec.js';
 import { peekId, readReply, writeCall } from '../protocol/frames.js';
 import { NO_PARTITION } from '../protocol/locate.js';
 import type { MessageType } from '../protocol/messages.js';
@@ -21,8 +20,6 @@ const POLL_REPLIES = 256;
 const POLL_BYTES = 1024 * 1024;
 /** Stands for the work of a call apart from its data. */
 const CALL_BYTES = 4096;
-
-const encoder = new Encoder();
 
 export class PendingCall extends Future<unknown> {
   /** The next call that waits for room in the ring. */
@@ -192,9 +189,8 @@ export class CallerEnd {
   #write({ requests }: Attachment, call: PendingCall): void {
     const id = this.#freeIds.pop() ?? this.#sent.length;
     this.#sent[id] = call;
-    writeCall(encoder.reset(), id, call.type, call.issuedMs, call.request);
-    this.#bytesSinceTurn += encoder.length;
-    requests.write(encoder);
+    writeCall(requests.begin(), id, call.type, call.issuedMs, call.request);
+    this.#bytesSinceTurn += requests.end();
   }
 
   #sendWaiting(attachment: Attachment): boolean {

@@ -2,16 +2,19 @@
  * A queue of variable-size frames in shared memory, for one writing and one reading thread.
  *
  * A frame is a length word, a flag word and its bytes, padded to 8. It never wraps: a marker sends the reader back to
- * the start. A message longer than half the ring travels as several frames, which the reader joins.
+ * the start. A message is encoded in place where there is room. Otherwise it is copied in as room comes, and one longer
+ * than half the ring as several frames, which the reader joins.
  */
-import { copyBytes, copyShort, dataViewOf, ownedCopy, SHORT_BYTES } from '../base/bytes.js';
-import { Decoder, type Encoder } from '../protocol/codec.js';
+import { copyBytes, dataViewOf, ownedCopy } from '../base/bytes.js';
+import { Decoder, Encoder } from '../protocol/codec.js';
 
 /** Each side's position has a cache line of its own. */
 const Word = { head: 0, tail: 16, writerWaits: 32 } as const;
 const HEADER_BYTES = 192;
 const FRAME_HEADER_BYTES = 8;
 const WRAP = -1;
+
+const encoder = new Encoder();
 
 export const ringBytes = (capacityBytes: number): number => HEADER_BYTES + capacityBytes;
 const frameBytes = (length: number): number => FRAME_HEADER_BYTES + ((length + 7) & ~7);
@@ -42,10 +45,26 @@ export class RingWriter extends RingMemory {
     return this.#overflow.length > 0;
   }
 
-  /** Takes the first `length` bytes as one message. */
-  write({ bytes, view, length }: Pick<Encoder, 'bytes' | 'view' | 'length'>): void {
-    const sent = this.#overflow.length === 0 ? this.#push(bytes, view, 0, length) : 0;
-    if (sent < length) this.#overflow.push(ownedCopy(bytes, sent, length - sent));
+  /** Begins a message, in place in the ring if it can. `end` must follow before any other ring of this thread begins. */
+  begin(): Encoder {
+    if (this.#overflow.length > 0) return encoder.reset();
+    const capacity = this.bytes.length;
+    if (((this.#head - this.#seenTail) | 0) > capacity / 4) this.#seenTail = Atomics.load(this.header, Word.tail);
+    const at = this.#head & (capacity - 1);
+    const limit = Math.min(capacity, at + capacity - ((this.#head - this.#seenTail) | 0));
+    return limit === at ? encoder.reset() : encoder.resetOver(this.bytes, this.#view, at + FRAME_HEADER_BYTES, limit);
+  }
+
+  /** Sends the message, which must not be empty, and gives its length. */
+  end(): number {
+    const { bytes, start } = encoder;
+    const length = encoder.length - start;
+    if (bytes === this.bytes) this.#publish(start - FRAME_HEADER_BYTES, length, false, 0);
+    else {
+      const sent = this.#overflow.length === 0 ? this.#push(bytes, 0, length) : 0;
+      if (sent < length) this.#overflow.push(ownedCopy(bytes, sent, length - sent));
+    }
+    return length;
   }
 
   /** Moves on what did not fit. True if the reader has something new. */
@@ -53,7 +72,7 @@ export class RingWriter extends RingMemory {
     const before = this.#head;
     let done = 0;
     for (const rest of this.#overflow) {
-      this.#sentBytes = this.#push(rest, dataViewOf(rest), this.#sentBytes, rest.length);
+      this.#sentBytes = this.#push(rest, this.#sentBytes, rest.length);
       if (this.#sentBytes < rest.length) break;
       this.#sentBytes = 0;
       done++;
@@ -62,7 +81,7 @@ export class RingWriter extends RingMemory {
     return this.#head !== before;
   }
 
-  #push(source: Uint8Array, view: DataView, start: number, end: number): number {
+  #push(source: Uint8Array, start: number, end: number): number {
     const capacity = this.bytes.length;
     let from = start;
     while (from < end) {
@@ -75,15 +94,18 @@ export class RingWriter extends RingMemory {
         this.words[at >> 2] = WRAP;
         at = 0;
       }
-      this.words[at >> 2] = length;
-      this.words[(at >> 2) + 1] = from + length < end ? 1 : 0;
-      if (length <= SHORT_BYTES) copyShort(this.#view, at + FRAME_HEADER_BYTES, view, from, length);
-      else copyBytes(this.bytes, at + FRAME_HEADER_BYTES, source, from, length);
+      copyBytes(this.bytes, at + FRAME_HEADER_BYTES, source, from, length);
       from += length;
-      this.#head = (this.#head + skipped + size) | 0;
-      Atomics.store(this.header, Word.head, this.#head);
+      this.#publish(at, length, from < end, skipped);
     }
     return from;
+  }
+
+  #publish(at: number, length: number, more: boolean, skippedBytes: number): void {
+    this.words[at >> 2] = length;
+    this.words[(at >> 2) + 1] = more ? 1 : 0;
+    this.#head = (this.#head + skippedBytes + frameBytes(length)) | 0;
+    Atomics.store(this.header, Word.head, this.#head);
   }
 
   #hasRoom(size: number): boolean {

@@ -1,7 +1,6 @@
 /** A partition's end of one channel: a queue for the scheduler, and a caller for the engine. */
 import { realClock } from '../base/clock.js';
 import type { Caller } from '../partition/holds.js';
-import { Encoder } from '../protocol/codec.js';
 import { type Call, peekId, readCall, writeFailure, writeReply } from '../protocol/frames.js';
 import type { PartitionStats } from '../protocol/stats.js';
 import type { RequestQueue } from '../scheduler/lane.js';
@@ -9,8 +8,6 @@ import { ChannelMemory, type ChannelOffer, type Role } from './channel.js';
 import { Doorbell } from './doorbell.js';
 import type { Latency } from './latency.js';
 import type { RingReader, RingWriter } from './ring.js';
-
-const encoder = new Encoder();
 
 export class WorkerEnd implements RequestQueue, Caller {
   readonly stream: number;
@@ -60,7 +57,7 @@ export class WorkerEnd implements RequestQueue, Caller {
         this.head = readCall(input);
       } catch (error) {
         this.#requests.drop();
-        writeFailure(encoder.reset(), id, error);
+        writeFailure(this.#replies.begin(), id, error);
         this.#send();
       }
     }
@@ -83,27 +80,28 @@ export class WorkerEnd implements RequestQueue, Caller {
 
   reply(call: Call, reply: unknown): void {
     const whole = call.type === 'stats' ? this.#completeStats(reply as PartitionStats) : reply;
-    writeReply(encoder.reset(), call.id, call.type, whole);
+    writeReply(this.#replies.begin(), call.id, call.type, whole);
     this.#answer(call);
   }
 
   fail(call: Call, error: unknown): void {
     this.#latency.errors++;
-    writeFailure(encoder.reset(), call.id, error);
+    writeFailure(this.#replies.begin(), call.id, error);
     this.#answer(call);
   }
 
   #answer(call: Call): void {
+    const length = this.#send();
     if (call === this.head) {
-      this.headBytes += encoder.length;
+      this.headBytes += length;
       this.headAnswered = true;
     }
-    this.#send();
     if (call.type !== 'stats') this.#latency.record(Math.max(0, realClock.nowMs() - call.issuedMs));
   }
 
-  #send(): void {
-    this.#replies.write(encoder);
+  #send(): number {
+    const length = this.#replies.end();
     this.doorbell.ring();
+    return length;
   }
 }

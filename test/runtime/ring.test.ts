@@ -7,7 +7,15 @@ import { RingReader, RingWriter, ringBytes } from '#dist/runtime/ring.js';
 
 const CAPACITY = 256;
 
-const encoded = (bytes) => ({ bytes, view: new DataView(bytes.buffer, bytes.byteOffset), length: bytes.length });
+/** In two parts, so that a message can outgrow its place midway. */
+const send = (writer, bytes) => {
+  const out = writer.begin();
+  for (const part of [bytes.subarray(0, 20), bytes.subarray(20)]) {
+    const at = out.skip(part.length);
+    out.bytes.set(part, at);
+  }
+  writer.end();
+};
 
 function take(reader) {
   const input = reader.peek();
@@ -33,7 +41,7 @@ test('messages of any size arrive whole and in order, however writes and reads i
       if (each === 'flush') writer.flush();
       else if (each === 'read') received.push(...[take(reader)].filter(Boolean));
       else {
-        writer.write(encoded(each));
+        send(writer, each);
         sent.push(Buffer.from(each).toString('hex'));
       }
     }
@@ -50,7 +58,7 @@ test('a writer that found the ring full is woken once, when there is room', () =
   const writer = new RingWriter(memory, 0, CAPACITY);
   let wakes = 0;
   const reader = new RingReader(memory, 0, CAPACITY, false, () => wakes++);
-  while (!writer.isBacklogged) writer.write(encoded(Buffer.alloc(56)));
+  while (!writer.isBacklogged) send(writer, Buffer.alloc(56));
   expect([writer.flush(), wakes]).toEqual([false, 0]);
   take(reader);
   take(reader);
@@ -67,7 +75,7 @@ test('two threads that sleep whenever they can lose no message and no wake-up', 
       const [reader, own] = words.map((word) => new Doorbell(word));
       const writer = new RingWriter(memory, 0, ${CAPACITY});
       for (let index = 0; index < count; index++) {
-        writer.write((${encoded})(Buffer.alloc(1 + (index % 300), index)));
+        (${send})(writer, Buffer.alloc(1 + (index % 300), index));
         reader.ring();
         for (let seen = own.count; writer.isBacklogged; seen = own.count) {
           if (writer.flush()) reader.ring();
