@@ -1,0 +1,61 @@
+import { expect, test } from 'vitest';
+import { SCENARIOS } from './scenarios.js';
+
+function run(scenario, seeds, trace = undefined) {
+  const totals = {};
+  const tally = (name, amount = 1) => {
+    totals[name] = (totals[name] ?? 0) + amount;
+  };
+  for (const seed of seeds) {
+    try {
+      SCENARIOS[scenario](seed, { tally, trace });
+    } catch (cause) {
+      throw new Error(`npm run simulate -- --scenario ${scenario} --seed ${seed} --trace`, { cause });
+    }
+  }
+  return totals;
+}
+
+const upTo = (last) => Array.from({ length: last }, (_, index) => index + 1);
+
+test.each([
+  [
+    'life',
+    upTo(8),
+    [
+      'process deaths',
+      'cuts during creation',
+      'cuts during recovery',
+      'operations undone',
+      'operations refused for space',
+      'page splits',
+      'page merges',
+      'ring wraps',
+      'failed syncs',
+      'worker deaths',
+      'read-only opens',
+      'recoveries with an orphan',
+    ],
+  ],
+  ['every-write', [1, 2, 3], ['power cuts', 'operations undone', 'ring wraps']],
+  ['every-step', [1], ['recoveries with a prepared transaction', 'recoveries with an untold decision']],
+  ['every-eio', [1], ['EIO at the Nth call', 'partitions fenced']],
+  ['every-enospc', [3], ['ENOSPC at the Nth call']],
+  ['journal-decay', upTo(10), ['damaged journals reported']],
+  ['creation', upTo(10), ['cuts during creation', 'clean checks']],
+  ['full', [1], ['partitions filled']],
+  ['across', [1], ['contested renames', 'operations across partitions']],
+  ['mirrors', [1, 2], ['faults on one copy of a mirror']],
+  ['salvage', upTo(15), ['salvages with losses']],
+  ['damage', upTo(30), ['damage named by check()', 'silent damage: lost', 'silent damage: misdirected']],
+])('the %s scenario breaks no promise, and reaches what it is for', (scenario, seeds, reached) => {
+  const totals = run(scenario, seeds);
+  expect(reached.filter((name) => !(totals[name] > 0))).toEqual([]);
+});
+
+test('a seed replays exactly', () => {
+  const traces = [[], []];
+  for (const lines of traces) run('life', [2], (line) => lines.push(line));
+  expect(traces[0].length).toBeGreaterThan(1000);
+  expect(traces[1].join('\n') === traces[0].join('\n')).toBe(true);
+});
