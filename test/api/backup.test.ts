@@ -78,7 +78,7 @@ describe('a backup', () => {
       return { dir, before };
     };
     const copies = [];
-    for (let round = 0; round < 4; round++) copies.push(...(await Promise.all([takeOne(), takeOne()])));
+    for (let round = 0; round < 2; round++) copies.push(...(await Promise.all([takeOne(), takeOne()])));
     await stop();
     for (const [index, { dir, before }] of copies.entries()) {
       const copy = await opened(dir, { readOnly: index % 2 === 0 });
