@@ -13,6 +13,7 @@ export const SABOTAGES = {
     /(retire\(block, count\) \{)/,
     '$1 return this.unclaim(block, count);',
   ),
+  'move-a-changed-file': sabotage(1, 'moves', 'partition/steps', /!isDeepStrictEqual\(/, 'false && $&'),
   'overwrite-pages': sabotage(1, 'cuts', 'tree/tree', /generationOf\(view, page\) === this\.generation/, 'true'),
   'trust-unsynced-data': sabotage(2, 'large-cuts', 'journal/scan', /!dataArrived\(device, body\)/, 'false'),
   'reuse-the-epoch': sabotage(3, 'cuts', 'partition/engine', /Math\.floor\(env\.random\(\) \* 2 \*\* 53\)/, '1'),

@@ -131,6 +131,8 @@ export const SCENARIOS = {
   errors: lifeWith({ partition: PLAIN }, { ioError: 1 }),
   full: lifeWith({ ...ONE, actors: 1, partition: { mirrored: false, capacityBlocks: 200 } }, { fill: 1, powerCut: 4 }),
   across: lifeWith({ partitions: 3, rivals: true, partition: PLAIN, mix: ACROSS }, { powerCut: 3, threadDeath: 1 }),
+  moves: lifeWith({ partitions: 3, migrator: true }, { powerCut: 4, death: 1, threadDeath: 1, ioError: 1 }),
+  'every-move-step': atEveryPoint(() => ({ partitions: 3, actors: 1, rivals: false, migrator: true }), cutAtStep),
   mirrors: lifeWith({ partition: { mirrored: true } }, { mirrorFault: 2, powerCut: 1, death: 1, ioError: 1 }),
   salvage: (seed, options) =>
     new Simulation(seed, { ...options, shape: { partition: PLAIN } }).within(damageAndSalvage),

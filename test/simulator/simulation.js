@@ -46,7 +46,8 @@ export class Simulation {
     this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape));
     this.rivals = (shape.rivals ?? random.chance(0.3)) ? new Rivals(this.world, random.fork(), tally) : undefined;
     this.clients = [...this.actors, ...(this.rivals ? [this.rivals] : [])];
-    if (shape.migrator ?? random.chance(0.4)) this.clients.push(new Migrator(this.world, random.fork(), tally));
+    const migrates = shape.migrator ?? (Object.keys(shape).length === 0 && random.chance(0.4));
+    if (migrates) this.clients.push(new Migrator(this.world, random.fork(), tally));
   }
 
   get isHealthy() {
