@@ -8,7 +8,7 @@ import { type Mount, mountHost, mountStore } from '../stores/mount.js';
 import { Threads } from '../stores/threads.js';
 import { LEAVES, makeTree, type Tree, verifyTree } from './instance.js';
 
-const WARM_UP_FILES_PER_DIRECTORY = 200;
+const WARM_UP_FILES_PER_DIRECTORY = 250;
 
 export default defineBenchmark({
   title: 'make-many-files',

@@ -21,7 +21,7 @@ export type ProbeReport = Record<'openMs' | 'stat' | 'readFile' | 'create' | 'un
 
 const CALLERS = 64;
 /** Closer together than the files that share a page of the index. */
-const WARMING_STRIDE = 4;
+const WARMING_STRIDE = 8;
 
 const task = childTask<ScaleTask>();
 const { files, filesPerDirectory, fileSize, operations } = task;

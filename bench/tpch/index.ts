@@ -2,6 +2,7 @@
 
 import { z } from 'zod';
 import { formatSize } from '#dist/base/units.js';
+import { mean } from '../harness/figures.js';
 import { defineBenchmark, mapValues, type Trial, verify } from '../harness/run.js';
 import { count, size } from '../harness/scenario.js';
 import { Database } from '../sql/database.js';
@@ -30,35 +31,42 @@ export default defineBenchmark({
       });
     }
 
-    const trial =
-      (open: OpenMount, readahead: boolean): Trial<Record<string, number>> =>
-      async (directory) => {
-        const mount = await open(directory);
-        const path = `${mount.root}/warehouse.db`;
-        await installImage(mount.fs, path, image);
-        const onOpen = (fd: number) => mount.store?.fs.setReadahead(fd, readahead);
-        const database = await Database.open(mount.fs, path, { journal: 'off', cacheBytes: sqliteCache, onOpen });
-        // The first pass only warms the compilers and the caches.
-        const timed = Array.from({ length: passes + 1 }, () => onePass(database)).slice(1);
+    const opener = (open: OpenMount, readahead: boolean) => async (directory: string) => {
+      const mount = await open(directory);
+      const path = `${mount.root}/warehouse.db`;
+      await installImage(mount.fs, path, image);
+      const onOpen = (fd: number) => mount.store?.fs.setReadahead(fd, readahead);
+      const database = await Database.open(mount.fs, path, { journal: 'off', cacheBytes: sqliteCache, onOpen });
+      // This pass only warms the compilers and the caches.
+      onePass(database);
+      const close = () => {
         database.close();
-        await mount.close();
-        const meansMs = mapValues(REPORTS, (_, name) => timed.reduce((sum, pass) => sum + pass[name], 0) / passes);
+        return mount.close();
+      };
+      return { database, close };
+    };
+    const trial =
+      ({ database }: { database: Database }): Trial<Record<string, number>> =>
+      () => {
+        const timed = Array.from({ length: passes }, () => onePass(database));
+        const meansMs = mapValues(REPORTS, (_, name) => mean(timed.map((pass) => pass[name])));
         return { ...meansMs, [ALL]: Object.values(meansMs).reduce((sum, ms) => sum + ms) };
       };
 
     const store = mountStore({ partitions: 1, cacheBytes: cache });
-    const figures = await run.compareMany('reports', {
-      bladefs: trial(store, true),
-      'bladefs, no readahead': trial(store, false),
-      'node:fs': trial(mountHost, true),
-    });
+    const openers = {
+      bladefs: opener(store, true),
+      'bladefs, no readahead': opener(store, false),
+      'node:fs': opener(mountHost, true),
+    };
+    const figures = await run.keepingOpen(openers, (opened) => run.compareMany('reports', mapValues(opened, trial)));
     const speedOf = (name: string) => figures['node:fs'][name].median / figures.bladefs[name].median;
     const table = run.table({
       title: `Time for a report, ${formatSize(image.length)} of data and ${formatSize(cache)} of cache`,
       unit: 'ms',
       rowHeading: 'report',
       columnUnits: { 'speed of node:fs': '×' },
-      note: "The host's page cache has no budget, so node:fs finds the whole database in memory.",
+      note: "The host's page cache has no budget: it holds the whole database for node:fs, and the device file for bladefs.",
     });
     for (const name of [...Object.keys(REPORTS), ALL]) {
       table.row(name, { ...mapValues(figures, (figure) => figure[name]), 'speed of node:fs': speedOf(name) });

@@ -1,48 +1,45 @@
 /** The TPC-W-like shop beside a sequential writer: alone, on the writer's partition, and on its own. */
 
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { IoOptions } from 'bladefs';
 import { z } from 'zod';
 import { MIB } from '#dist/base/units.js';
-import { defineBenchmark, mapValues, type Trial } from '../harness/run.js';
+import { defineBenchmark, mapValues } from '../harness/run.js';
 import { positive, size } from '../harness/scenario.js';
-import { Answers, buildImage } from '../sql/dataset.js';
+import { buildImage } from '../sql/dataset.js';
 import { partitionName } from '../stores/bladefs.js';
 import { type Mount, mountHost, mountStore, type Place } from '../stores/mount.js';
 import { Threads } from '../stores/threads.js';
 import { populate, shopSettings } from '../tpcw/shop.js';
-import { Visit } from '../tpcw/visit.js';
+import { compareAnswers, openShop, type Shop } from '../tpcw/visit.js';
 import { type WriterTask, writeUntilStopped } from './writer.js';
 
-interface Setup {
-  /** The setup whose time this one's is compared with. Absent: it has no writer. */
-  alone?: string;
-  host?: boolean;
-  writerPartition?: number;
-  realtime?: boolean;
-}
+type ShopName = 'bladefs' | 'bladefs realtime' | 'node:fs';
 
-const SETUPS: Record<string, Setup> = {
-  'bladefs, alone': {},
-  'bladefs, one partition': { alone: 'bladefs, alone', writerPartition: 0 },
-  'bladefs, two partitions': { alone: 'bladefs, alone', writerPartition: 1 },
-  'bladefs, two partitions, realtime': { alone: 'bladefs, alone', writerPartition: 1, realtime: true },
-  'node:fs, alone': { host: true },
-  'node:fs, beside the writer': { alone: 'node:fs, alone', host: true },
+/** The writer works in one of two directories: on the shop's partition, or on the other. */
+const SETUPS: Record<string, { shop: ShopName; writerIn?: 'near' | 'far' }> = {
+  'bladefs, alone': { shop: 'bladefs' },
+  'bladefs, one partition': { shop: 'bladefs', writerIn: 'near' },
+  'bladefs, two partitions': { shop: 'bladefs', writerIn: 'far' },
+  'bladefs realtime, alone': { shop: 'bladefs realtime' },
+  'bladefs realtime, two partitions': { shop: 'bladefs realtime', writerIn: 'far' },
+  'node:fs, alone': { shop: 'node:fs' },
+  'node:fs, beside the writer': { shop: 'node:fs', writerIn: 'near' },
 };
 
 /** What the kernel Bladefs reached with its two partitions on separate disks. */
 const PUBLISHED_SLOWDOWN = 6.4;
 
 /** Makes both tenants' directories, and gives the shop's. */
-async function layOut({ fs, root, store }: Mount, { writerPartition = 0, realtime }: Setup): Promise<Place> {
+async function layOut({ fs, root, store }: Mount, io?: IoOptions): Promise<Place> {
   if (!store) {
-    for (const name of ['shop', 'bulk']) fs.mkdirSync(`${root}/${name}`);
+    for (const name of ['shop', 'near']) fs.mkdirSync(`${root}/${name}`);
     return { fs, root: `${root}/shop` };
   }
-  await store.fs.promises.mkdir('/shop', { partition: partitionName(0) });
-  await store.fs.promises.mkdir('/bulk', { partition: partitionName(writerPartition) });
-  const view = await store.view({ root: '/shop', ...(realtime && { io: { class: 'realtime' } }) });
-  return { fs: view.fs, root: '' };
+  for (const [name, partition] of Object.entries({ shop: 0, near: 0, far: 1 })) {
+    await store.fs.promises.mkdir(`/${name}`, { partition: partitionName(partition) });
+  }
+  return { fs: (await store.view({ root: '/shop', io })).fs, root: '' };
 }
 
 async function besideWriter<T>(threads: Threads, writer: Omit<WriterTask, 'flags'>, work: () => T) {
@@ -66,23 +63,28 @@ export default defineBenchmark({
   }),
   async run({ shop, cache, load, seconds, writer }, run) {
     const image = await buildImage(run, (database) => populate(database, shop));
-    const answers = new Answers();
     const threads = new Threads(new URL('writer.js', import.meta.url), 1);
-    const trial =
-      (setup: Setup): Trial<Record<'mean' | 'p99' | 'writer', number>> =>
-      async (directory) => {
-        const mount = await (setup.host ? mountHost : mountStore({ partitions: 2, cacheBytes: cache }))(directory);
-        const visit = await Visit.start(await layOut(mount, setup), image, shop);
+    const store = mountStore({ partitions: 2, cacheBytes: cache });
+    const openers: Record<ShopName, (directory: string) => Promise<Shop>> = {
+      bladefs: openShop(store, { image, shop, place: layOut }),
+      'bladefs realtime': openShop(store, { image, shop, place: (mount) => layOut(mount, { class: 'realtime' }) }),
+      'node:fs': openShop(mountHost, { image, shop, place: layOut }),
+    };
+    const figures = await run.keepingOpen(openers, async (shops) => {
+      const trials = mapValues(SETUPS, ({ shop: name, writerIn }) => async () => {
+        const { mount, visit } = shops[name];
         const serve = () => visit.atLoad(load, seconds);
-        const outcome = setup.alone
-          ? await threads.on(mount, () => besideWriter(threads, writer, serve))
-          : { ...serve(), writer: 0 };
-        answers.check("the shop's pages", visit.answers());
-        visit.close();
-        await mount.close();
+        if (writerIn === undefined) return { ...serve(), writer: 0 };
+        const path = `${mount.root}/${writerIn}/stream`;
+        const outcome = await threads.on(mount, () => besideWriter(threads, { ...writer, path }, serve));
+        await mount.fs.promises.rm(path);
+        await mount.settle();
         return outcome;
-      };
-    const figures = await run.compareMany('shop and writer', mapValues(SETUPS, trial));
+      });
+      const measured = await run.compareMany('shop and writer', trials);
+      compareAnswers(Object.values(shops));
+      return measured;
+    });
     await threads.close();
 
     const table = run.table({
@@ -92,11 +94,11 @@ export default defineBenchmark({
       columnUnits: { 'mean, of alone': '×', writer: 'MiB/s' },
       chart: 'bars',
     });
-    for (const [name, { alone, writerPartition }] of Object.entries(SETUPS)) {
+    for (const [name, { shop: shopName, writerIn }] of Object.entries(SETUPS)) {
       const { mean, p99, writer: rate } = figures[name];
-      const slowdown = alone && mean.median / figures[alone].mean.median;
-      table.row(name, { mean, p99, ...(slowdown && { 'mean, of alone': slowdown, writer: rate }) });
-      if (!slowdown || writerPartition !== 1) continue;
+      const slowdown = mean.median / figures[`${shopName}, alone`].mean.median;
+      table.row(name, { mean, p99, ...(writerIn && { 'mean, of alone': slowdown, writer: rate }) });
+      if (writerIn !== 'far') continue;
       run.target({ name: `${name}: mean time, of alone`, value: slowdown, unit: '×', atMost: PUBLISHED_SLOWDOWN });
     }
   },

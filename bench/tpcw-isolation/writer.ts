@@ -4,6 +4,7 @@ import { valueAt } from '../harness/workload.js';
 import type { Place } from '../stores/mount.js';
 
 export interface WriterTask {
+  path: string;
   request: number;
   syncEvery: number;
   file: number;
@@ -12,8 +13,8 @@ export interface WriterTask {
 }
 
 /** Gives its rate in bytes a second. */
-export function writeUntilStopped({ fs, root }: Place, { request, syncEvery, file, flags }: WriterTask): number {
-  const fd = fs.openSync(`${root}/bulk/stream`, 'w');
+export function writeUntilStopped({ fs }: Place, { path, request, syncEvery, file, flags }: WriterTask): number {
+  const fd = fs.openSync(path, 'w');
   const startMs = performance.now();
   let writtenBytes = 0;
   let syncedBytes = 0;

@@ -4,10 +4,10 @@ import { z } from 'zod';
 import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
 import { secondsOf } from '../harness/workload.js';
-import { Answers, buildImage } from '../sql/dataset.js';
+import { buildImage } from '../sql/dataset.js';
 import { type Mount, mountHost, mountStore } from '../stores/mount.js';
 import { populate, shopSettings } from './shop.js';
-import { Visit } from './visit.js';
+import { compareAnswers, openShop, type Visit } from './visit.js';
 
 type Measure = (visit: Visit, mount: Mount) => Promise<Record<string, number>>;
 
@@ -24,18 +24,8 @@ export default defineBenchmark({
   async run({ shop, cache, loads, secondsAtEachLoad, transactionsFlatOut }, run) {
     const image = await buildImage(run, (database) => populate(database, shop));
     const mounts = { bladefs: mountStore({ partitions: 1, cacheBytes: cache }), 'node:fs': mountHost };
-    /** Each contender's shop stays open through the rounds, and all must have shown the same pages at the end. */
     function compareShops(label: string, gatherWrites: boolean, measure: Measure) {
-      const openers = mapValues(mounts, (open) => async (directory: string) => {
-        const mount = await open(directory);
-        const visit = await Visit.start(mount, image, shop, gatherWrites);
-        await mount.settle();
-        const close = () => {
-          visit.close();
-          return mount.close();
-        };
-        return { mount, visit, close };
-      });
+      const openers = mapValues(mounts, (open) => openShop(open, { image, shop, gatherWrites }));
       return run.keepingOpen(openers, async (shops) => {
         const figures = await run.compareMany(
           label,
@@ -46,8 +36,7 @@ export default defineBenchmark({
                 measure(visit, mount),
           ),
         );
-        const answers = new Answers();
-        for (const { visit } of Object.values(shops)) answers.check("the shop's pages", visit.answers());
+        compareAnswers(Object.values(shops));
         return figures;
       });
     }

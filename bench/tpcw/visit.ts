@@ -3,8 +3,8 @@
 import { mean, percentile } from '../harness/figures.js';
 import { verify } from '../harness/run.js';
 import { Database } from '../sql/database.js';
-import { installImage } from '../sql/dataset.js';
-import type { Place } from '../stores/mount.js';
+import { Answers, installImage } from '../sql/dataset.js';
+import type { Mount, OpenMount, Place } from '../stores/mount.js';
 import { Shoppers, type ShopSettings } from './shop.js';
 
 const neverSignalled = new Int32Array(new SharedArrayBuffer(4));
@@ -14,19 +14,13 @@ export class Visit {
   readonly #shoppers: Shoppers;
   readonly #pages: unknown[] = [];
 
-  /** A write-ahead log, with one sync for each commit. */
-  static async start({ fs, root }: Place, image: Buffer, settings: ShopSettings, gatherWrites = true): Promise<Visit> {
-    const path = `${root}/shop.db`;
-    await installImage(fs, path, image);
-    const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: settings.sqliteCache, gatherWrites });
-    const visit = new Visit(database, settings);
-    visit.flatOut(settings.warmUpTransactions);
-    return visit;
-  }
-
-  private constructor(database: Database, settings: ShopSettings) {
+  constructor(database: Database, settings: ShopSettings) {
     this.#database = database;
     this.#shoppers = new Shoppers(database, settings);
+  }
+
+  get transactions(): number {
+    return this.#pages.length;
   }
 
   flatOut(transactions: number): void {
@@ -54,8 +48,47 @@ export class Visit {
     verify(this.#database.run('PRAGMA integrity_check')[0][0] === 'ok', 'the database is damaged');
     return [this.#pages, this.#shoppers.books()];
   }
+}
 
-  close(): void {
-    this.#database.close();
+export interface Shop {
+  mount: Mount;
+  visit: Visit;
+  close(): Promise<void>;
+}
+
+interface ShopSetup {
+  image: Buffer;
+  shop: ShopSettings;
+  gatherWrites?: boolean;
+  /** Where on the mount the database lives. Default: at its root. */
+  place?: (mount: Mount) => Promise<Place>;
+}
+
+/** Installs the database, with a write-ahead log and one sync for each commit, and warms it up. */
+export function openShop(open: OpenMount, { image, shop, gatherWrites = true, place }: ShopSetup) {
+  return async (directory: string): Promise<Shop> => {
+    const mount = await open(directory);
+    const { fs, root } = (await place?.(mount)) ?? mount;
+    const path = `${root}/shop.db`;
+    await installImage(fs, path, image);
+    const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: shop.sqliteCache, gatherWrites });
+    const visit = new Visit(database, shop);
+    visit.flatOut(shop.warmUpTransactions);
+    await mount.settle();
+    const close = () => {
+      database.close();
+      return mount.close();
+    };
+    return { mount, visit, close };
+  };
+}
+
+/** Brings the shops to the same transaction. All must then have shown the same pages, and keep the same books. */
+export function compareAnswers(shops: Shop[]): void {
+  const most = Math.max(...shops.map(({ visit }) => visit.transactions));
+  const answers = new Answers();
+  for (const { visit } of shops) {
+    visit.flatOut(most - visit.transactions);
+    answers.check("the shop's pages", visit.answers());
   }
 }
