@@ -121,14 +121,24 @@ async function overPartitions(settings: Scenario, run: Run, threads: Threads, di
     title: `Partitions on ${DISK_NAMES[disk]}, ${sizeLabel(requestSize)} requests`,
     unit: 'MiB/s',
     rowHeading: 'partitions',
+    columnUnits: { 'write, of the first': '×', 'read, of the first': '×' },
     chart: 'lines',
     note: model && 'Modelled: each partition has a disk of its own, which takes its time in real time.',
   });
-  for (const [partitions, { write, read }] of Object.entries(figures)) table.row(partitions, { write, read });
   const [fewest, most] = [Math.min(...counts), Math.max(...counts)];
+  const gainOf = (partitions: number, phase: Metric) =>
+    figures[partitions][phase].median / figures[fewest][phase].median;
+  for (const partitions of counts.toSorted((one, other) => one - other)) {
+    const { write, read } = figures[partitions];
+    const gains = {
+      'write, of the first': gainOf(partitions, 'write'),
+      'read, of the first': gainOf(partitions, 'read'),
+    };
+    table.row(String(partitions), { write, read, ...gains });
+  }
   if (!model || fewest !== 1 || most !== 8) return;
   for (const phase of ['read', 'write'] as const) {
-    const value = figures[most][phase].median / figures[fewest][phase].median;
+    const value = gainOf(most, phase);
     const name = `${phase}s, 8 partitions over 1, ${DISK_NAMES[disk]}`;
     run.target({ name, value, unit: '×', atLeast: SCALING_GOALS[phase] });
   }

@@ -79,6 +79,12 @@ test('every scenario in config/bench is valid', async () => {
   }
 });
 
+test('the docs have a place for the figures of every benchmark', () => {
+  const page = readFileSync(join(ROOT, 'docs/benchmarks.md'), 'utf8');
+  const names = readdirSync(join(ROOT, 'bench')).filter((name) => existsSync(join(ROOT, 'bench', name, 'index.ts')));
+  expect([...page.matchAll(/<!-- figures: (\S+) -->/g)].map(([, name]) => name).sort()).toEqual(names.sort());
+});
+
 test('a run prints a table, saves JSON and a page, cleans up, and its figures reach the docs', async () => {
   const { status, stdout } = await bench(...TINY_FS);
   expect(status).toBe(0);
