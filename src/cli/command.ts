@@ -77,6 +77,11 @@ export function interruption(): AbortSignal {
   return interrupted;
 }
 
+/** That signal, if the command has asked for it. */
+export function interruptionSoFar(): AbortSignal | undefined {
+  return interrupted;
+}
+
 /** A failed system call as `ls` would put it, by its paths and its cause. Any other error keeps its words. */
 function causeOf(error: unknown, operand?: string): string {
   const message = messageOf(error);

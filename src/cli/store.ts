@@ -5,6 +5,7 @@ import type { ServedStore } from '../adapters/socket/owner-calls.js';
 import type { OpenOptions } from '../api/options.js';
 import type { Store } from '../api/store.js';
 import { coded, codeOf } from '../base/errors.js';
+import { interruptionSoFar } from './command.js';
 
 /** `read` writes nothing to the store, and only `create` makes one where there is none. */
 export type Access = 'read' | 'write' | 'create';
@@ -38,6 +39,7 @@ async function whenFree<T>(dir: string, advice: string, attempt: () => Promise<T
     } catch (error) {
       if (codeOf(error) !== 'ELOCKED') throw error;
     }
+    interruptionSoFar()?.throwIfAborted();
     if (performance.now() >= deadlineMs) throw coded('ELOCKED', `the store ${dir} is in use by a process ${advice}`);
     await sleep(RETRY_MS * (0.5 + Math.random()));
   }

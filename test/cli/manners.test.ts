@@ -94,6 +94,8 @@ test('a store that is merely locked says how to turn serving on, and is waited f
   const { store, folder } = await temporaryStore();
   const refused = await bladefs(['ls', folder, '--wait', '1ms']);
   expect(refused).toMatchObject({ code: 1, stderr: expect.stringMatching(/serve: true.*ELOCKED/) });
+  const salvage = await bladefs(['salvage', folder, join(temporaryFolder(), 'new'), '--wait', '1ms']);
+  expect(salvage).toMatchObject({ code: 1, stderr: expect.stringMatching(/to itself.*ELOCKED/) });
   const waiting = output(['ls', folder, '--wait', '1m']);
   await store.fs.promises.mkdir('/late');
   setTimeout(() => store.close(), 500);

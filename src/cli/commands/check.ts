@@ -6,7 +6,7 @@ import { command, ExitCode, interruption } from '../command.js';
 import { counted, formatBytes } from '../format.js';
 import { print, printJson, shown, writeAll } from '../output.js';
 import { withProgress } from '../progress.js';
-import { withStore } from '../store.js';
+import { whenAlone, withStore } from '../store.js';
 
 async function checkAt(dir: string): Promise<CheckReport> {
   try {
@@ -41,7 +41,9 @@ async function check(dir: string, flags: { json?: boolean }): Promise<void> {
 async function salvage(dir: string, target: string, flags: { json?: boolean }): Promise<void> {
   const tool = await import('../../tools/salvage/salvage.js');
   const report = await withProgress('Salvaging', 'bytes', (progress) =>
-    tool.salvage(dir, target, { signal: interruption(), onProgress: ({ bytes }) => progress(bytes) }),
+    whenAlone(dir, () =>
+      tool.salvage(dir, target, { signal: interruption(), onProgress: ({ bytes }) => progress(bytes) }),
+    ),
   );
   const { files, directories, bytes, losses } = report;
   if (losses.length > 0) process.exitCode = ExitCode.failed;

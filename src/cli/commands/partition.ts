@@ -51,7 +51,7 @@ export function register(program: Command): void {
     .option('--json', 'print JSON')
     .action((dir: string, name: string, { json }) =>
       withStore(dir, 'write', (store) =>
-        showMoving('Draining', json, (options) => store.removePartition(name, options)),
+        showMoving('Draining', json, (options) => store.removePartition(name, options), ` Removed ${name}.`),
       ),
     );
 }

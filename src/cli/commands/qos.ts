@@ -101,11 +101,14 @@ export async function showMoving(
   label: string,
   json: boolean,
   work: (options: MoveOptions) => Promise<Moved>,
+  outcome = '',
 ): Promise<void> {
   const moved = await withProgress(label, 'bytes', (report) =>
     work({ signal: interruption(), onProgress: ({ bytes, totalBytes }) => report(bytes, totalBytes) }),
   );
-  await (json ? printJson(moved) : print(`Moved ${counted(moved.files, 'file')} (${formatSize(moved.bytes)}).`));
+  await (json
+    ? printJson(moved)
+    : print(`Moved ${counted(moved.files, 'file')} (${formatSize(moved.bytes)}).${outcome}`));
 }
 
 function registerWishes(qos: Command): void {
