@@ -4,7 +4,7 @@
  * No call here blocks: the folder may be on a slow network, or on a mount that this very thread serves.
  */
 import { randomBytes } from 'node:crypto';
-import { type FileHandle, mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, rename, rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { asBuffer } from '../base/bytes.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
@@ -133,12 +133,22 @@ export class BackupFolder {
     for (const folder of this.#made) await rmdir(folder).catch(ignore);
   }
 
+  /** A level at a time, for the reason that `makeFolders` gives. */
+  async #make(dir: string): Promise<void> {
+    if (await stat(dir).catch(() => undefined)) return;
+    if (dirname(dir) !== dir) await this.#make(dirname(dir));
+    try {
+      await mkdir(dir);
+      this.#made.unshift(dir);
+    } catch (error) {
+      if (codeOf(error) !== 'EEXIST') throw error;
+    }
+  }
+
   async #claim(): Promise<void> {
     const dir = this.#dir;
-    const outermost = await mkdir(dir, { recursive: true }).catch((error) => {
-      throw codeOf(error) === 'EEXIST' ? coded('ENOTDIR', 'it is not a folder') : error;
-    });
-    for (let made = dir; outermost && made.length >= outermost.length; made = dirname(made)) this.#made.push(made);
+    await this.#make(dir);
+    if (!(await stat(dir)).isDirectory()) throw coded('ENOTDIR', 'it is not a folder');
     // The root of a new file system has a lost+found.
     if ((await readdir(dir)).some((name) => name !== 'lost+found')) throw coded('ENOTEMPTY', 'it is not empty');
     const manifest = await this.#create(manifestPath(dir), 0o666);

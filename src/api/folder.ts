@@ -1,7 +1,8 @@
 /** The host's files around a store: its folder, and devices that it no longer needs. */
-import { closeSync, fsyncSync, openSync, readSync, rmSync, statSync, writeSync } from 'node:fs';
+import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, readSync, rmSync, statSync, writeSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { codeOf } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { decodeSuperblock, RING_BLOCK } from '../partition/superblock.js';
 import type { StoreConfig } from '../protocol/config.js';
@@ -20,6 +21,19 @@ function using<T>(path: string, flags: string, use: (descriptor: number) => T): 
     return use(descriptor);
   } finally {
     closeSync(descriptor);
+  }
+}
+
+/** Gives the first folder that it made. Node's recursive `mkdir` spins for ever where ENOENT is final, as under /proc. */
+export function makeFolders(dir: string): string | undefined {
+  const parent = dirname(dir);
+  const first = parent === dir || existsSync(parent) ? undefined : makeFolders(parent);
+  try {
+    mkdirSync(dir);
+    return first ?? dir;
+  } catch (error) {
+    if (codeOf(error) === 'EEXIST' && statSync(dir, { throwIfNoEntry: false })?.isDirectory()) return first;
+    throw error;
   }
 }
 

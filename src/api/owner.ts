@@ -1,12 +1,12 @@
 /** What the thread that opened a store keeps: the lock on its folder, its manifest, and its partitions' hosts. */
-import { closeSync, mkdirSync, openSync, rmSync } from 'node:fs';
+import { closeSync, openSync, rmSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { coded, codeOf, messageOf } from '../base/errors.js';
+import { coded, codeOf } from '../base/errors.js';
 import { trimHeap, tryLock } from '../base/libc.js';
 import type { StoreConfig } from '../protocol/config.js';
 import { Control } from '../runtime/control.js';
 import { Host } from '../runtime/host.js';
-import { discardDevices, syncParents } from './folder.js';
+import { discardDevices, makeFolders, syncParents } from './folder.js';
 import { manifestPath, readManifest, writeManifest } from './manifest.js';
 import type { CheckedOpenOptions } from './options.js';
 import { planConfig } from './plan-config.js';
@@ -38,11 +38,11 @@ function makeFolder(dir: string, options: CheckedOpenOptions): void {
   try {
     // Options that cannot make a store must not leave a folder behind.
     if (readManifest(dir) === undefined) planConfig(dir, options);
-    const first = mkdirSync(dir, { recursive: true });
+    const first = makeFolders(dir);
     if (first !== undefined) syncParents(dir, first);
   } catch (error) {
     if (codeOf(error) !== 'EEXIST' && codeOf(error) !== 'ENOTDIR') throw error;
-    throw coded('ENOTDIR', `a store needs a folder, and ${dir} is not one: ${messageOf(error)}`, error);
+    throw coded('ENOTDIR', `a store needs a folder, and ${dir} is not one`, error);
   }
 }
 

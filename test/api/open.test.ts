@@ -103,3 +103,9 @@ test('workers pin themselves, and direct I/O keeps every byte', async () => {
   await bucket.put('key', value);
   expect((await bucket.get('key')).equals(value)).toBe(true);
 });
+
+test('a folder that the host cannot make is an error, for a store and for its backup', async () => {
+  expect(await codeOfRejection(open('/proc/no/store'))).toBe('ENOENT');
+  const { store } = await temporaryStore();
+  expect(await codeOfRejection(store.backup('/proc/no/backup'))).toBe('ENOENT');
+});
