@@ -82,12 +82,15 @@ export function interruptionSoFar(): AbortSignal | undefined {
   return interrupted;
 }
 
+/** The end of a message such as "cannot open a: ENOENT: no such file or directory, open 'a'". */
+const QUOTED_CALL = /: E[A-Z]+: ([a-z/ -]+), \w+(?: '.*')?$/s;
+
 /** A failed system call as `ls` would put it, by its paths and its cause. Any other error keeps its words. */
 function causeOf(error: unknown, operand?: string): string {
   const message = messageOf(error);
   const { code, syscall, path, dest } = Object(error) as NodeJS.ErrnoException & { dest?: string };
   const callAt = message.indexOf(`, ${syscall}`);
-  if (!message.startsWith(`${code}: `) || callAt < 0) return message;
+  if (!message.startsWith(`${code}: `) || callAt < 0) return message.replace(QUOTED_CALL, ': $1');
   const quoted = [path, dest].flatMap((each) => (each === undefined ? [] : ` '${each}'`)).join(' ->');
   const detail = /^ \((.*)\)$/s.exec(message.slice(callAt + `, ${syscall}${quoted}`.length))?.[1];
   const subject = [path ?? operand, dest].filter((each) => each !== undefined).join(' to ');

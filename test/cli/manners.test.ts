@@ -1,7 +1,7 @@
 /** What holds for every command: help, exit codes, pipes, terminals, and stores that are missing or in use. */
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { open } from 'bladefs';
 import { Command } from 'commander';
@@ -86,8 +86,11 @@ test('mkfs makes what a config file says, once, and commands open and close that
   expect(readFileSync(join(home, 'a.dev')).equals(before)).toBe(true);
   const pipeline = `${commandLine(['get', dir, 'b', 'k'])} | ${commandLine(['put', dir, 'b', 'copy'])}`;
   expect(await run('bash', ['-o', 'pipefail', '-c', pipeline])).toMatchObject({ code: 0, stderr: '' });
-  await using store = await open(dir);
+  const store = await open(dir);
   expect(String(await (await store.bucket('b')).get('copy'))).toBe('value');
+  await store.close();
+  rmSync(join(home, 'a.dev'));
+  expect((await bladefs(['ls', dir])).stderr).toMatch(/cannot open \S+a\.dev: no such file or directory \(ENOENT\)\n$/);
 });
 
 test('a store that is merely locked says how to turn serving on, and is waited for', async () => {

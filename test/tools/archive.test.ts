@@ -230,6 +230,18 @@ test('a file that shrinks during an export leaves the archive readable, and is r
   expect(tally.totals.failed).toBe(1);
 });
 
+test.each([10, big.length])('a damaged file of %i bytes ends an export, and is named', async (size) => {
+  store.fs.mkdirSync(`/damaged-${size}`);
+  store.fs.writeFileSync(`/damaged-${size}/file`, big.subarray(0, size));
+  const read = () => Promise.reject(Object.assign(new Error('bad block'), { code: 'ECORRUPT' }));
+  async function* damaged() {
+    for await (const entry of store.walk(`/damaged-${size}`)) {
+      yield Object.assign(entry, { read, chunks: () => ({ [Symbol.asyncIterator]: () => ({ next: read }) }) });
+    }
+  }
+  await expect(bytesOf(writeTar(damaged(), new Tally()))).rejects.toThrow('file: bad block');
+});
+
 test('du adds up each directory, and counts a linked file once', async () => {
   const archive = await tarOf(
     { name: 'a/b/one', content: '1' },

@@ -84,6 +84,12 @@ const ENTRY_ERRORS = new Set([
   'EPERM',
 ]);
 
+/** The error that ends a transfer, naming the damaged file where that is the cause. */
+export function endedAt(path: ByteString, error: unknown): unknown {
+  if (codeOf(error) !== 'ECORRUPT' || path === '') return error;
+  return coded('ECORRUPT', `${fromByteString(path)}: ${messageOf(error)}`, error);
+}
+
 /** Counts what a transfer has done and left out. */
 export class Tally {
   readonly totals: TransferTotals = { files: 0, directories: 0, links: 0, bytes: 0, skipped: 0, failed: 0 };
@@ -105,7 +111,7 @@ export class Tally {
 
   /** Records an entry's failure, or throws the error on if it is not the entry's own. */
   fail(path: ByteString, error: unknown): void {
-    if (!ENTRY_ERRORS.has(codeOf(error) ?? '')) throw error;
+    if (!ENTRY_ERRORS.has(codeOf(error) ?? '')) throw endedAt(path, error);
     this.totals.failed++;
     this.#listeners.onProblem?.({ path: fromByteString(path) || '.', message: messageOf(error), failed: true });
   }

@@ -6,7 +6,7 @@ import { type Header, pack } from 'tar-stream';
 import type { WalkEntry } from '../../api/walk.js';
 import { toByteString } from '../../base/bytes.js';
 import { coded, codeOf } from '../../base/errors.js';
-import { type Tally, WHOLE_FILE_BYTES } from './entries.js';
+import { endedAt, type Tally, WHOLE_FILE_BYTES } from './entries.js';
 
 /** The largest owner that tar-stream puts in a plain header. */
 const MAX_PLAIN_OWNER = 0o777777;
@@ -79,7 +79,7 @@ class TarWriter {
       await pipeline(this.#exactChunks(entry, name), body as unknown as NodeJS.WritableStream);
     } else {
       const content = await entry.read().catch((error) => {
-        if (codeOf(error) !== 'ENOENT') throw error;
+        if (codeOf(error) !== 'ENOENT') throw endedAt(toByteString(name), error);
       });
       if (!content) return this.#tally.skip(toByteString(name), 'it was removed during the export');
       await this.#add(header, content);
@@ -105,7 +105,7 @@ class TarWriter {
         yield chunk;
       }
     } catch (error) {
-      if (codeOf(error) !== 'ENOENT') throw error;
+      if (codeOf(error) !== 'ENOENT') throw endedAt(toByteString(name), error);
     }
     if (missing > 0) {
       const message = `it changed or went during the export: its last ${missing} bytes are zeros in the archive`;
