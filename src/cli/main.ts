@@ -16,12 +16,14 @@ Examples:
   bladefs import ./data ~/photos /photos
   bladefs ls -l ./data /photos`;
 
+const waitMs = (text: string): number => (/^0(ms|s)?$/.test(text) ? 0 : durationMs(text));
+
 function buildProgram(): Command {
   const { version, description } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
   const program = new Command('bladefs')
     .description(description)
     .version(version)
-    .option('--wait <time>', 'how long to wait for a store that is in use (default: 2s)', durationMs)
+    .option('--wait <time>', 'how long to wait for a store that is in use (default: 2s)', waitMs)
     .hook('preAction', (root) => setLockWait(root.opts().wait))
     .exitOverride()
     .showHelpAfterError('Add --help for usage and examples.')

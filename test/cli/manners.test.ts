@@ -95,7 +95,7 @@ test('mkfs makes what a config file says, once, and commands open and close that
 
 test('a store that is merely locked says how to turn serving on, and is waited for', async () => {
   const { store, folder } = await temporaryStore();
-  const refused = await bladefs(['ls', folder, '--wait', '1ms']);
+  const refused = await bladefs(['ls', folder, '--wait', '0']);
   expect(refused).toMatchObject({ code: 1, stderr: expect.stringMatching(/serve: true.*ELOCKED/) });
   const salvage = await bladefs(['salvage', folder, join(temporaryFolder(), 'new'), '--wait', '1ms']);
   expect(salvage).toMatchObject({ code: 1, stderr: expect.stringMatching(/to itself.*ELOCKED/) });

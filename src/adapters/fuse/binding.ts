@@ -4,9 +4,9 @@ import { constants } from 'node:os';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 
 const PACKAGE = '@cocalc/fuse-native';
-const HOW_TO_INSTALL = `On Debian or Ubuntu:
-  sudo apt-get install fuse3 libfuse-dev pkg-config build-essential python3
-  npm install ${PACKAGE}    # with -g if bladefs was installed with -g`;
+const HOW_TO_INSTALL =
+  'On Debian or Ubuntu, run "sudo apt-get install fuse3 libfuse-dev pkg-config build-essential python3", ' +
+  `then "npm install ${PACKAGE}", with -g if bladefs was installed so`;
 
 /** Answers the kernel. A negative status is an errno; any other is 0 or a count of bytes. */
 export type Reply = (status: number, value?: unknown) => void;
