@@ -97,12 +97,12 @@ export class Dir {
 
   read(callback?: unknown): Promise<Dirent | null> | undefined {
     this.#checkOpen();
-    return this.#answer(() => this.#context.session.run(this.#read()), callback);
+    return this.#answer(async () => this.#readBuffered() ?? this.#context.promise(() => this.#read(), []), callback);
   }
 
   readSync(): Dirent | null {
     this.#checkOpen();
-    return this.#context.runSync(this.#read());
+    return this.#readBuffered() ?? this.#context.runSync(this.#read());
   }
 
   close(callback?: unknown): Promise<void> | undefined {
@@ -142,6 +142,10 @@ export class Dir {
     if (callback === undefined) return start();
     deliver(functionArgument(callback, 'callback'), start());
     return undefined;
+  }
+
+  #readBuffered(): Dirent | undefined {
+    return this.#reads.isBusy || !this.#context.session.isOpen ? undefined : this.#buffered.pop();
   }
 
   #read(): Op<Dirent | null> {
