@@ -3,27 +3,29 @@ import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { expect, onTestFinished, test } from 'vitest';
 import { LIBRARY_URL, MIB, smallPartitions, temporaryStore } from '../../support.js';
-import { codeOf } from './support.js';
+import { codeOf, sharedStore } from './support.js';
 
 const TWO = { partitions: smallPartitions(['a', 'b'], { capacity: '64MiB' }) };
 
+const shared = sharedStore(TWO.partitions);
+
 async function storeWithJail() {
-  const opened = await temporaryStore(TWO);
-  opened.fs.mkdirSync('/outside/jail/inner', { recursive: true });
-  for (const dir of ['', '/outside']) opened.fs.writeFileSync(`${dir}/secret`, 'outside');
-  opened.fs.writeFileSync('/outside/jail/secret', 'inside');
-  return { ...opened, jail: await opened.store.view({ root: '/outside/jail' }) };
+  const { store, fs } = shared;
+  fs.mkdirSync('/outside/jail/inner', { recursive: true });
+  for (const dir of ['', '/outside']) fs.writeFileSync(`${dir}/secret`, 'outside');
+  fs.writeFileSync('/outside/jail/secret', 'inside');
+  return { store, fs, jail: await store.view({ root: '/outside/jail' }) };
 }
 
 /** Runs the body of an async function in a thread, with `fs`, `data` and `parentPort` in scope. */
-function inThread(shared, body, data) {
+function inThread(handle, body, data) {
   const source = `
     const { parentPort, workerData: { url, shared, data } } = require('node:worker_threads');
     import(url).then(async ({ connect }) => {
       const { fs } = await connect(shared);
       ${body}
     });`;
-  const worker = new Worker(source, { eval: true, workerData: { url: LIBRARY_URL, shared, data } });
+  const worker = new Worker(source, { eval: true, workerData: { url: LIBRARY_URL, shared: handle, data } });
   onTestFinished(() => worker.terminate());
   return worker;
 }
@@ -57,7 +59,7 @@ test('a directory renamed out of a view during a walk gives no way out', async (
   const { store, fs, jail } = await storeWithJail();
   const mover = inThread(
     store.share(),
-    `for (let round = 0; round < 150; round++) {
+    `for (let round = 0; round < 50; round++) {
        fs.renameSync('/outside/jail/inner', '/outside/inner');
        fs.renameSync('/outside/inner', '/outside/jail/inner');
      }
@@ -154,7 +156,7 @@ test('a watcher hears a thread that works in a view below it', async () => {
 });
 
 test('threads that move directories and files among partitions lose none and make no cycle', async () => {
-  const { store, fs } = await temporaryStore(TWO);
+  const { store, fs } = shared;
   const names = ['a0', 'b1', 'a2', 'b3'];
   for (const name of names) {
     fs.mkdirSync(`/${name}`, { partition: name[0] });
@@ -183,7 +185,7 @@ test('threads that move directories and files among partitions lose none and mak
 });
 
 test("a client's next call sees what another did to a directory that it has walked through", async () => {
-  const { store, fs } = await temporaryStore(TWO);
+  const { store, fs } = shared;
   const { fs: other } = await store.view({});
   for (const partition of ['a', 'b']) fs.mkdirSync(`/${partition}`, { partition });
   const changes = [

@@ -8,8 +8,10 @@ import { pathToFileURL } from 'node:url';
 import { inspect, promisify } from 'node:util';
 import { runInNewContext } from 'node:vm';
 import { expect, test } from 'vitest';
-import { MIB, temporaryFolder, temporaryStore } from '../../support.js';
-import { snapshot } from './support.js';
+import { MIB, temporaryFolder } from '../../support.js';
+import { sharedStore, snapshot } from './support.js';
+
+const shared = sharedStore();
 
 async function outcome(action) {
   try {
@@ -28,7 +30,7 @@ async function outcomes(...actions) {
 /** The scene gets an empty directory that has the same path on both sides. */
 function scene(title, play) {
   test(title, async () => {
-    const { fs } = await temporaryStore();
+    const { fs } = shared;
     const dir = hostFs.realpathSync(temporaryFolder());
     fs.mkdirSync(dir, { recursive: true });
     const expected = await play(hostFs, dir);
@@ -46,7 +48,7 @@ function plant(fs, dir) {
 }
 
 test('has every function of node:fs and node:fs/promises but glob', async () => {
-  const { fs } = await temporaryStore();
+  const { fs } = shared;
   const missing = (ours, theirs) =>
     Object.keys(theirs).filter(
       (name) => typeof ours[name] !== typeof theirs[name] && !/^_|^glob|Disposable|Utf8/.test(name),

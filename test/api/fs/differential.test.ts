@@ -10,6 +10,7 @@ import { IS_ROOT, snapshot } from './support.js';
 const PARTITIONS = ['p', 'q', 'r'];
 const FIRST_SEED = Number(process.env.BLADEFS_SEED ?? 1);
 const SEEDS = Array.from({ length: Number(process.env.BLADEFS_SEEDS ?? 2) }, (_, index) => FIRST_SEED + index);
+const JOURNALS = ['none', 'metadata', 'data'];
 const OPENINGS = 3;
 const CALLS_PER_OPENING = 1200;
 
@@ -126,10 +127,14 @@ test.each(SEEDS)('seed %i gives what node:fs gives, across reopenings', async (s
   const failures = new Set();
   let successes = 0;
   for (let opening = 0; opening < OPENINGS; opening++) {
-    const store = await open(folder, { partitions: smallPartitions(PARTITIONS) });
+    const store = await open(folder, { partitions: smallPartitions(PARTITIONS, { journal: JOURNALS[seed % 3] }) });
     try {
-      const ours = new Side(store.fs, '');
-      expect(snapshot(store.fs, '')).toEqual(snapshot(hostFs, host.root));
+      // Even seeds run in a view, whose walks take more care.
+      const root = seed % 2 === 0 ? '/view' : '/';
+      store.fs.mkdirSync(root, { recursive: true, mode: 0o755 });
+      const { fs } = root === '/' ? store : await store.view({ root });
+      const ours = new Side(fs, '');
+      expect(snapshot(fs, '')).toEqual(snapshot(hostFs, host.root));
       for (let step = 0; step < CALLS_PER_OPENING; step++) {
         const call = nextCall();
         const form = random.pick(['sync', 'promise', 'callback']);
@@ -148,7 +153,7 @@ test.each(SEEDS)('seed %i gives what node:fs gives, across reopenings', async (s
         if (expected?.code === undefined) successes++;
         else failures.add(expected.code);
       }
-      expect(snapshot(store.fs, '')).toEqual(snapshot(hostFs, host.root));
+      expect(snapshot(fs, '')).toEqual(snapshot(hostFs, host.root));
       host.closeAll();
       ours.closeAll();
       expect(await store.check()).toMatchObject({ ok: true, problems: [] });

@@ -1,15 +1,16 @@
 /** What files do beyond the shape of the calls: holes, large offsets, open handles, order, and space. */
-import { spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import hostFs from 'node:fs';
 import { open } from 'bladefs';
 import { expect, test } from 'vitest';
-import { LIBRARY_URL, MIB, smallPartitions, temporaryFolder, temporaryStore } from '../../support.js';
-import { codeOf } from './support.js';
+import { MIB, smallPartitions, startScript, temporaryFolder, temporaryStore } from '../../support.js';
+import { codeOf, sharedStore } from './support.js';
 
 const BOUNDED = { partitions: smallPartitions(['a'], { capacity: '64MiB' }) };
 const WAIT = { timeout: 10_000 };
+
+const shared = sharedStore();
 
 function freeBytes(fs) {
   const { bavail, bsize } = fs.statfsSync('/');
@@ -17,14 +18,14 @@ function freeBytes(fs) {
 }
 
 test('renaming a directory into itself is EINVAL and changes nothing', async () => {
-  const { fs } = await temporaryStore();
+  const { fs } = shared;
   fs.mkdirSync('/a/b', { recursive: true });
   expect(codeOf(() => fs.renameSync('/a', '/a/b/c'))).toBe('EINVAL');
   expect(fs.readdirSync('/', { recursive: true })).toEqual(['a', 'a/b']);
 });
 
 test('a path through a file is ENOTDIR, and lstat sees a file below a linked directory', async () => {
-  const { fs, fsp } = await temporaryStore();
+  const { fs, fsp } = shared;
   fs.mkdirSync('/dir');
   fs.writeFileSync('/dir/file', 'x');
   fs.symlinkSync('/dir', '/link');
@@ -37,7 +38,7 @@ test('a path through a file is ENOTDIR, and lstat sees a file below a linked dir
 });
 
 test('a write at position 0 of an appending handle goes to the end', async () => {
-  const { fs, fsp } = await temporaryStore();
+  const { fs, fsp } = shared;
   fs.writeFileSync('/file', 'AAAA');
   const handle = await fsp.open('/file', 'a');
   await handle.write('X', 0);
@@ -46,7 +47,7 @@ test('a write at position 0 of an appending handle goes to the end', async () =>
 });
 
 test('the root can be neither removed nor renamed, and relative paths start there', async () => {
-  const { fs } = await temporaryStore();
+  const { fs } = shared;
   fs.writeFileSync('file', 'x');
   expect(codeOf(() => fs.rmSync('/', { recursive: true }))).toBe('EBUSY');
   expect(codeOf(() => fs.renameSync('/', '/other'))).toBe('EBUSY');
@@ -113,21 +114,20 @@ test('a file unlinked while open stays usable, and its space comes back on close
 
 test('the space of a file unlinked while open comes back after SIGKILL', async () => {
   const folder = temporaryFolder();
-  const script = `
-    const { fs } = await (await import(process.argv[1])).open(process.argv[2], ${JSON.stringify(BOUNDED)});
+  const { child, ended } = startScript(
+    folder,
+    `const { fs } = await open(folder, ${JSON.stringify(BOUNDED)});
     const { bavail, bsize } = fs.statfsSync('/');
     const fd = fs.openSync('/file', 'w');
     fs.writeSync(fd, Buffer.alloc(${16 * MIB}, 1));
     fs.unlinkSync('/file');
     fs.fsyncSync(fd);
     console.log(String(bavail * bsize));
-    setInterval(() => {}, 1000);`;
-  const child = spawn(process.execPath, ['--input-type=module', '-e', script, LIBRARY_URL, folder], {
-    stdio: ['ignore', 'pipe', 'inherit'],
-  });
+    setInterval(() => {}, 1000);`,
+  );
   const [before] = await once(child.stdout, 'data');
   child.kill('SIGKILL');
-  await once(child, 'exit');
+  await ended;
   const { store, fs } = await temporaryStore(BOUNDED, folder);
   expect(fs.readdirSync('/')).toEqual([]);
   await expect.poll(() => freeBytes(fs), WAIT).toBeGreaterThan(Number(before) - MIB);
@@ -145,7 +145,7 @@ test('a full store refuses a write with ENOSPC, and takes it after a removal', a
 });
 
 test('calls started on one handle apply in the order of the calls', async () => {
-  const { fs, fsp } = await temporaryStore();
+  const { fs, fsp } = shared;
   const handle = await fsp.open('/file', 'w+');
   const chunks = Array.from({ length: 40 }, (_, index) => Buffer.alloc(index % 8 === 0 ? 700_000 : 10, index));
   const calls = [handle.write('dropped', 5_000_000), handle.truncate(0), ...chunks.map((chunk) => handle.write(chunk))];
@@ -157,7 +157,7 @@ test('calls started on one handle apply in the order of the calls', async () => 
 });
 
 test('interleaved appenders to one file lose and tear nothing', async () => {
-  const { fs, fsp } = await temporaryStore();
+  const { fs, fsp } = shared;
   const line = (writer, index) => `${writer} ${index} ${'x'.repeat(index * 37)}`;
   const writers = [0, 1, 2, 3, 4, 5];
   await Promise.all(
@@ -178,7 +178,7 @@ test('interleaved appenders to one file lose and tear nothing', async () => {
 });
 
 test('of many racing exclusive creators exactly one wins, and plain ones all do', async () => {
-  const { fsp } = await temporaryStore();
+  const { fsp } = shared;
   const race = (start) =>
     Promise.all(
       Array.from({ length: 20 }, () =>
@@ -199,7 +199,7 @@ test('of many racing exclusive creators exactly one wins, and plain ones all do'
 });
 
 test('a reader sees one whole file while others are renamed over it', async () => {
-  const { fsp } = await temporaryStore();
+  const { fsp } = shared;
   const versions = [Buffer.alloc(600_000, 1), Buffer.alloc(100_000, 2), Buffer.alloc(10, 3)];
   await fsp.writeFile('/current', versions[0]);
   let writing = true;
@@ -220,7 +220,7 @@ test('a reader sees one whole file while others are renamed over it', async () =
 });
 
 test('a signal stops a large write part of the way', async () => {
-  const { fs, fsp } = await temporaryStore();
+  const { fs, fsp } = shared;
   const controller = new AbortController();
   const writing = fsp.writeFile('/large', Buffer.alloc(64 * MIB), { signal: controller.signal });
   controller.abort('enough');
@@ -229,7 +229,7 @@ test('a signal stops a large write part of the way', async () => {
 });
 
 test('a loop of cached calls lets timers fire', async () => {
-  const { fs, fsp } = await temporaryStore();
+  const { fs, fsp } = shared;
   setTimeout(() => fs.writeFileSync('/flag', 'set'), 5);
   let found: unknown;
   while (found === undefined) found = await fsp.readFile('/flag', 'utf8').catch(() => undefined);
@@ -237,7 +237,7 @@ test('a loop of cached calls lets timers fire', async () => {
 });
 
 test('rm removes a wide tree and one deeper than any path', async () => {
-  const { store, fs, fsp } = await temporaryStore();
+  const { store, fs, fsp } = shared;
   fs.mkdirSync('/tree');
   await Promise.all(
     Array.from({ length: 700 }, (_, index) =>
@@ -256,14 +256,14 @@ test('rm removes a wide tree and one deeper than any path', async () => {
 });
 
 test('a recursive listing does not circle through a symlink', async () => {
-  const { fs } = await temporaryStore();
+  const { fs } = shared;
   fs.mkdirSync('/a/b', { recursive: true });
   fs.symlinkSync('..', '/a/b/up');
   expect(fs.readdirSync('/a', { recursive: true })).toEqual(['b', 'b/up']);
 });
 
 test('a descriptor means nothing to the host or to another view', async () => {
-  const { store, fs } = await temporaryStore();
+  const { store, fs } = shared;
   const fd = fs.openSync('/file', 'w');
   const view = await store.view({});
   view.fs.openSync('/other', 'w');
@@ -298,4 +298,21 @@ test('every form reports a closed store as ECLOSED in its own way', async () => 
   await expect(fsp.stat('/')).rejects.toMatchObject({ code: 'ECLOSED' });
   await expect(handle.write('x')).rejects.toMatchObject({ code: 'ECLOSED' });
   expect(await new Promise((resolve) => fs.stat('/', resolve))).toMatchObject({ code: 'ECLOSED' });
+});
+
+test('an error has the stack of its caller', async () => {
+  const { fs, fsp } = shared;
+  async function callerByPromise() {
+    await fsp.stat('/none');
+  }
+  function callerBySyncCall() {
+    fs.statSync('/none');
+  }
+  for (const caller of [callerByPromise, callerBySyncCall]) {
+    const { stack } = await Promise.resolve()
+      .then(caller)
+      .catch((error) => error);
+    expect(stack).toContain("ENOENT: no such file or directory, stat '/none'");
+    expect(stack).toContain(caller.name);
+  }
 });

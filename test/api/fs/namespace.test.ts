@@ -2,16 +2,18 @@
 import { expect, test } from 'vitest';
 import { MIB, smallPartitions, startScript, temporaryFolder, temporaryStore } from '../../support.js';
 import { randomSource } from './random-calls.js';
-import { codeOf } from './support.js';
+import { codeOf, sharedStore } from './support.js';
 
 const THREE = { partitions: smallPartitions(['a', 'b', 'c']) };
+
+const shared = sharedStore(THREE.partitions);
 
 async function homes(store, paths) {
   return Promise.all(paths.map(async (path) => (await store.locate(path)).partition));
 }
 
 test('directories under the root go round-robin, and what is below them stays with them', async () => {
-  const { store, fs } = await temporaryStore(THREE);
+  const { store, fs } = shared;
   const tops = ['/0', '/1', '/2', '/3', '/4', '/5'];
   for (const top of tops) {
     fs.mkdirSync(`${top}/sub`, { recursive: true });
@@ -111,7 +113,7 @@ test('after SIGKILL among renames and links across partitions, each is whole or 
 });
 
 test('concurrent directory renames never make a cycle', async () => {
-  const { store, fs, fsp } = await temporaryStore(THREE);
+  const { store, fs, fsp } = shared;
   const { pick } = randomSource(7);
   const names = ['a', 'b', 'c', 'a2', 'b2'];
   for (const name of names) fs.mkdirSync(`/${name}`, { partition: name[0] });
@@ -137,7 +139,7 @@ test('concurrent directory renames never make a cycle', async () => {
 });
 
 test.each([false, true])('bucket.path opens every key (spread: %s)', async (spread) => {
-  const { store, fs } = await temporaryStore(THREE);
+  const { store, fs } = shared;
   const bucket = await store.bucket('keys', spread ? { spread } : {});
   const keys = ['a', 'a/b', '.', '..', 'a\0', '%', '%2F', '%252F', '/', 'é/ü', '/'.repeat(1024), 'k'.repeat(1024)];
   for (const key of keys) await bucket.put(key, `value of ${key}`);

@@ -1,17 +1,20 @@
 /** `watch` and `watchFile`, which hear every client of a store. */
 import { once } from 'node:events';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { temporaryStore } from '../../support.js';
-import { codeOf } from './support.js';
+import { codeOf, sharedStore } from './support.js';
+
+const shared = sharedStore();
 
 function record(fs, path, options = {}) {
   const heard = [];
-  fs.watch(path, options, (type, name) => heard.push(`${type} ${name}`));
+  const watcher = fs.watch(path, options, (type, name) => heard.push(`${type} ${name}`));
+  onTestFinished(() => watcher.close());
   return heard;
 }
 
 test('a directory reports its own entries, a recursive watcher the whole tree, and a file itself', async () => {
-  const { fs } = await temporaryStore();
+  const { fs } = shared;
   fs.mkdirSync('/dir/sub', { recursive: true });
   fs.writeFileSync('/dir/old', '');
   const [flat, deep, file] = [record(fs, '/dir'), record(fs, '/dir', { recursive: true }), record(fs, '/dir/old')];
@@ -30,7 +33,7 @@ test('a directory reports its own entries, a recursive watcher the whole tree, a
 });
 
 test('a watcher hears the keys of a bucket', async () => {
-  const { store, fs } = await temporaryStore();
+  const { store, fs } = shared;
   const bucket = await store.bucket('photos');
   const heard = record(fs, '/photos');
   await bucket.put('2026/cat', 'x');
@@ -55,7 +58,7 @@ test('watchers end on close, on their signal, and with the store', async () => {
 });
 
 test('promises.watch yields events until it is aborted', async () => {
-  const { fs, fsp } = await temporaryStore();
+  const { fs, fsp } = shared;
   const controller = new AbortController();
   const events = fsp.watch('/', { signal: controller.signal });
   const first = events.next();
@@ -70,7 +73,7 @@ test('promises.watch yields events until it is aborted', async () => {
 });
 
 test('watchFile reports a file missing, made, changed and removed', async () => {
-  const { fs } = await temporaryStore();
+  const { fs } = shared;
   const sizes = [];
   const watcher = fs.watchFile('/file', { interval: 2 }, (now, before) => sizes.push([before.size, now.size]));
   for (const change of [
