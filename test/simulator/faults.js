@@ -58,6 +58,14 @@ function powerCut(simulation) {
   recover(simulation);
 }
 
+/** A long run of recoveries that never get to their end. */
+function relapse(simulation) {
+  workUntilHalted(simulation);
+  simulation.powerCut();
+  cutRecoveries(simulation, 0.9);
+  simulation.recover();
+}
+
 /** What was acknowledged is there after the death, and what was seen then is still there after a power cut. */
 function death(simulation) {
   workUntilHalted(simulation);
@@ -116,7 +124,10 @@ function threadDeath(simulation) {
   simulation.work(OPERATIONS, { stopAfter: random.below(300) });
   for (const client of simulation.clients) client.stopping = true;
   if (random.chance(0.7)) {
-    world.restart(random.pick(world.nodes));
+    const victim = random.pick(world.nodes);
+    // Without a journal it may lose what a call under way builds on, which the model cannot express.
+    if (victim.plan.journal === 'none') world.runUntil(() => simulation.running.settled);
+    world.restart(victim);
     world.runUntil(() => simulation.running.settled);
     simulation.running.result();
     simulation.promiseJournaled();
@@ -253,7 +264,7 @@ function fill(simulation) {
   client.close();
 }
 
-const ROUNDS = { superblockCut, fill, powerCut, death, ioError, hostFull, threadDeath, mirrorFault };
+const ROUNDS = { superblockCut, relapse, fill, powerCut, death, ioError, hostFull, threadDeath, mirrorFault };
 const WEIGHTS = {
   powerCut: 12,
   death: 5,

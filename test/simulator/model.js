@@ -2,7 +2,7 @@
  * What one client's part of the namespace may look like after a crash.
  *
  * The state is a map of cells, and an operation sets some of them, all or none. An operation that was not promised to
- * survive may be absent, but then so is every later one that went to the same partition.
+ * survive may be absent, but then so is every later one that went to the same partition or cell.
  *
  *   `<directory id>/<name>`  the id of a file, directory or symbolic link
  *   `#<id>`                  `{ kind, content, mode }`
@@ -69,7 +69,9 @@ function differences(expected, found) {
     .map((path) => `${path.slice(0, 60)}: expected ${expected.get(path)}, found ${found.get(path)}`);
 }
 
-const meet = (a, b) => a.some((partition) => b.includes(partition));
+const meet = (a, b) => a.some((scope) => b.includes(scope));
+/** A cell counts beside the partitions, because a file may have moved between two operations on it. */
+const scopesOf = ({ partitions, changes }) => [...partitions, ...changes.map(([cell]) => cell)];
 
 export class Model {
   /** With every acknowledged operation. */
@@ -95,11 +97,11 @@ export class Model {
 
   /** From now on the acknowledged operations that pass `test` must survive, with all that they depend on. */
   promise(test) {
-    const partitions = [];
+    const scopes = [];
     const kept = new Set();
     for (const operation of this.pending.toReversed()) {
-      if (operation.doneAtMs === undefined || !(test(operation) || meet(operation.partitions, partitions))) continue;
-      partitions.push(...operation.partitions);
+      if (operation.doneAtMs === undefined || !(test(operation) || meet(scopesOf(operation), scopes))) continue;
+      scopes.push(...scopesOf(operation));
       kept.add(operation);
     }
     for (const operation of this.pending) if (kept.has(operation)) assign(this.#durable, operation.changes);
@@ -126,16 +128,15 @@ export class Model {
     throw new Violation(`the store is in no allowed state: ${nearest.join('\n  ')}\n  not yet promised: ${pending}`);
   }
 
-  *#outcomes(index, survivors, cutPartitions) {
+  *#outcomes(index, survivors, cutScopes) {
     const operation = this.pending[index];
     if (operation === undefined) {
       yield survivors;
       return;
     }
-    const { partitions } = operation;
-    const wasSent = partitions.length > 0 || operation.doneAtMs !== undefined;
-    if (wasSent && !meet(partitions, cutPartitions))
-      yield* this.#outcomes(index + 1, [...survivors, operation], cutPartitions);
-    yield* this.#outcomes(index + 1, survivors, [...cutPartitions, ...partitions]);
+    const scopes = scopesOf(operation);
+    const wasSent = operation.partitions.length > 0 || operation.doneAtMs !== undefined;
+    if (wasSent && !meet(scopes, cutScopes)) yield* this.#outcomes(index + 1, [...survivors, operation], cutScopes);
+    yield* this.#outcomes(index + 1, survivors, [...cutScopes, ...scopes]);
   }
 }

@@ -43,6 +43,7 @@ test.each([
   ['every-enospc', [3], ['ENOSPC at the Nth call']],
   ['journal-decay', upTo(10), ['damaged journals reported']],
   ['creation', upTo(10), ['cuts during creation', 'clean checks']],
+  ['recoveries', [1], ['cuts during recovery']],
   ['full', [1], ['partitions filled']],
   ['across', [1], ['contested renames', 'operations across partitions']],
   ['mirrors', [1, 2], ['faults on one copy of a mirror']],

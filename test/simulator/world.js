@@ -82,8 +82,6 @@ class Channel {
   }
 
   deliver() {
-    // A reply wakes the worker that asked, as its doorbell would.
-    if (this.isPeer) this.world.nodes.find(({ peers }) => peers.channels.includes(this))?.stirred();
     const input = new Decoder(this.replies.shift(), true);
     const id = peekId(input);
     const { future, type, into } = this.pending.get(id);
@@ -268,7 +266,6 @@ export class World {
     const channels = this.nodes.map((node) => new Channel(this, node, sender));
     this.channels.push(...channels);
     return {
-      channels,
       partitionIds: () => this.nodes.map(({ id }) => id),
       send: (partition, type, request, into) => channels[partition].send(type, request, into),
       close: () => {
