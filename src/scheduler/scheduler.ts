@@ -338,7 +338,8 @@ export class Scheduler<Q extends RequestQueue> {
 
   #noteActive(lane: Lane<Q>, nowMs: number): void {
     const { activity } = lane;
-    if (activity === undefined || lane.stream === PEER_STREAM) return;
+    // Upkeep between turns is done in a lane's name, but is no sign of its stream.
+    if (activity === undefined || lane.stream === PEER_STREAM || this.#turnLanes.size === 0) return;
     this.#gate.noteActive(lane.stream, activity, lane.activeUntilMs(nowMs));
     if (activity === Activity.any) this.#gate.noteBulk(nowMs);
   }

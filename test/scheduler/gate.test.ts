@@ -180,6 +180,20 @@ describe('a turn', () => {
   });
 });
 
+it('a checkpoint after a realtime stream has gone quiet does not keep bulk writes in slices', () => {
+  const { open, partition, clock } = rig();
+  const [quiet, bulk] = [partition(0), partition(1)];
+  quiet.queue(open(REALTIME), 4 * KIB);
+  quiet.turn();
+  clock.sleepUntil(clock.nowMs() + 1500);
+  quiet.turn();
+  quiet.device.sync();
+  quiet.scheduler.endTurn();
+  bulk.queue(open(BEST_EFFORT), 1024 * KIB);
+  bulk.turn();
+  expect(bulk.calls).toEqual(['1024@0', 'sync']);
+});
+
 describe('a stream that has gone solo', () => {
   function soloRig() {
     const parts = rig();
