@@ -44,10 +44,10 @@ export class Loop {
       const served = this.#serveTurn(startMs);
       partition.flush();
       const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
-      scheduler.endTurn();
+      const usedDisk = scheduler.endTurn();
       if (this.#summons !== undefined) this.#meet();
       control.setFreeBytes(id, partition.freeBytes);
-      if (served || heard || upkeepMs <= 0) continue;
+      if (served || heard || usedDisk || upkeepMs <= 0) continue;
 
       const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs) - realClock.nowMs();
       const blockedMs = this.#clients.ends.some(({ blocked }) => blocked) ? BLOCKED_MS : Number.POSITIVE_INFINITY;

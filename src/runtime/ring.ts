@@ -5,7 +5,7 @@
  * the start. A message is encoded in place where there is room. Otherwise it is copied in as room comes, and one longer
  * than half the ring as several frames, which the reader joins.
  */
-import { copyBytes, dataViewOf, ownedCopy } from '../base/bytes.js';
+import { copyBytes, dataViewOf, NO_BYTES, ownedCopy } from '../base/bytes.js';
 import { Decoder, Encoder } from '../protocol/codec.js';
 
 /** Each side's position has a cache line of its own. */
@@ -39,6 +39,7 @@ export class RingWriter extends RingMemory {
   /** What did not fit, and how much of the first of it has gone since. */
   readonly #overflow: Buffer[] = [];
   #sentBytes = 0;
+  #spare: Buffer = NO_BYTES;
 
   /** While this holds, the owner should produce nothing that can wait. */
   get isBacklogged(): boolean {
@@ -62,7 +63,7 @@ export class RingWriter extends RingMemory {
     if (bytes === this.bytes) this.#publish(start - FRAME_HEADER_BYTES, length, false, 0);
     else {
       const sent = this.#overflow.length === 0 ? this.#push(bytes, 0, length) : 0;
-      if (sent < length) this.#overflow.push(ownedCopy(bytes, sent, length - sent));
+      if (sent < length) this.#overflow.push(this.#keep(bytes, sent, length - sent));
     }
     return length;
   }
@@ -79,6 +80,14 @@ export class RingWriter extends RingMemory {
     }
     if (done > 0) this.#overflow.splice(0, done);
     return this.#head !== before;
+  }
+
+  /** A bulk writer overflows with every piece, and a new buffer for each would stop its thread for full collections. */
+  #keep(source: Uint8Array, from: number, length: number): Buffer {
+    if (this.#overflow.length > 0 || length > this.bytes.length / 2) return ownedCopy(source, from, length);
+    if (this.#spare.length < length) this.#spare = Buffer.allocUnsafeSlow(length);
+    copyBytes(this.#spare, 0, source, from, length);
+    return this.#spare.subarray(0, length);
   }
 
   #push(source: Uint8Array, start: number, end: number): number {

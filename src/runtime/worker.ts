@@ -124,7 +124,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const peers = new RingLink(control, pump, PEER_STREAM, 'peer');
   const partition = new Partition({
     identity,
-    device: new GatedDevice(paced, scheduler, realClock),
+    device: new GatedDevice(paced, scheduler, realClock, { buffered: !config.direct && model === undefined }),
     arena,
     journal,
     capacityBytes,

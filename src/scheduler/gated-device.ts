@@ -14,11 +14,14 @@ export class GatedDevice implements Device {
   readonly #inner: Device;
   readonly #scheduler: Scheduler<RequestQueue>;
   readonly #clock: Clock;
+  readonly #buffered: boolean;
   #unsyncedBytes = 0;
   /** A sync of this device's own that failed. Its owner must hear of it from `sync`, as if that had failed. */
   #failure: { error: unknown } | undefined;
 
-  constructor(inner: Device, scheduler: Scheduler<RequestQueue>, clock: Clock) {
+  /** `buffered`: writes stay in the host's cache until a sync, so they need not wait for the disk. */
+  constructor(inner: Device, scheduler: Scheduler<RequestQueue>, clock: Clock, { buffered = false } = {}) {
+    this.#buffered = buffered;
     this.limitBytes = inner.limitBytes;
     this.#inner = inner;
     this.redundancy = inner.redundancy;
@@ -84,7 +87,7 @@ export class GatedDevice implements Device {
     const scheduler = this.#scheduler;
     const tracing = scheduler.trace !== undefined;
     const queuedMs = tracing ? this.#clock.nowMs() : 0;
-    scheduler.enterDisk();
+    scheduler.enterDisk(kind !== TraceKind.write || !this.#buffered);
     const startMs = tracing ? this.#clock.nowMs() : 0;
     const result = call();
     scheduler.noteDiskCall(kind, positionBytes, bytes, queuedMs, startMs);

@@ -3,7 +3,7 @@
  *
  *     while ((queue = scheduler.next())) { serve its head request; scheduler.served(bytes, replied); }
  *     commit; scheduler.endTurn();
- *     if the turn was empty, sleep until a request comes, the gate wakes this partition, or `retryAtMs`
+ *     if the turn was empty and used no disk, sleep until a request comes, the gate wakes this partition, or `retryAtMs`
  *
  * Alone on its disk, a stream gets turns of any size. Beside others a turn is cut to a slice, and bulk work never
  * joins a turn whose commit a latency-sensitive stream is waiting for.
@@ -179,9 +179,12 @@ export class Scheduler<Q extends RequestQueue> {
     else this.#uncommitted.push(watched);
   }
 
-  endTurn(): void {
+  /** True if the turn used the disk. Another must then follow before any sleep: an empty one gives up the seat. */
+  endTurn(): boolean {
+    const usedDisk = this.#turnUsedDisk;
     if (this.#soloUntilMs !== 0) this.#soloTurnRequests = this.#turnBytes = 0;
-    else if (this.#turnLanes.size > 0 || this.#turnUsedDisk) this.#settleTurn();
+    else if (this.#turnLanes.size > 0 || usedDisk) this.#settleTurn();
+    return usedDisk;
   }
 
   #settleTurn(): void {
@@ -223,15 +226,16 @@ export class Scheduler<Q extends RequestQueue> {
 
   /**
    * Precedes every device call, and blocks while better work on another partition needs the disk. It gives up waiting
-   * when this partition has a request of a better class itself, which would be stuck behind the call.
+   * when this partition has a request of a better class itself, which would be stuck behind the call. A call that does
+   * not reach the disk yet only takes the seat.
    */
-  enterDisk(): void {
+  enterDisk(waits = true): void {
     const gate = this.#gate;
     const lane = this.#lane;
     let nowMs = this.#clock.nowMs();
     this.#turnUsedDisk = true;
     if (lane === undefined) return;
-    if (lane.tier !== Tier.rescued && gate.blocker(lane, nowMs) !== undefined) {
+    if (waits && lane.tier !== Tier.rescued && gate.blocker(lane, nowMs) !== undefined) {
       const giveUpMs = nowMs + this.costs.starvationMs;
       const isBlocked = () =>
         gate.blocker(lane, this.#clock.nowMs()) !== undefined && this.#chooser.bestWaitingTier(lane) >= lane.tier;

@@ -54,6 +54,18 @@ describe('bladefs trace', () => {
     expect(readFileSync(page, 'utf8')).not.toContain('<b>tenant');
   });
 
+  it('records a store that another process serves', async () => {
+    const { store, folder } = await temporaryStore({ partitions: smallPartitions(['a']), serve: true });
+    const bucket = await (await store.view({ name: 'tenant' })).bucket('b');
+    let result: Awaited<ReturnType<typeof bladefs>> | undefined;
+    bladefs(['trace', folder, '--for', '500ms', '--json']).then((ended) => {
+      result = ended;
+    });
+    while (result === undefined) await bucket.put('key', 'value');
+    const { events } = JSON.parse(result.stdout);
+    expect(events).toContainEqual(expect.objectContaining({ kind: 'sync', stream: 'tenant', partition: 'a' }));
+  });
+
   it('refuses what is no trace, and a store that nobody serves', async () => {
     const { store, folder } = await temporaryStore();
     await store.close();

@@ -180,7 +180,7 @@ describe('a turn', () => {
   });
 });
 
-it('a checkpoint after a realtime stream has gone quiet does not keep bulk writes in slices', () => {
+it('a checkpoint after a realtime stream has gone quiet neither holds bulk writes back nor slices them', () => {
   const { open, partition, clock } = rig();
   const [quiet, bulk] = [partition(0), partition(1)];
   quiet.queue(open(REALTIME), 4 * KIB);
@@ -188,7 +188,7 @@ it('a checkpoint after a realtime stream has gone quiet does not keep bulk write
   clock.sleepUntil(clock.nowMs() + 1500);
   quiet.turn();
   quiet.device.sync();
-  quiet.scheduler.endTurn();
+  while (quiet.scheduler.endTurn()) quiet.serve();
   bulk.queue(open(BEST_EFFORT), 1024 * KIB);
   bulk.turn();
   expect(bulk.calls).toEqual(['1024@0', 'sync']);
