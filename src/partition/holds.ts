@@ -68,6 +68,10 @@ export class Holds {
     );
   }
 
+  thaw(caller: Caller, ino: number): void {
+    if (this.frozen.get(ino) === caller) this.frozen.delete(ino);
+  }
+
   forget(caller: Caller): void {
     this.#byCaller.delete(caller);
     for (const [ino, freezer] of this.frozen) if (freezer === caller) this.frozen.delete(ino);

@@ -201,7 +201,7 @@ export class Inodes {
     if (this.orphans.has(ino)) this.doomed.add(ino);
   }
 
-  /** Frees a slice of some orphan that nobody holds. One that cannot be freed is left until the next recovery. */
+  /** Frees a slice of some orphan that nobody holds. */
   reap(): void {
     for (const ino of this.doomed) {
       this.doomed.delete(ino);

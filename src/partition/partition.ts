@@ -59,6 +59,15 @@ export class Partition {
         caller.reply(call, reportOn(engine));
         return true;
       }
+      // Holds outlive a recovery, so they must end even while the partition is out of service.
+      if (call.type === 'release') {
+        caller.reply(call, this.#release(caller, call.request));
+        return true;
+      }
+      if (call.type === 'freeze' && !call.request.frozen) {
+        caller.reply(call, engine.holds.thaw(caller, call.request.ino));
+        return true;
+      }
       if (call.type === 'pause') {
         if (call.request.paused) this.#coordinator.pause(caller).onSettled(() => caller.reply(call, undefined));
         else caller.reply(call, void this.#coordinator.resume(caller));
@@ -140,8 +149,6 @@ export class Partition {
         return requests.hold(state, caller, call.request);
       case 'expect':
         return holds.add(caller, call.request.ino, 0);
-      case 'release':
-        return this.#release(caller, call.request);
       case 'freeze':
         return freeze(state, caller, call.request);
       case 'reserve':
@@ -249,13 +256,11 @@ export class Partition {
   }
 }
 
-function freeze({ locks, holds, queries }: LiveState, caller: Caller, { ino, frozen }: Request<'freeze'>): void {
-  if (frozen) {
-    locks.changeInode(ino);
-    locks.readDirectory(ino);
-    queries.requireInode(ino);
-    holds.frozen.set(ino, caller);
-  } else if (holds.frozen.get(ino) === caller) holds.frozen.delete(ino);
+function freeze({ locks, holds, queries }: LiveState, caller: Caller, { ino }: Request<'freeze'>): void {
+  locks.changeInode(ino);
+  locks.readDirectory(ino);
+  queries.requireInode(ino);
+  holds.frozen.set(ino, caller);
 }
 
 /** Whether the reply waits for a sync or only for the journal; undefined if for neither. */

@@ -11,6 +11,8 @@ const MAX_UNSYNCED_BYTES = 64 * 1024 * 1024;
 const IDLE_MS = 1500;
 /** A busy one keeps this much free space from the host, since it will soon use it again. */
 const BUSY_SPARE_BLOCKS = 32 * 1024;
+/** Freeing an orphan that failed is tried again after this long, and then ever less often, since damage does not pass. */
+const FIRST_RETRY_MS = 1000;
 const NEVER = Number.POSITIVE_INFINITY;
 
 export class Upkeep {
@@ -22,6 +24,8 @@ export class Upkeep {
   #seenEnded = 0;
   #idleAtMs = NEVER;
   #tidying = false;
+  #retryAtMs = NEVER;
+  #retryMs = FIRST_RETRY_MS;
 
   constructor(engine: Engine, coordinator: Coordinator) {
     this.#engine = engine;
@@ -40,19 +44,30 @@ export class Upkeep {
     if (env.readOnly) return settleAtMs - nowMs;
 
     const { inodes } = state;
+    if (nowMs >= this.#retryAtMs) {
+      this.#retryAtMs = NEVER;
+      for (const ino of inodes.orphans) inodes.reconsider(ino);
+    }
     try {
       if (inodes.doomed.size > 0) engine.run(({ space }) => space.reap());
       if (inodes.nextExpiryMs !== NEVER && inodes.nextExpiryMs <= env.dateMs()) this.#expiry.sweep(state);
     } catch {
       // Damage, which `check()` reports. If it cost the state, the next one must not run into it again at once.
       if (engine.state !== state) engine.state?.inodes.doomed.clear();
+      if (this.#retryAtMs === NEVER) {
+        this.#retryAtMs = nowMs + this.#retryMs;
+        this.#retryMs *= 2;
+      }
     }
     if (engine.state === state) engine.maintain(() => this.#persist(state, nowMs));
     if (engine.state !== state) return 0;
 
     if (inodes.doomed.size > 0 || this.#tidying || state.storage.wantsCheckpoint) return 0;
     const expiryMs = inodes.nextExpiryMs === NEVER ? NEVER : inodes.nextExpiryMs - env.dateMs();
-    return Math.max(0, Math.min(expiryMs, Math.min(settleAtMs, this.#syncAtMs, this.#idleAtMs) - nowMs));
+    return Math.max(
+      0,
+      Math.min(expiryMs, Math.min(settleAtMs, this.#syncAtMs, this.#idleAtMs, this.#retryAtMs) - nowMs),
+    );
   }
 
   #persist({ storage, contents, space }: LiveState, nowMs: number): void {

@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { smallStore } from './small-store.js';
 
 const value = (text) => ({ content: Buffer.from(text), metadata: '' });
@@ -65,4 +65,33 @@ test('without a journal, no later sync vouches for acknowledged changes that an 
   world.idle(1000);
   expect(codeOf(world, client.sync())).toBe('EIO');
   expect(statesOf(store)).toEqual(['ready', 'fenced']);
+});
+
+test('a file that is closed while its partition is out of service is freed when that is back', () => {
+  const { world, client } = smallStore();
+  const { engine } = world.nodes[0].partition;
+  const { node, inode } = world.run(client.hold('/near/file'));
+  world.run(client.remove('/near/file', 'file'));
+  failNext(world, 0, 'write', 'EIO', 2);
+  expect(codeOf(world, client.create('/near/other', Buffer.alloc(9000), true))).toBe('EIO');
+  expect(engine.failure.state).toBe('failed');
+  world.run(client.session.files.release(node, inode.version));
+  world.idle(200);
+  world.run(client.sync());
+  expect(engine.state.inodes.orphans.size).toBe(0);
+});
+
+test('an orphan that cannot be freed at first is freed later', () => {
+  const { world, client } = smallStore();
+  const { inodes } = world.nodes[0].partition.engine.state;
+  const { node, inode } = world.run(client.hold('/near/file'));
+  world.run(client.remove('/near/file', 'file'));
+  vi.spyOn(inodes, 'load').mockImplementationOnce(() => {
+    throw Object.assign(new Error('a read failed'), { code: 'EIO' });
+  });
+  world.run(client.session.files.release(node, inode.version));
+  world.idle(100);
+  expect(inodes.orphans.size).toBe(1);
+  world.idle(2000);
+  expect(inodes.orphans.size).toBe(0);
 });

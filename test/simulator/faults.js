@@ -107,6 +107,12 @@ function ioError(simulation) {
   afterErrors(simulation);
 }
 
+function failedSync(simulation) {
+  simulation.arm('EIO', simulation.random.below(8), (call) => call === 'sync');
+  simulation.work(OPERATIONS / 2, { mayFail: true });
+  afterErrors(simulation, 'cut');
+}
+
 function hostFull(simulation) {
   const node = simulation.random.pick(simulation.world.nodes);
   const { disk } = simulation.random.pick(node.sites.filter((site) => site.disk));
@@ -264,7 +270,18 @@ function fill(simulation) {
   client.close();
 }
 
-const ROUNDS = { superblockCut, relapse, fill, powerCut, death, ioError, hostFull, threadDeath, mirrorFault };
+const ROUNDS = {
+  superblockCut,
+  relapse,
+  failedSync,
+  fill,
+  powerCut,
+  death,
+  ioError,
+  hostFull,
+  threadDeath,
+  mirrorFault,
+};
 const WEIGHTS = {
   powerCut: 12,
   death: 5,

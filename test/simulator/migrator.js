@@ -26,7 +26,6 @@ export class Migrator {
     this.#tally = tally;
   }
 
-  // biome-ignore lint/correctness/useYield: it has nothing to make.
   *connect() {
     this.#client = new Client(this.#world);
   }

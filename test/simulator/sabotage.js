@@ -27,7 +27,7 @@ export const SABOTAGES = {
   ),
   'retry-failed-syncs': sabotage(
     5,
-    'errors',
+    'failed-syncs',
     'partition/counted-device',
     /this\.#device\.sync\(\);/,
     'try { $& } catch { $& }',

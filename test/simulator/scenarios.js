@@ -129,6 +129,7 @@ export const SCENARIOS = {
   'large-cuts': lifeWith({ ...ONE, large: true, partition: { ...PLAIN, journal: 'metadata' } }, { powerCut: 1 }),
   superblocks: lifeWith({ ...ONE, actors: 1, partition: PLAIN }, { superblockCut: 1 }),
   recoveries: lifeWith({ ...ONE, actors: 1, migrator: false, partition: PLAIN }, { relapse: 1 }),
+  'failed-syncs': lifeWith({ ...ONE, actors: 1, migrator: false, partition: PLAIN }, { failedSync: 1 }),
   errors: lifeWith({ partition: PLAIN }, { ioError: 1 }),
   full: lifeWith({ ...ONE, actors: 1, partition: { mirrored: false, capacityBlocks: 200 } }, { fill: 1, powerCut: 4 }),
   across: lifeWith({ partitions: 3, rivals: true, partition: PLAIN, mix: ACROSS }, { powerCut: 3, threadDeath: 1 }),

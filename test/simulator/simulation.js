@@ -177,7 +177,7 @@ export class Simulation {
     const { world } = this;
     for (const actor of this.actors) world.run(actor.clear());
     for (const client of this.clients) client.disconnect();
-    world.idle(4000);
+    world.idle(20_000);
     for (const { name, partition } of world.nodes) {
       const { storage, inodes, intents, space } = partition.engine.state;
       const { liveBlocks, freeBlocks, retiredBlocks, geometry } = storage.allocator;

@@ -71,7 +71,9 @@ class Channel {
     const { node } = this;
     const [bytes] = this.requests;
     const call = readCall(new Decoder(bytes, false));
+    const { state } = node.partition.engine;
     const isServed = node.partition.handle(this, call);
+    if (node.partition.engine.state !== state) node.stirred();
     this.blocked = !isServed && this.sender === undefined;
     if (this.blocked) return;
     if (!isServed) this.fail(call, lockedOut());
