@@ -73,7 +73,7 @@ export default defineBenchmark({
     const figures = await run.keepingOpen(openers, async (shops) => {
       const trials = mapValues(SETUPS, ({ shop: name, writerIn }) => async () => {
         const { mount, visit } = shops[name];
-        const serve = () => visit.atLoad(load, seconds);
+        const serve = () => visit.atLoad(load, Math.ceil(load * seconds));
         if (writerIn === undefined) return { ...serve(), writer: 0 };
         const path = `${mount.root}/${writerIn}/stream`;
         const outcome = await threads.on(mount, () => besideWriter(threads, { ...writer, path }, serve));

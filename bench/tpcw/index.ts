@@ -18,10 +18,10 @@ export default defineBenchmark({
     shop: shopSettings,
     cache: size,
     loads: z.array(positive),
-    secondsAtEachLoad: positive,
+    transactionsAtEachLoad: count,
     transactionsFlatOut: count,
   }),
-  async run({ shop, cache, loads, secondsAtEachLoad, transactionsFlatOut }, run) {
+  async run({ shop, cache, loads, transactionsAtEachLoad, transactionsFlatOut }, run) {
     const image = await buildImage(run, (database) => populate(database, shop));
     const mounts = { bladefs: mountStore({ partitions: 1, cacheBytes: cache }), 'node:fs': mountHost };
     function compareShops(label: string, gatherWrites: boolean, measure: Measure) {
@@ -66,7 +66,7 @@ export default defineBenchmark({
       const figures = await compareShops('rising load', true, async (visit, mount) => {
         const outcome: Record<string, number> = {};
         for (const load of loads) {
-          const { mean, p99 } = visit.atLoad(load, secondsAtEachLoad);
+          const { mean, p99 } = visit.atLoad(load, transactionsAtEachLoad);
           Object.assign(outcome, { [`mean ${load}`]: mean, [`p99 ${load}`]: p99 });
         }
         await mount.settle();

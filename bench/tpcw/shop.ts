@@ -12,6 +12,8 @@ export const shopSettings = z.strictObject({
   items: count,
   customers: count,
   sqliteCache: size,
+  /** The length of SQLite's log at which it checkpoints. Every timed span should see several checkpoints. */
+  checkpointPages: count,
   warmUpTransactions: count,
   mix: z
     .strictObject({ browse: weight, cart: weight, order: weight })

@@ -28,9 +28,9 @@ export class Visit {
   }
 
   /** Transactions arrive on a schedule. One that finds the shop still busy counts its wait, so a stall is not hidden. */
-  atLoad(perSecond: number, seconds: number): { mean: number; p99: number } {
+  atLoad(perSecond: number, transactions: number): { mean: number; p99: number } {
     const startMs = performance.now();
-    const responsesMs = Array.from({ length: Math.ceil(perSecond * seconds) }, (_, index) => {
+    const responsesMs = Array.from({ length: transactions }, (_, index) => {
       let arrivalMs = startMs + (index * 1000) / perSecond;
       if (performance.now() < arrivalMs) {
         Atomics.wait(neverSignalled, 0, 0, arrivalMs - performance.now());
@@ -72,6 +72,7 @@ export function openShop(open: OpenMount, { image, shop, gatherWrites = true, pl
     const path = `${root}/shop.db`;
     await installImage(fs, path, image);
     const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: shop.sqliteCache, gatherWrites });
+    database.exec(`PRAGMA wal_autocheckpoint = ${shop.checkpointPages}`);
     const visit = new Visit(database, shop);
     visit.flatOut(shop.warmUpTransactions);
     await mount.settle();

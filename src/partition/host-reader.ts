@@ -13,7 +13,7 @@ import { type Arena, Header } from '../cache/arena.js';
 /** 64 KiB at any offset. Longer reads are worth the worker's while, and would hold the event loop. */
 export const MAX_HOST_BLOCKS = 17;
 /** One miss in this many goes to the worker, so that the blocks which are missed often end up in the cache. */
-const ADMIT_EVERY = 32;
+const ADMIT_EVERY = 128;
 /** Misses left to the worker once the host has lacked a block: cold reads need its scheduler and its readahead. */
 const MISSES_WHEN_COLD = 64;
 

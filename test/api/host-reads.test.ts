@@ -54,7 +54,7 @@ test('a modelled disk is never read around', async () => {
 
 test('a block that is missed often gets into the cache', async () => {
   const { read, stats } = await overfullStore();
-  for (let times = 0; times < 1000; times++) read(MIB, BLOCK);
+  for (let times = 0; times < 4000; times++) read(MIB, BLOCK);
   const { misses } = (await stats()).cache;
   read(MIB, BLOCK);
   expect((await stats()).cache.misses).toBe(misses);
