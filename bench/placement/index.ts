@@ -35,6 +35,8 @@ const PUBLISHED = {
 };
 /** Up to here every tier has room for its share, and migration must reach the best layout exactly. */
 const ROOMY_FILL = 0.5;
+/** Each change of wishes is synced, and these share their syncs. */
+const SETTERS = 64;
 
 const percent = (share: number): number => share * 100;
 
@@ -83,16 +85,24 @@ class Experiment {
     return percent(bestMatched(demands, spaces));
   }
 
-  /** In MiB/s, until everything is synced. */
+  /** In MiB/s, until everything is synced. The callers make each directory when they first need it. */
   async #fill(store: Store, withQos: boolean): Promise<number> {
     const { directories, files } = this.#tree;
+    const { callers } = this.#scenario;
     const fs = store.fs.promises;
-    const seconds = await secondsOf(async () => {
-      for (const directory of directories)
-        await fs.mkdir(directory.path, { qos: withQos ? this.#wishOf(directory, 0) : undefined });
-      await drive({ callers: this.#scenario.callers, count: files.length }, (index) =>
-        fs.writeFile(files[index].path, valueAt(index, files[index].sizeBytes)),
+    const made: Promise<unknown>[] = [];
+    const make = (directory: TreeDirectory): Promise<unknown> => {
+      made[directory.index] ??= Promise.resolve(directory.parent && make(directory.parent)).then(() =>
+        fs.mkdir(directory.path, { qos: withQos ? this.#wishOf(directory, 0) : undefined }),
       );
+      return made[directory.index];
+    };
+    const seconds = await secondsOf(async () => {
+      await drive({ callers, count: files.length }, async (index) => {
+        await make(files[index].directory);
+        await fs.writeFile(files[index].path, valueAt(index, files[index].sizeBytes));
+      });
+      await drive({ callers, count: directories.length }, (index) => make(directories[index]));
       await store.sync();
     });
     return files.reduce((sum, { sizeBytes }) => sum + sizeBytes, 0) / MIB / seconds;
@@ -100,8 +110,10 @@ class Experiment {
 
   async #setWishes(store: Store, shift: number): Promise<void> {
     const { directories, files } = this.#tree;
-    for (const directory of directories) await store.qos.set(directory.path, this.#wishOf(directory, shift));
-    for (const { path, directory } of files) await store.qos.set(path, this.#wishOf(directory, shift));
+    const all = [...directories.map((directory) => ({ path: directory.path, directory })), ...files];
+    await drive({ callers: SETTERS, count: all.length }, (index) =>
+      store.qos.set(all[index].path, this.#wishOf(all[index].directory, shift)),
+    );
   }
 
   async #verify(store: Store): Promise<void> {

@@ -14,6 +14,8 @@ export interface TreeDirectory {
   path: string;
   /** Counts directories in the order of creation; the tier that it wants follows from it. */
   index: number;
+  /** Absent under the root. */
+  parent: TreeDirectory | undefined;
 }
 
 export interface TreeFile {
@@ -54,13 +56,18 @@ export function generateTree(seed: number, totalBytes: number, maxFileBytes: num
   }
 
   // A directory becomes a parent in proportion to its subdirectories plus two, so it is listed that many times.
-  const root = { path: '', depth: 0 };
+  const root = { path: '', depth: 0, index: -1 };
   const parents = [root, root];
   const directories: TreeDirectory[] = [];
   const byDepth: TreeDirectory[][] = [];
   for (let index = 0; index < sizes.length / FILES_PER_DIRECTORY; index++) {
     const parent = pick(parents);
-    const directory = { path: `${parent.path}/d${index}`, depth: parent.depth + 1, index };
+    const directory: TreeDirectory & typeof root = {
+      path: `${parent.path}/d${index}`,
+      depth: parent.depth + 1,
+      index,
+      parent: directories[parent.index],
+    };
     parents.push(parent, directory, directory);
     directories.push(directory);
     byDepth[parent.depth] ??= [];
