@@ -224,7 +224,7 @@ export class Engine {
       const contents = new Contents(storage, queries);
       const locks = new Locks(storage.cache, holds.frozen);
       const inodes = new Inodes(storage, queries, contents, holds, locks);
-      const space = new Space(storage, contents, inodes, identity.name);
+      const space = new Space(storage, contents, inodes, identity);
       const state: State = { storage, queries, contents, inodes, locks, space, holds, owner };
       const steps = new Steps(state);
       const checks = new Checks(storage, this.device);

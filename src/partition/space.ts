@@ -4,8 +4,8 @@
  * Transactions that add data must leave a reserve. Those that free space may use it, and so may checkpoints, so a full
  * partition can always be emptied.
  */
-import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { nodeError } from '../protocol/frames.js';
 import type { Contents } from './contents.js';
 import type { Inodes } from './inodes.js';
 import { INLINE_BYTES } from './records.js';
@@ -33,15 +33,15 @@ export class Space {
   readonly #storage: Storage;
   readonly #contents: Contents;
   readonly #inodes: Inodes;
-  readonly #name: string;
+  readonly #partition: { id: number; name: string };
   /** What the last refused transaction asked for, until one is admitted. */
   #refusedBlocks = 0;
 
-  constructor(storage: Storage, contents: Contents, inodes: Inodes, name: string) {
+  constructor(storage: Storage, contents: Contents, inodes: Inodes, partition: { id: number; name: string }) {
     this.#storage = storage;
     this.#contents = contents;
     this.#inodes = inodes;
-    this.#name = name;
+    this.#partition = partition;
   }
 
   /** Blocks that are free, or will be after a checkpoint, in the space taken from the host so far. */
@@ -77,7 +77,7 @@ export class Space {
     if (!this.makeRoom(needed)) {
       this.#refusedBlocks = blocks;
       const cause = needed > allocator.totalBlocks - allocator.liveBlocks ? 'is full' : 'cannot grow: its disk is full';
-      throw coded('ENOSPC', `partition '${this.#name}' ${cause}`);
+      throw nodeError('ENOSPC', `partition '${this.#partition.name}' ${cause}`, 0, this.#partition.id);
     }
     if (!frees) this.#refusedBlocks = 0;
   }

@@ -27,7 +27,7 @@ const REQUESTS = TYPES.map((type) => messages[type].request as Codec<unknown>);
 
 export type Call = { [T in MessageType]: { id: number; type: T; issuedMs: number; request: Request<T> } }[MessageType];
 
-/** ESTALE names the inode that is not there; EMOVED also names its new partition. */
+/** ESTALE names the inode that is not there; EMOVED also names its new partition, and ENOSPC the full one. */
 export interface NodeError extends CodedError {
   ino: number;
   partition: number;
@@ -79,5 +79,5 @@ export function readReply<T extends MessageType>(input: Decoder, type: T): Reply
   u32.read(input);
   if (!flag.read(input)) return messages[type].reply.read(input) as Reply<T>;
   const { code, message, ino, partition } = failure.read(input);
-  throw ino === 0 ? coded(code, message) : nodeError(code, message, ino, partition);
+  throw ino === 0 && code !== 'ENOSPC' ? coded(code, message) : nodeError(code, message, ino, partition);
 }

@@ -4,6 +4,7 @@ import { codeOf } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import { type Future, type Op, spawn, wait, waitAll } from '../base/op.js';
 import { MISS } from '../partition/cache-reader.js';
+import type { NodeError } from '../protocol/frames.js';
 import type { Detail, Reply, Request } from '../protocol/messages.js';
 import type { Durability, Inode, Kind, NodeRef } from '../protocol/nodes.js';
 import type { Transport } from '../runtime/transport.js';
@@ -140,7 +141,21 @@ export class Files {
   }
 
   *change(node: NodeRef, change: Omit<Request<'change'>, 'ino'>): Op {
-    yield* call(this.#transport, node, 'change', { ...change, ino: node.ino });
+    yield* this.withRoom([node], () => call(this.#transport, node, 'change', { ...change, ino: node.ino }));
+  }
+
+  /** Runs what makes these inodes' records grow. If it finds no room, it is run again once they have spilled. */
+  *withRoom<T>(nodes: NodeRef[], attempt: () => Op<T>): Op<T> {
+    const before = nodes.map(({ partition }) => partition);
+    try {
+      return yield* attempt();
+    } catch (error) {
+      if (codeOf(error) !== 'ENOSPC') throw error;
+      for (const node of nodes)
+        if (node.partition === (error as NodeError).partition) yield* this.#spills.makeRoom(node, 0);
+      if (nodes.every(({ partition }, index) => partition === before[index])) throw error;
+    }
+    return yield* attempt();
   }
 
   /** Makes all that has been done to the file survive a power cut. */

@@ -142,6 +142,13 @@ class KeyTransaction {
     yield* this.#stageAll(large, (write) => placesFor(session, write));
     let attempts = 0;
     const attempt = (): Op<Committed> => this.#attempt(attempts++ > 0 || session.watched);
+    const shards = [...new Set(this.#writes.map(({ shard }) => shard.node))];
+    return yield* session.files.withRoom([...shards, ...this.staged.values()], () => this.#commitAnywhere(attempt));
+  }
+
+  /** Values that find no room beside their names are staged elsewhere. */
+  *#commitAnywhere(attempt: () => Op<Committed>): Op<Committed> {
+    const session = this.#session;
     try {
       return yield* session.retrying(attempt);
     } catch (error) {

@@ -82,17 +82,18 @@ export class Names {
     const goesRound = turn !== undefined || (wanted.kind === Kind.directory && dir.ino === ROOT_INO);
     const nextTurn = goesRound ? () => turn ?? transport.nextTurn() : undefined;
     const sizeBytes = wanted.sizeBytes ?? wanted.content?.length ?? 0;
-    const partitions = partitionsFor(transport, policy, dir.partition, sizeBytes, nextTurn);
-    return yield* onFirstWithRoom(partitions, (partition) =>
-      partition === dir.partition
-        ? this.#createBeside(dir, name, wanted, policy)
-        : this.#createOn(partition, dir, name, wanted, policy),
+    return yield* this.#files.withRoom([dir], () =>
+      onFirstWithRoom(partitionsFor(transport, policy, dir.partition, sizeBytes, nextTurn), (partition) =>
+        partition === dir.partition
+          ? this.#createBeside(dir, name, wanted, policy)
+          : this.#createOn(partition, dir, name, wanted, policy),
+      ),
     );
   }
 
   *link(dir: NodeRef, name: ByteString, { partition, ino, kind }: Entry): Op {
     const entry = { partition, ino, kind, expiresAtMs: 0 };
-    yield* this.#bindNew(dir, name, entry, false);
+    yield* this.#files.withRoom([dir], () => this.#bindNew(dir, name, entry, false));
   }
 
   *remove(dir: NodeRef, name: ByteString, entry: Entry): Op {
@@ -111,7 +112,7 @@ export class Names {
       ...guards.map((guard): Step => ({ type: 'guard', ...guard })),
     ];
     if (replaced !== undefined) steps.push({ type: 'link', node: replaced, delta: -1 });
-    yield* transact(this.#transport, steps, false);
+    yield* this.#files.withRoom([toDir], () => transact(this.#transport, steps, false));
   }
 
   *#createBeside(dir: NodeRef, name: ByteString, wanted: NewName, policy: ByteString): Op<NodeRef> {

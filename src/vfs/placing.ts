@@ -50,7 +50,7 @@ export function partitionsFor(
   });
 }
 
-/** Tries each partition in turn for as long as they are full. The error is that of the first. */
+/** Tries each partition in turn for as long as they are full. The error is that of the last that was. */
 export function onFirstWithRoom<T>(partitions: number[], attempt: (partition: number) => Op<T>): Op<T> {
   return partitions.length === 1 ? attempt(partitions[0]) : onEachInTurn(partitions, attempt);
 }
@@ -64,7 +64,7 @@ function* onEachInTurn<T>(partitions: number[], attempt: (partition: number) => 
       if (codeOf(error) === NO_PARTITION) continue;
       if (full === undefined && codeOf(error) !== 'ENOSPC') throw error;
       if (codeOf(error) !== 'ENOSPC' && codeOf(error) !== 'EIO' && codeOf(error) !== 'ECORRUPT') throw error;
-      full ??= error;
+      if (codeOf(error) === 'ENOSPC') full = error;
     }
   }
   throw full ?? coded('EAGAIN', 'the partition was removed meanwhile');

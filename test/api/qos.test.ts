@@ -11,7 +11,7 @@ import {
   tieredStore,
   whereIs,
 } from '../qos/fixtures.js';
-import { codeOfRejection, KIB, MIB, smallPartitions, temporaryStore } from '../support.js';
+import { codeOfRejection, collect, KIB, MIB, smallPartitions, temporaryStore } from '../support.js';
 
 describe('wishes', () => {
   test('are inherited at creation, changed later, and kept across a reopening', async () => {
@@ -170,6 +170,32 @@ describe('when the best partition is full', () => {
       expect(await whereIs(store, `/b/${key}`)).toBe('balanced');
     }
     expect((await bucket.head('y')).metadata).toEqual({ key: 'y' });
+    await expectSound(store);
+  });
+
+  test('a directory that outgrows it moves too, and wishes can still be changed', async () => {
+    const { store, fsp } = await tieredStore({ fast: '2MiB' });
+    const bucket = await store.bucket('b', { qos: FAST });
+    await fsp.mkdir('/d', { qos: FAST });
+    await fsp.writeFile('/d/old', 'x');
+    await fsp.mkdir('/pinned', { partition: 'fast' });
+    const keyOf = (index: number) => String(index).padEnd(200, '.');
+    const batch = (from: number) =>
+      bucket.batch(Array.from({ length: 100 }, (_, i) => ({ type: 'put', key: keyOf(from + i), value: 'v' })));
+    let count = 0;
+    for (; (await whereIs(store, '/b')) === 'fast'; count += 100) await batch(count);
+    for (const end = count + 300; count < end; count += 100) await batch(count);
+    expect(await whereIs(store, '/b')).toBe('balanced');
+    expect(await collect(bucket.list())).toHaveLength(count);
+
+    const filler = await fsp.open('/pinned/filler', 'a');
+    while ((await codeOfRejection(filler.write(Buffer.alloc(4 * KIB)))) !== 'ENOSPC');
+    for (let i = 0; (await codeOfRejection(fsp.writeFile(`/pinned/${keyOf(i)}`, ''))) !== 'ENOSPC'; i++);
+    await filler.close();
+    await store.qos.set('/d/old', { ...FAST, colour: 1 });
+    for (let i = 0; i < 50; i++) await fsp.writeFile(`/d/${keyOf(i)}`, 'x');
+    expect([await whereIs(store, '/d'), await whereIs(store, '/pinned')]).toEqual(['balanced', 'fast']);
+    expect(await store.qos.get('/d/old')).toHaveProperty('colour', 'medium');
     await expectSound(store);
   });
 

@@ -1,4 +1,4 @@
-/** Moves a growing file off a full partition, to the next best that has room for it. A pinned file stays. */
+/** Moves a growing file or directory off a full partition, to the next best that has room. A pinned one stays. */
 import { codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Future, type Op, spawn, wait } from '../../base/op.js';
