@@ -28,6 +28,7 @@ export class Migrator {
 
   *connect() {
     this.#client = new Client(this.#world);
+    yield* this.#client.session.pause();
   }
 
   disconnect() {
