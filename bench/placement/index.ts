@@ -33,7 +33,7 @@ const PUBLISHED = {
   qos: { matched: 81.7, under: 6.1 },
   speed: 0.37,
 };
-/** Up to here every tier has room for its share, and migration must reach the best layout exactly. */
+/** Up to here the target is the best layout exactly, which whole files can reach only if no tier overflows. */
 const ROOMY_FILL = 0.5;
 /** Each change of wishes is synced, and these share their syncs. */
 const SETTERS = 64;
