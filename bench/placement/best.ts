@@ -1,5 +1,5 @@
 /** The best layout that capacities allow, were files cut into blocks and placed with hindsight: a bound on any real one. */
-import type { QosLevels } from '#dist/protocol/config.js';
+import type { QosLevels } from '#dist/base/settings.js';
 import { cheapestLayout } from '#dist/qos/flows.js';
 import { levelOf } from '#dist/qos/score.js';
 

@@ -1,6 +1,6 @@
 /** The fields of config/bench/streams.json. */
 import { z } from 'zod';
-import type { IoClass } from '#dist/protocol/config.js';
+import type { IoClass } from '#dist/base/settings.js';
 import { count, positive, size } from '../harness/scenario.js';
 
 export const scenario = z.strictObject({

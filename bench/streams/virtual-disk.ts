@@ -1,9 +1,9 @@
 /** Runs the real schedulers and gate over one modelled disk in virtual time, with readers in place of the engine. */
 import { VirtualClock } from '#dist/base/clock.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '#dist/base/limits.js';
+import type { DiskProfile, IoClass } from '#dist/base/settings.js';
 import type { Device } from '#dist/device/device.js';
 import { type DiskModel, ModelDevice, modelProfile } from '#dist/device/model.js';
-import type { DiskProfile, IoClass } from '#dist/protocol/config.js';
 import { GatedDevice } from '#dist/scheduler/gated-device.js';
 import type { RequestQueue } from '#dist/scheduler/lane.js';
 import { IoMemory } from '#dist/scheduler/memory.js';

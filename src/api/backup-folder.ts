@@ -9,8 +9,8 @@ import { dirname, join } from 'node:path';
 import { asBuffer } from '../base/bytes.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import type { PartitionConfig, StoreConfig } from '../base/settings.js';
 import { decodeSuperblock, encodeSuperblock, SUPERBLOCKS } from '../partition/superblock.js';
-import type { PartitionConfig, StoreConfig } from '../protocol/config.js';
 import { encodeManifest, manifestPath, UNFINISHED_BACKUP } from './manifest.js';
 
 /** One long flush at the end would hold up the store's own syncs, if the copy is on its disk. */

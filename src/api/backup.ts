@@ -2,7 +2,7 @@
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { type Op, wait, waitAll } from '../base/op.js';
-import type { StoreConfig } from '../protocol/config.js';
+import type { StoreConfig } from '../base/settings.js';
 import type { Reply } from '../protocol/messages.js';
 import type { Meeting } from '../runtime/meeting.js';
 import type { Transport } from '../runtime/transport.js';

@@ -4,8 +4,8 @@ import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { codeOf } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import type { StoreConfig } from '../base/settings.js';
 import { decodeSuperblock, RING_BLOCK } from '../partition/superblock.js';
-import type { StoreConfig } from '../protocol/config.js';
 import { mustBe } from './shapes.js';
 
 /** Gives the absolute path. */

@@ -4,7 +4,7 @@
  */
 import { coded } from '../base/errors.js';
 import { Future, type Op } from '../base/op.js';
-import type { StoreConfig } from '../protocol/config.js';
+import type { StoreConfig } from '../base/settings.js';
 import { deliveredBy } from '../qos/score.js';
 import type { Control } from '../runtime/control.js';
 import type { Session } from '../vfs/session.js';

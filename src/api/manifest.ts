@@ -3,7 +3,7 @@ import { closeSync, fsyncSync, openSync, readFileSync, renameSync, rmSync, write
 import { dirname, join, resolve, sep } from 'node:path';
 import { checksum } from '../base/checksum.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
-import type { StoreConfig } from '../protocol/config.js';
+import type { StoreConfig } from '../base/settings.js';
 
 export const MANIFEST_NAME = 'bladefs.json';
 const FORMAT_VERSION = 1;

@@ -1,8 +1,8 @@
 /** The options of `open`, partitions, QoS and views: their public types, their checks and their JSON Schema. */
 import { coded } from '../base/errors.js';
 import { MAX_PARTITIONS } from '../base/limits.js';
+import type { IoClass, QosLevels } from '../base/settings.js';
 import { GIB, KIB, MIB } from '../base/units.js';
-import type { IoClass, QosLevels } from '../protocol/config.js';
 import { LEVEL_NAMES, STANDARD_ATTRIBUTES } from '../qos/score.js';
 import type { Checked, JsonSchema, Shape } from './shapes.js';
 import { checkKeys, described, dictionary, flag, list, mustBe, number, object, oneOf, size, text } from './shapes.js';

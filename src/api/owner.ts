@@ -3,7 +3,7 @@ import { closeSync, openSync, rmSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { coded, codeOf } from '../base/errors.js';
 import { trimHeap, tryLock } from '../base/libc.js';
-import type { StoreConfig } from '../protocol/config.js';
+import type { StoreConfig } from '../base/settings.js';
 import { Control } from '../runtime/control.js';
 import { Host } from '../runtime/host.js';
 import { discardDevices, makeFolders, syncParents } from './folder.js';

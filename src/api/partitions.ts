@@ -6,8 +6,8 @@
 import { statSync } from 'node:fs';
 import { coded } from '../base/errors.js';
 import { wait } from '../base/op.js';
+import type { PartitionConfig, StoreConfig } from '../base/settings.js';
 import { formatSize } from '../base/units.js';
-import type { PartitionConfig, StoreConfig } from '../protocol/config.js';
 import { Status } from '../runtime/control.js';
 import { Host } from '../runtime/host.js';
 import { drain } from '../vfs/moving/drain.js';

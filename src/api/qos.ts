@@ -1,5 +1,5 @@
 /** `store.qos`: what data wants, what tiers deliver, how well the two match, and moving data so that they do. */
-import type { QosLevels } from '../protocol/config.js';
+import type { QosLevels } from '../base/settings.js';
 import { decodePolicy } from '../qos/policy.js';
 import type { QosReport } from '../qos/report.js';
 import { namedLevels } from '../qos/score.js';

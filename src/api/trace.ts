@@ -1,7 +1,7 @@
 /** `trace`: has every partition record its requests and device calls, and gathers what they recorded. */
 import { coded } from '../base/errors.js';
 import { type Op, wait, waitAll } from '../base/op.js';
-import type { PartitionConfig } from '../protocol/config.js';
+import type { PartitionConfig } from '../base/settings.js';
 import type { IoEvent, IoTrace } from '../protocol/io-trace.js';
 import { decodeTrace, MAX_TRACE_RECORDS, TraceKind, type TraceRecord } from '../scheduler/trace.js';
 import type { Session } from '../vfs/session.js';

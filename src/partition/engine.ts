@@ -12,9 +12,9 @@
 import type { Clock } from '../base/clock.js';
 import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
 import { Future } from '../base/op.js';
+import type { JournalMode } from '../base/settings.js';
 import type { Arena } from '../cache/arena.js';
 import type { Device } from '../device/device.js';
-import type { JournalMode } from '../protocol/config.js';
 import type { Call } from '../protocol/frames.js';
 import type { Link } from '../protocol/link.js';
 import type { PartitionState } from '../protocol/stats.js';

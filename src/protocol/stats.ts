@@ -1,5 +1,5 @@
 /** The counters and latencies that `stats()` gives. Plain JSON; counters run from the start of a partition's worker. */
-import type { IoClass } from './config.js';
+import type { IoClass } from '../base/settings.js';
 
 /** `fenced`: a sync failed, and it stays out of service until the store is reopened. `failed`: it is being retried. */
 export type PartitionState = 'ready' | 'full' | 'fenced' | 'corrupt' | 'failed';

@@ -5,7 +5,7 @@
 import { type ByteString, fromByteString, toByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_POLICY_BYTES } from '../base/limits.js';
-import type { QosLevels, StoreConfig } from '../protocol/config.js';
+import type { QosLevels, StoreConfig } from '../base/settings.js';
 
 export interface Policy {
   /** A partition's id. The pin lapses when that partition is removed. */

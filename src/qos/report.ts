@@ -1,5 +1,5 @@
 /** Adds up how well blocks are placed: by store, partition, container and attribute. */
-import type { QosLevels, StoreConfig } from '../protocol/config.js';
+import type { QosLevels, StoreConfig } from '../base/settings.js';
 import {
   attributeCost,
   blockCost,

@@ -1,5 +1,5 @@
 /** Relative QoS: what it costs to keep a block on a partition that delivers other levels than it wants. */
-import type { PartitionConfig, QosLevels, Scoring, StoreConfig } from '../protocol/config.js';
+import type { PartitionConfig, QosLevels, Scoring, StoreConfig } from '../base/settings.js';
 
 export const LEVEL_NAMES: readonly string[] = ['low', 'medium', 'high'];
 export const STANDARD_ATTRIBUTES: readonly string[] = ['read', 'write', 'reliability'];

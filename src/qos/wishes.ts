@@ -1,5 +1,5 @@
 /** Turns policies into what the planner works with: whole-number costs by partition, with pins and drains folded in. */
-import type { StoreConfig } from '../protocol/config.js';
+import type { StoreConfig } from '../base/settings.js';
 import type { Wishes } from './planner.js';
 import { livePin, type Policy } from './policy.js';
 import { attributeCost, blockCost, deliveredBy, levelOf } from './score.js';

@@ -1,7 +1,7 @@
 /** The transport of a client in the store's own process. */
 import { realClock } from '../base/clock.js';
 import type { Future, Op } from '../base/op.js';
-import type { StoreConfig } from '../protocol/config.js';
+import type { StoreConfig } from '../base/settings.js';
 import { STORE_STREAM, StreamTable } from '../scheduler/streams.js';
 import { broadcast, listen } from './broadcast.js';
 import type { Role } from './channel.js';

@@ -4,7 +4,7 @@ import { availableParallelism } from 'node:os';
 import { threadId as nodeThreadId } from 'node:worker_threads';
 import { assert } from '../base/errors.js';
 import { MAX_PARTITION_IDS } from '../base/limits.js';
-import type { StoreConfig } from '../protocol/config.js';
+import type { StoreConfig } from '../base/settings.js';
 import { IO_MEMORY_BYTES, IoMemory } from '../scheduler/memory.js';
 import { Doorbell } from './doorbell.js';
 import { Meeting } from './meeting.js';

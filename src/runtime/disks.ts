@@ -1,7 +1,8 @@
 /** The disks under a store's partitions, as the schedulers know them. */
+
+import type { PartitionConfig } from '../base/settings.js';
 import { DISK_MODELS, modelProfile } from '../device/model.js';
 import { physicalDiskOf } from '../device/physical-disk.js';
-import type { PartitionConfig } from '../protocol/config.js';
 import type { DiskDescription } from '../scheduler/admission.js';
 import { diskId } from '../scheduler/costs.js';
 

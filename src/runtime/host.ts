@@ -2,7 +2,7 @@
 import { fileURLToPath } from 'node:url';
 import { Piscina } from 'piscina';
 import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
-import type { PartitionConfig } from '../protocol/config.js';
+import type { PartitionConfig } from '../base/settings.js';
 import { type Control, Status } from './control.js';
 import { threadId } from './threads.js';
 import type { StartTask, TaskFailure } from './worker.js';

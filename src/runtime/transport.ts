@@ -2,8 +2,8 @@
 import type { ByteString } from '../base/bytes.js';
 import type { Clock } from '../base/clock.js';
 import type { Future, Op } from '../base/op.js';
+import type { IoClass, StoreConfig } from '../base/settings.js';
 import type { CacheReader } from '../partition/cache-reader.js';
-import type { IoClass, StoreConfig } from '../protocol/config.js';
 import type { Link } from '../protocol/link.js';
 
 /** Something that happened to the file `ino`, and the path to it from the store's root: each name in its directory. */

@@ -2,7 +2,7 @@
  * What one stream has had of one disk: its token bucket, and its virtual time for fair sharing. Both are in shared
  * memory, so a stream that uses several partitions of the disk is still counted once.
  */
-import type { IoClass } from '../protocol/config.js';
+import type { IoClass } from '../base/settings.js';
 import { Account, accountAt, Disk, diskAt, type IoMemory, slotOf } from './memory.js';
 
 /** The order of service. Within a tier the lower key goes first: a deadline if reserved, else a virtual time. */

@@ -6,8 +6,8 @@
  * the one request that may be in the way fit into the time available (the usual test for earliest deadline first).
  */
 import { coded } from '../base/errors.js';
+import type { DiskProfile } from '../base/settings.js';
 import { MIB } from '../base/units.js';
-import type { DiskProfile } from '../protocol/config.js';
 import { DiskCosts } from './costs.js';
 
 /** The rest is left for metadata, checkpoints and the streams without a reservation. */

@@ -1,8 +1,8 @@
 /** What work costs on a disk, and the sizes and delays that the scheduler derives from that. */
 import { crc32 } from 'node:zlib';
 import { PIECE_BYTES } from '../base/limits.js';
+import type { DiskProfile } from '../base/settings.js';
 import { MIB } from '../base/units.js';
-import type { DiskProfile } from '../protocol/config.js';
 
 /** Stands in for a disk that was never profiled. Only the ratios between its figures matter to fairness. */
 const TYPICAL_FLASH: DiskProfile = {

@@ -1,6 +1,6 @@
 /** The scheduler's knowledge of one queue of requests: its rank, the call at its head, and its habits. */
 import { BLOCK_BYTES } from '../base/limits.js';
-import type { IoClass } from '../protocol/config.js';
+import type { IoClass } from '../base/settings.js';
 import { type StreamAccount, Tier } from './account.js';
 import type { DiskCosts } from './costs.js';
 import type { Passenger } from './elevator.js';

@@ -12,7 +12,7 @@
  * without ranking, charging or a seat at the gate, until another lane has a request or another stream uses the disk.
  */
 import type { Clock } from '../base/clock.js';
-import type { DiskProfile } from '../protocol/config.js';
+import type { DiskProfile } from '../base/settings.js';
 import { StreamAccount, Tier } from './account.js';
 import { Chooser } from './chooser.js';
 import { DiskCosts } from './costs.js';

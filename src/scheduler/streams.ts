@@ -1,6 +1,6 @@
 /** The table of a store's open streams and their I/O classes, which every thread can read and change. */
 import { coded } from '../base/errors.js';
-import type { IoClass } from '../protocol/config.js';
+import type { IoClass } from '../base/settings.js';
 import { admit, type DiskDescription, type Reservation } from './admission.js';
 import {
   Account,

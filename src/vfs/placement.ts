@@ -1,6 +1,6 @@
 /** Where a new inode goes: its pin, the best QoS score with room, the next in turn under the root, or its parent's. */
 import { coded } from '../base/errors.js';
-import type { QosLevels, StoreConfig } from '../protocol/config.js';
+import type { QosLevels, StoreConfig } from '../base/settings.js';
 import { livePin, type Policy } from '../qos/policy.js';
 import { blockCost, deliveredBy } from '../qos/score.js';
 

@@ -2,7 +2,7 @@
 import type { ByteString } from '../base/bytes.js';
 import { coded, codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
-import type { QosLevels } from '../protocol/config.js';
+import type { QosLevels } from '../base/settings.js';
 import { NO_PARTITION } from '../protocol/locate.js';
 import { decodePolicy, encodePolicy } from '../qos/policy.js';
 import type { Transport } from '../runtime/transport.js';

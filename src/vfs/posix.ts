@@ -3,7 +3,7 @@ import type { ByteString } from '../base/bytes.js';
 import { codeOf } from '../base/errors.js';
 import { MAX_PATH_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
-import type { QosLevels } from '../protocol/config.js';
+import type { QosLevels } from '../base/settings.js';
 import { Kind, type NodeRef } from '../protocol/nodes.js';
 import {
   announce,

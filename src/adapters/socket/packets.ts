@@ -6,6 +6,7 @@
 import { readFileSync } from 'node:fs';
 import { checksum } from '../../base/checksum.js';
 import { MAX_BATCH_BYTES, MAX_KEY_BYTES } from '../../base/limits.js';
+import type { StoreConfig } from '../../base/settings.js';
 import {
   byteString,
   type Decoded,
@@ -21,7 +22,6 @@ import {
   union,
   whole,
 } from '../../protocol/codec.js';
-import type { StoreConfig } from '../../protocol/config.js';
 import { messages } from '../../protocol/messages.js';
 
 /** The largest request is a batch, with its steps and the values that it carries. */

@@ -3,7 +3,7 @@ import { serialize } from 'node:v8';
 import { realClock } from '../../base/clock.js';
 import { coded } from '../../base/errors.js';
 import { type Future, type Op, wait } from '../../base/op.js';
-import type { StoreConfig } from '../../protocol/config.js';
+import type { StoreConfig } from '../../base/settings.js';
 import type { MessageType, Reply, Request } from '../../protocol/messages.js';
 import { PendingCall, storeClosed } from '../../runtime/caller-end.js';
 import { clientPump } from '../../runtime/client-pump.js';

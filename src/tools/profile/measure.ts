@@ -1,10 +1,10 @@
 /** Times reads, writes and syncs on one device, and condenses them into the profile that the scheduler works from. */
 import type { Clock } from '../../base/clock.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../../base/limits.js';
+import type { DiskProfile } from '../../base/settings.js';
 import { KIB, MIB } from '../../base/units.js';
 import type { Device } from '../../device/device.js';
 import { alignedBuffer } from '../../device/file.js';
-import type { DiskProfile } from '../../protocol/config.js';
 
 const REQUEST_SIZES = [4 * KIB, 64 * KIB, PIECE_BYTES, MIB];
 const POSITIONS = { start: 0, middle: 0.5, end: 1 };

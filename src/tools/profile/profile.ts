@@ -1,9 +1,9 @@
 /** Profiles the disks of a store and proposes tier levels from how they compare. */
 import { setImmediate } from 'node:timers/promises';
 import { PIECE_BYTES } from '../../base/limits.js';
+import type { DiskProfile, PartitionConfig, QosLevels, StoreConfig } from '../../base/settings.js';
 import { MIB } from '../../base/units.js';
 import { physicalDiskOf } from '../../device/physical-disk.js';
-import type { DiskProfile, PartitionConfig, QosLevels, StoreConfig } from '../../protocol/config.js';
 import { engineBytesPerSecond } from './engine-rate.js';
 import { MEASURE_STEPS, type Measurement, measureDevice } from './measure.js';
 import { hostSubject, modelSubject } from './subjects.js';

@@ -6,7 +6,7 @@ import { open } from '../../api/open.js';
 import type { OpenOptions } from '../../api/options.js';
 import type { Store } from '../../api/store.js';
 import { coded } from '../../base/errors.js';
-import type { StoreConfig } from '../../protocol/config.js';
+import type { StoreConfig } from '../../base/settings.js';
 import { Copier, type Loss, type SalvageReport } from './copier.js';
 import { openDamaged } from './source.js';
 

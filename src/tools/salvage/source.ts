@@ -10,9 +10,9 @@ import { planConfig } from '../../api/plan-config.js';
 import type { Store } from '../../api/store.js';
 import { coded, codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
+import type { StoreConfig } from '../../base/settings.js';
 import { openFileDevice } from '../../device/file.js';
 import { decodeSuperblock, SUPERBLOCKS, type Superblock } from '../../partition/superblock.js';
-import type { StoreConfig } from '../../protocol/config.js';
 
 const EXTENSION = '.blade';
 

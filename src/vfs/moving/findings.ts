@@ -2,7 +2,7 @@
 import { codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Op, spawn, waitAll } from '../../base/op.js';
-import type { StoreConfig } from '../../protocol/config.js';
+import type { StoreConfig } from '../../base/settings.js';
 import { Kind, ROOT_INO } from '../../protocol/nodes.js';
 import { decodePolicy, livePin, type Policy } from '../../qos/policy.js';
 import { isMisplaced } from '../../qos/wishes.js';

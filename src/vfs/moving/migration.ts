@@ -1,7 +1,7 @@
 /** Migration: surveys a tree, plans, and moves, in rounds until one finds nothing to gain. */
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Future, type Op, spawn, waitAll } from '../../base/op.js';
-import type { StoreConfig } from '../../protocol/config.js';
+import type { StoreConfig } from '../../base/settings.js';
 import { Kind, ROOT_INO } from '../../protocol/nodes.js';
 import { type Item, type Move, planMoves, type Wishes } from '../../qos/planner.js';
 import { encodePolicy, type Policy } from '../../qos/policy.js';
