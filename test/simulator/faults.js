@@ -259,9 +259,10 @@ function fill(simulation) {
   if (random.chance(0.5)) {
     simulation.powerCut();
     recover(simulation);
-    client = connect();
+    client = undefined;
   }
   try {
+    client ??= connect();
     for (const key of world.run(client.keys())) world.run(client.delete(key, false));
   } catch (error) {
     throw new Violation(`a full partition cannot be emptied: ${error.code}: ${error.message}`);

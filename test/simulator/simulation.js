@@ -175,7 +175,7 @@ export class Simulation {
   /** Removes everything, even from a full partition, and requires that all space comes back. */
   requireNoLeak() {
     const { world } = this;
-    for (const actor of this.actors) world.run(actor.clear());
+    for (const actor of this.actors) this.#mustWork(actor.clear());
     for (const client of this.clients) client.disconnect();
     world.idle(20_000);
     for (const { name, partition } of world.nodes) {
