@@ -81,14 +81,14 @@ export async function measureCachedGets(scenario: Scenario, run: Run): Promise<v
     await run.cell(`get/${label}`, async () => {
       const data = new Dataset(Math.min(scenario.get.keys, scenario.cache / 4 / sizeBytes), sizeBytes);
       const syncTrial = (store: KeyStore) =>
-        rateTrial(load, load.seconds, BURST, () => {
+        rateTrial(load, 3 * load.seconds, BURST, () => {
           for (let done = 0; done < BURST; done++) {
             const index = data.pick();
             data.check(index, store.getSync(data.keys[index]));
           }
         });
       const asyncTrial = (store: KeyStore) =>
-        rateTrial(load, load.seconds, BURST, async () => {
+        rateTrial(load, 3 * load.seconds, BURST, async () => {
           for (let done = 0; done < BURST; done++) {
             const index = data.pick();
             data.check(index, await read(store, data.keys[index]));
