@@ -30,6 +30,8 @@ const FALLOCATE_PUNCH_KEEPING_SIZE = 3;
 const ADVICE = { normal: 0, random: 1, sequential: 2, willneed: 3, dontneed: 4 };
 const START_WRITEBACK = 2;
 const READ_NOWAIT = 8;
+const NOT_NEEDED = 4;
+const LARGEST_PAGE_BYTES = 64 * 1024;
 const HUGE_PAGES = 14;
 const HUGE_PAGE_BYTES = 2 * 1024 * 1024;
 const MAX_CPUS = 8192;
@@ -161,14 +163,27 @@ export function residentReadInto(target: Uint8Array): ResidentRead {
   };
 }
 
-/** Asks for huge pages under some memory, which then takes far fewer faults and misses of the TLB. */
-export function adviseHugePages(view: Uint8Array): void {
+/** Applies to the whole pages of this size that lie inside the view. */
+function advise(view: Uint8Array, pageBytes: number, advice: number): void {
   const madvise = bind('madvise');
   if (madvise === undefined) return;
   const address = addressOf(view);
-  const start = roundUp(address, HUGE_PAGE_BYTES);
-  const lengthBytes = Math.floor((address + view.length - start) / HUGE_PAGE_BYTES) * HUGE_PAGE_BYTES;
-  if (lengthBytes > 0) madvise(start, lengthBytes, HUGE_PAGES);
+  const start = roundUp(address, pageBytes);
+  const lengthBytes = Math.floor((address + view.length - start) / pageBytes) * pageBytes;
+  if (lengthBytes > 0) madvise(start, lengthBytes, advice);
+}
+
+/** Asks for huge pages under some memory, which then takes far fewer faults and misses of the TLB. */
+export function adviseHugePages(view: Uint8Array): void {
+  advise(view, HUGE_PAGE_BYTES, HUGE_PAGES);
+}
+
+/**
+ * Gives up the content of some memory. Shared memory is freed only once every thread has collected its garbage, and its
+ * size makes none of them do so sooner.
+ */
+export function discardMemory(view: Uint8Array): void {
+  advise(view, LARGEST_PAGE_BYTES, NOT_NEEDED);
 }
 
 /** Gives freed memory back to the system. glibc would keep what each ended thread had used. */

@@ -6,6 +6,7 @@
  * the slots' own versions, so that writes elsewhere in the partition do not spoil them.
  */
 import { roundUp } from '../base/bytes.js';
+import { discardMemory } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 
 /** Indexes into `header`. The hit counter, which readers write, and the epoch, which is seldom written, each have a cache line. */
@@ -136,6 +137,13 @@ export class Arena {
 
   epoch(): number {
     return Atomics.load(this.header, Header.epoch);
+  }
+
+  /** Ends the arena's use, and gives its memory back. A reader that is in the midst of a copy will not believe it. */
+  discard(): void {
+    this.shutOutReaders();
+    for (let slot = 0; slot < this.slots; slot++) Atomics.add(this.versions, slot, 1);
+    discardMemory(this.bytes.subarray(this.#dataStart));
   }
 
   sequence(): number {

@@ -62,7 +62,10 @@ export class Clients {
 
   close(): void {
     this.#offers.close();
-    for (const end of this.ends) end.doorbell.ring();
+    for (const end of this.ends) {
+      if (end.isClosed) end.discardRings();
+      end.doorbell.ring();
+    }
   }
 
   #accept(offer: ChannelOffer): void {
@@ -81,6 +84,7 @@ export class Clients {
     this.#setup.scheduler.remove(end);
     this.tracer.forget(end);
     this.#setup.partition.disconnect(end);
+    end.discardRings();
     for (const stream of this.#latencies.keys()) if (!this.#streams.isOpen(stream)) this.#latencies.delete(stream);
   }
 

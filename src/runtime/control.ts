@@ -30,7 +30,8 @@ const Slot = { doorbell: 0, status: 16, stopping: 17, thread: 18, arrivals: 19, 
 const SLOT_WORDS = 48;
 
 const CONFIG_AT = 4 * (HEADER_WORDS + MAX_PARTITION_IDS * SLOT_WORDS);
-const CONFIG_BYTES = 4 * 1024 * 1024;
+/** Far more than settings take. From this size on glibc always maps memory, so what is not touched costs nothing. */
+const CONFIG_BYTES = 32 * 1024 * 1024;
 const IO_AT = CONFIG_AT + CONFIG_BYTES;
 
 const slotAt = (partition: number): number => HEADER_WORDS + partition * SLOT_WORDS;

@@ -6,6 +6,7 @@
  * than half the ring as several frames, which the reader joins.
  */
 import { copyBytes, dataViewOf, NO_BYTES, ownedCopy } from '../base/bytes.js';
+import { discardMemory } from '../base/libc.js';
 import { Decoder, Encoder } from '../protocol/codec.js';
 
 /** Each side's position has a cache line of its own. */
@@ -29,6 +30,11 @@ class RingMemory {
     this.header = new Int32Array(buffer, byteOffset, HEADER_BYTES / 4);
     this.words = new Int32Array(buffer, byteOffset + HEADER_BYTES, capacityBytes / 4);
     this.bytes = Buffer.from(buffer, byteOffset + HEADER_BYTES, capacityBytes);
+  }
+
+  /** Call it once nobody will read the ring again. */
+  discard(): void {
+    discardMemory(this.bytes);
   }
 }
 

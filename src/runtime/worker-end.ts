@@ -73,6 +73,12 @@ export class WorkerEnd implements RequestQueue, Caller {
     this.#requests.drop();
   }
 
+  /** For a client that has left or died. */
+  discardRings(): void {
+    this.#requests.discard();
+    this.#replies.discard();
+  }
+
   /** Sends the replies that had found the ring full. */
   flush(): void {
     if (this.#replies.isBacklogged && this.#replies.flush()) this.doorbell.ring();

@@ -148,6 +148,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
     } finally {
       scheduler.close();
       loop.close();
+      arena.discard();
     }
   };
 }

@@ -191,3 +191,21 @@ test('2 GiB and a byte stream in and out exactly, in flat memory', async () => {
   expect([sums[1], last, size]).toEqual([sums[0], [77], 2 ** 31 + 1]);
   expect(peakKib).toBeLessThan(400 * 1024);
 }, 300_000);
+
+test('views that have closed give their rings back without waiting for a garbage collection', async () => {
+  const source = `
+    const store = await open(folder, { partitions: [{ name: 'a', cache: '1MiB' }] });
+    const value = Buffer.alloc(200_000, 1);
+    const sizes = [];
+    for (let round = 0; round < 100; round++) {
+      const view = await store.view();
+      const bucket = await view.bucket('keys');
+      for (let index = 0; index < 12; index++) await bucket.put('key', value, { durability: 'written' });
+      await view.close();
+      if (round === 19 || round === 99) sizes.push(process.memoryUsage.rss());
+    }
+    console.log(JSON.stringify(sizes));`;
+  const [early, late] = await scriptResult(temporaryFolder(), source);
+  // Each view fills 2 MiB of ring, so keeping them would take 160 MiB.
+  expect(late - early).toBeLessThan(60 * MIB);
+});
