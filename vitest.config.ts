@@ -5,7 +5,8 @@ export default defineConfig({
   test: {
     include: ['test/**/*.test.ts'],
     pool: 'forks',
-    maxWorkers: 2,
+    // One more than the cores that CI has, since tests also wait for the disk.
+    maxWorkers: 3,
     testTimeout: 120_000,
     hookTimeout: 60_000,
     // Worker threads load compiled files, so tests load the same ones, untransformed.
