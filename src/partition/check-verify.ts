@@ -168,10 +168,10 @@ export class Verification {
   #entry(subject: Subject, value: Buffer): void {
     const { ino: dir, inode } = subject;
     const { ino, kind, expiresAtMs } = readEntry(dataViewOf(value), 0, value.length);
-    if (expiresAtMs !== 0) this.#expirySum ^= expiryHash(expiresAtMs, dir, ino);
     if (inode !== undefined && inode.kind !== Kind.directory) this.#report(dir, 'it has entries, and is no directory');
-    // The copy of a directory that is being moved repeats the names of the original.
+    // The copy of a directory that is being moved repeats the names of the original, and they do not expire yet.
     if (inode !== undefined && inode.flags & InodeFlag.staged) return;
+    if (expiresAtMs !== 0) this.#expirySum ^= expiryHash(expiresAtMs, dir, ino);
     this.#tallies[tallyOf(ino)] += weightOf(ino, kind);
     if (kind !== Kind.directory) return;
     subject.subdirectories++;

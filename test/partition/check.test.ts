@@ -1,6 +1,8 @@
 import { expect, test } from 'vitest';
 import { spawn } from '#dist/base/op.js';
+import { Kind } from '#dist/protocol/nodes.js';
 import { resolve } from '#dist/vfs/paths.js';
+import { call } from '#dist/vfs/router.js';
 import { Client } from '../simulator/client.js';
 import { smallStore } from './small-store.js';
 
@@ -107,4 +109,14 @@ test('a client that dies in mid-check leaves nothing paused and nothing held', (
     world.run(client.rename('/near/file', '/far/moved'));
     expect(world.nodes.map(({ partition }) => partition.engine.state.storage.checkpointHolds)).toEqual([0, 0]);
   }
+});
+
+test('finds nothing wrong with the half-made copy of a directory whose keys expire', () => {
+  const { world, client } = smallStore();
+  const { files, transport } = client.session;
+  const file = world.run(resolve(client.session, '/near/file'));
+  const copy = world.run(files.stage(1, { kind: Kind.directory, mode: 0o755, policy: '' }));
+  const entries = [{ name: 'key', entry: { ...file, expiresAtMs: 9e12 } }];
+  world.run(call(transport, copy, 'fill', { ino: copy.ino, entries }));
+  expect(world.run(client.check())).toMatchObject({ ok: true, problems: [] });
 });
