@@ -5,6 +5,8 @@ import { fileURLToPath } from 'node:url';
 import { codeOf } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { StoreConfig } from '../base/settings.js';
+import { sideFileAt } from '../device/side-file.js';
+import { INTAKE_MAGIC, intakePathOf } from '../journal/intake-entry.js';
 import { decodeSuperblock, RING_BLOCK } from '../partition/superblock.js';
 import { mustBe } from './shapes.js';
 
@@ -56,6 +58,7 @@ export function isStoresDevice(storeId: string, path: string): boolean {
 export function discardDevices({ storeId, partitions }: Pick<StoreConfig, 'storeId' | 'partitions'>): void {
   for (const path of partitions.flatMap(({ path, mirror }) => (mirror === undefined ? [path] : [path, mirror]))) {
     if (!isStoresDevice(storeId, path)) continue;
+    sideFileAt(intakePathOf(path), INTAKE_MAGIC).remove();
     if (statSync(path).isFile()) rmSync(path);
     else {
       using(path, 'r+', (descriptor) => {

@@ -11,6 +11,7 @@ export class Future<T = void> {
   #failed = false;
   #outcome: unknown;
   #waiter: (() => void) | undefined;
+  #laterWaiters: (() => void)[] | undefined;
 
   resolve(value: T): void {
     this.#settle(false, value);
@@ -27,15 +28,10 @@ export class Future<T = void> {
   }
 
   onSettled(waiter: () => void): void {
-    const earlier = this.#waiter;
     if (this.settled) waiter();
-    else if (earlier === undefined) this.#waiter = waiter;
-    else {
-      this.#waiter = () => {
-        earlier();
-        waiter();
-      };
-    }
+    else if (this.#waiter === undefined) this.#waiter = waiter;
+    else if (this.#laterWaiters === undefined) this.#laterWaiters = [waiter];
+    else this.#laterWaiters.push(waiter);
   }
 
   #settle(failed: boolean, outcome: unknown): void {
@@ -46,6 +42,7 @@ export class Future<T = void> {
     const waiter = this.#waiter;
     this.#waiter = undefined;
     waiter?.();
+    if (this.#laterWaiters !== undefined) for (const later of this.#laterWaiters.splice(0)) later();
   }
 }
 

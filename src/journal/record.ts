@@ -58,6 +58,15 @@ export function readHeader(bytes: Buffer): (RecordHeader & { checksum: number })
 
 const Tag = { put: 1, delete: 2, allocate: 3, free: 4, data: 5, written: 6, counters: 7 } as const;
 
+/** What a partition counts beside its tree, as of the end of a record. */
+export interface Counters {
+  nextSerial: number;
+  version: number;
+  /** The intake's entries of this generation, from this position on, are still to be applied. */
+  intakeGeneration: number;
+  intakePosition: number;
+}
+
 /** The changes in a body. A reader implements those that it cares for. */
 export interface Changes {
   put?(key: Uint8Array, value: Uint8Array): void;
@@ -68,7 +77,7 @@ export interface Changes {
   data?(block: number, content: Uint8Array): void;
   /** A block that went straight to its place, and may not have arrived. */
   written?(block: number, checksum: number): void;
-  counters?(nextSerial: number, version: number): void;
+  counters?(counters: Counters): void;
 }
 
 const INITIAL_BYTES = 64 * 1024;
@@ -111,10 +120,12 @@ export class RecordBody {
     copyBytes(this.bytes, at + 4, source, from, BLOCK_BYTES);
   }
 
-  counters(nextSerial: number, version: number): void {
-    const at = this.#add(Tag.counters, 16);
+  counters({ nextSerial, version, intakeGeneration, intakePosition }: Counters): void {
+    const at = this.#add(Tag.counters, 28);
     this.view.setFloat64(at, nextSerial, true);
     this.view.setFloat64(at + 8, version, true);
+    this.view.setFloat64(at + 16, intakeGeneration, true);
+    this.view.setUint32(at + 24, intakePosition, true);
   }
 
   #addPair(tag: number, first: number, second: number): void {
@@ -165,8 +176,9 @@ export function readBody(body: Buffer, changes: Changes): void {
       const content = slice(BLOCK_BYTES);
       changes.data?.(block, content);
     } else if (tag === Tag.counters) {
-      const fields = skip(16);
-      changes.counters?.(body.readDoubleLE(fields), body.readDoubleLE(fields + 8));
+      const fields = skip(28);
+      const [nextSerial, version, intakeGeneration] = [0, 8, 16].map((offset) => body.readDoubleLE(fields + offset));
+      changes.counters?.({ nextSerial, version, intakeGeneration, intakePosition: body.readUInt32LE(fields + 24) });
     } else if (tag === Tag.allocate || tag === Tag.free || tag === Tag.written) {
       const fields = skip(8);
       const change = tag === Tag.allocate ? 'allocate' : tag === Tag.free ? 'free' : 'written';

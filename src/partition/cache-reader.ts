@@ -2,12 +2,13 @@
  * Answers reads on a caller's thread, straight from a partition's cache.
  *
  * It runs the worker's own queries over the shared pages, and believes the outcome only if the arena's sequence number
- * held. Anything else (a page or block that is not cached, a name locked by a transaction, an error) is a `MISS`, and
- * the worker is asked.
+ * held. Anything else (a page or block that is not cached, a name locked by a transaction, a posted write that is still to
+ * be applied, an error) is a `MISS`, and the worker is asked.
  */
 import { allocate, type ByteString, copyBytes, ownedShortCopy, SHORT_BYTES } from '../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
+import type { IntakeMemory } from '../journal/intake-memory.js';
 import type { Detail, Listed, Request } from '../protocol/messages.js';
 import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
 import { type PageSource, TreeReader } from '../tree/reader.js';
@@ -45,8 +46,9 @@ class CachedPages implements PageSource {
 }
 
 export class CacheReader {
-  readonly #arena: Arena;
-  readonly #queries: Queries;
+  readonly arena: Arena;
+  readonly queries: Queries;
+  readonly #intake: IntakeMemory;
   readonly #host: HostReader | undefined;
   readonly #directories: DirectoryMemo;
   /** The plan of a copy: its length, and where an inline file's bytes are or else which slots hold its blocks. */
@@ -57,45 +59,51 @@ export class CacheReader {
   readonly #slots = new Int32Array(MAX_BLOCKS);
   readonly #versions = new Int32Array(MAX_BLOCKS);
 
-  constructor(arena: Arena, partition: number, nowMs: () => number, readsHost = false) {
-    this.#arena = arena;
+  constructor(arena: Arena, intake: IntakeMemory, partition: number, nowMs: () => number, readsHost = false) {
+    this.#intake = intake;
+    this.arena = arena;
     this.#host = readsHost ? new HostReader(arena) : undefined;
     this.#directories = new DirectoryMemo(arena);
-    this.#queries = new Queries(new TreeReader(new CachedPages(arena)), partition, nowMs);
+    this.queries = new Queries(new TreeReader(new CachedPages(arena)), partition, nowMs);
   }
 
   lookup(dir: number, name: ByteString): Cached<Entry | undefined> {
     const known = this.#directories.subdirectory(dir, name);
     if (known !== undefined) return known;
-    const entry = this.#attempt(() => this.#queries.lookup(dir, name));
+    const entry = this.consistently(
+      () => (this.#intake.changesName(dir, name) ? MISS : this.queries.lookup(dir, name)),
+      0,
+    );
     if (entry !== MISS && entry?.kind === Kind.directory) this.#directories.noteSubdirectory(dir, name, entry);
     return entry;
   }
 
   /** It moves whenever a directory here loses its name. */
   epoch(): number {
-    return this.#arena.epoch();
+    return this.arena.epoch();
   }
 
   policyOf(dir: number): Cached<ByteString> {
     const known = this.#directories.policy(dir);
     if (known !== undefined) return known;
-    const inode = this.stat(dir);
+    const inode = this.consistently(() => this.queries.stat(dir), 0);
     if (inode === MISS) return MISS;
     this.#directories.notePolicy(dir, inode.policy);
     return inode.policy;
   }
 
   stat(ino: number): Cached<Inode> {
-    return this.#attempt(() => this.#queries.stat(ino));
+    return this.consistently(this.#stat, ino);
   }
 
   describe(ino: number): Cached<Detail> {
-    return this.#attempt(() => this.#queries.describe(ino));
+    return this.consistently(() => (this.#intake.changesInode(ino) ? MISS : this.queries.describe(ino)), 0);
   }
 
   list(request: Request<'list'>): Cached<Listed[]> {
-    return this.#attempt(() => this.#queries.list(request));
+    const intake = this.#intake;
+    const isBehind = (): boolean => (request.details ? intake.backlogBytes !== 0 : intake.changesInode(request.dir));
+    return this.consistently(() => (isBehind() ? MISS : this.queries.list(request)), 0);
   }
 
   /** A key's bytes from `start` up to `end`. */
@@ -110,25 +118,28 @@ export class CacheReader {
 
   /** The sequence number to check afterwards; odd if the worker must be asked. */
   #begin(): number {
-    let sequence = this.#arena.sequence();
-    for (let spins = SPINS; sequence & 1 && spins > 0; spins--) sequence = this.#arena.sequence();
-    return this.#arena.header[Header.locks] === 0 ? sequence : 1;
+    let sequence = this.arena.sequence();
+    for (let spins = SPINS; sequence & 1 && spins > 0; spins--) sequence = this.arena.sequence();
+    return this.arena.header[Header.locks] === 0 ? sequence : 1;
   }
 
-  #attempt<T>(query: () => T): Cached<T> {
+  /** What a query gives while the cache stands still. */
+  consistently<A, T>(query: (argument: A) => Cached<T>, argument: A): Cached<T> {
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
       const sequence = this.#begin();
       if (sequence & 1) break;
       let outcome: Cached<T>;
       try {
-        outcome = query();
+        outcome = query(argument);
       } catch {
         outcome = MISS;
       }
-      if (this.#arena.holds(sequence)) return outcome;
+      if (this.arena.holds(sequence)) return outcome;
     }
     return MISS;
   }
+
+  readonly #stat = (ino: number): Cached<Inode> => (this.#intake.changesInode(ino) ? MISS : this.queries.stat(ino));
 
   #fetch(
     ino: number,
@@ -137,7 +148,7 @@ export class CacheReader {
     end: number,
     target?: Buffer,
   ): Cached<Buffer | undefined> {
-    const arena = this.#arena;
+    const arena = this.arena;
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
       const sequence = this.#begin();
       if (sequence & 1) break;
@@ -176,16 +187,17 @@ export class CacheReader {
   }
 
   #planKey(dir: number, name: ByteString, start: number, end: number): Cached<boolean> {
-    const entry = this.#queries.lookup(dir, name);
+    if (this.#intake.changesName(dir, name)) return MISS;
+    const entry = this.queries.lookup(dir, name);
     if (entry === undefined) return false;
-    if (entry.kind !== Kind.file || entry.partition !== this.#queries.partition) return MISS;
+    if (entry.kind !== Kind.file || entry.partition !== this.queries.partition) return MISS;
     return this.#plan(entry.ino, start, end);
   }
 
   #plan(ino: number, start: number, end: number): Cached<true> {
-    const queries = this.#queries;
-    const arena = this.#arena;
-    const inodeAt = queries.findInode(ino);
+    const queries = this.queries;
+    const arena = this.arena;
+    const inodeAt = this.#intake.changesInode(ino) ? -1 : queries.findInode(ino);
     if (inodeAt < 0) return MISS;
     const size = sizeOfInode(arena.view, inodeAt);
     const length = Math.max(0, Math.min(end, size) - start);
@@ -233,7 +245,7 @@ export class CacheReader {
 
   /** Carries out the plan, neighbouring slots in one copy. False if a slot changed meanwhile. */
   #copyBlocks(result: Buffer, skipBytes: number): boolean {
-    const arena = this.#arena;
+    const arena = this.arena;
     const slots = this.#slots;
     let count = 0;
     for (let at = 0; at < result.length; ) {

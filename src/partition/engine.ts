@@ -23,6 +23,7 @@ import { Contents } from './contents.js';
 import { CountedDevice } from './counted-device.js';
 import { type Caller, Holds } from './holds.js';
 import { Inodes, type Owner } from './inodes.js';
+import { Intake, type IntakeSetup } from './intake.js';
 import { Intents } from './intents.js';
 import { Locks } from './locks.js';
 import { Queries } from './queries.js';
@@ -37,6 +38,7 @@ export interface Environment {
   identity: DeviceIdentity;
   device: Device;
   arena: Arena;
+  intake: IntakeSetup;
   journal: JournalMode;
   capacityBytes?: number;
   /** The device must then keep its writes in memory. */
@@ -74,6 +76,7 @@ export class Engine {
   readonly holds = new Holds();
   readonly device: CountedDevice;
   readonly counts = newCounts();
+  readonly intake: Intake;
   /** Undefined while out of service. */
   state: LiveState | undefined;
   failure: { state: PartitionState; error: CodedError } | undefined;
@@ -85,6 +88,7 @@ export class Engine {
 
   constructor(readonly env: Environment) {
     this.device = new CountedDevice(env.device);
+    this.intake = new Intake(env.intake);
     this.#recover();
   }
 
@@ -97,11 +101,27 @@ export class Engine {
     return this.#syncWanted;
   }
 
-  /** The state to run a transaction on; follow it with `end` or `abandon`. */
+  /** The state to run a transaction on; follow it with `endTransaction` or `abandon`. */
   begin(): LiveState {
+    this.shutIntake();
+    return this.beginReading(false);
+  }
+
+  /** The same for a request that changes nothing. With `catchesUp` it sees all that has been posted. */
+  beginReading(catchesUp: boolean): LiveState {
+    if (catchesUp) this.catchUp();
     if (this.failure?.state === 'failed' && this.env.clock.nowMs() >= this.#retryAtMs) this.#recover();
     if (this.state === undefined) throw this.failure!.error;
     return this.state;
+  }
+
+  catchUp(): void {
+    if (this.intake.isOpen) this.maintain((state) => this.intake.catchUp(state));
+  }
+
+  /** Applies what has been posted, and takes no more until the next `flush`. */
+  shutIntake(): void {
+    if (this.intake.isOpen) this.maintain((state) => this.intake.shut(state));
   }
 
   /** Call it when a transaction has thrown. */
@@ -155,6 +175,7 @@ export class Engine {
   }
 
   close(): void {
+    this.maintain((state) => this.intake.withdraw(state));
     this.flush();
     try {
       const { state } = this;
@@ -163,6 +184,7 @@ export class Engine {
       state.contents.units.releaseAll();
       while (state.inodes.doomed.size > 0) state.space.reap();
       state.storage.checkpoint(true);
+      this.intake.close();
       state.storage.allocator.trim(0);
     } finally {
       this.#stop('failed', coded('ECLOSED', 'the store is closed'));
@@ -172,10 +194,13 @@ export class Engine {
   }
 
   #commit(sync: boolean): void {
-    const { state } = this;
+    const { state, intake } = this;
     if (state === undefined) return;
     try {
+      const opens = !sync && intake.prepare(state, this.env.random);
       state.storage.commit(sync);
+      intake.release(state);
+      if (opens) intake.open(state);
     } catch (error) {
       this.#restart(error);
       return;
@@ -191,7 +216,8 @@ export class Engine {
 
   #restart(cause: unknown): void {
     const old = this.state!.storage;
-    const acknowledged = this.#acknowledged;
+    this.intake.halt();
+    const acknowledged = Math.max(this.#acknowledged, this.intake.reliedOn);
     const waiters = this.#waiters;
     this.#waiters = [];
     this.#syncWanted = false;
@@ -229,7 +255,11 @@ export class Engine {
       const steps = new Steps(state);
       const checks = new Checks(storage, this.device);
       space.onShortage = () => checks.abandon();
-      this.state = { ...state, steps, checks, intents: new Intents({ ...state, steps }) };
+      const live = { ...state, steps, checks, intents: new Intents({ ...state, steps }) };
+      this.intake.replay(live, Math.floor(env.random() * 2 ** 52), env);
+      // Not sooner: the space that was set aside for the intake is among it.
+      if (!storage.origin.clean) storage.allocator.discardUnused();
+      this.state = live;
       this.#acknowledged = 0;
       this.failure = undefined;
       storage.endTransaction();
@@ -241,6 +271,7 @@ export class Engine {
 
   #stop(state: PartitionState, cause: unknown): void {
     this.env.arena.shutOutReaders();
+    this.intake.halt();
     this.state = undefined;
     this.failure = { state, error: this.#named(cause) };
   }

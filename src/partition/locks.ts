@@ -46,6 +46,10 @@ export class Locks {
     this.#publish(-1);
   }
 
+  get any(): boolean {
+    return this.#count > 0;
+  }
+
   isLocked(ino: number): boolean {
     return this.#inodes.has(ino);
   }

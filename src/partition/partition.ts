@@ -15,6 +15,7 @@ import { type Step, steps as stepsCodec } from '../protocol/steps.js';
 import { beginBackup, readBackup } from './backup.js';
 import { applySteps, Coordinator, lockedOut, PATIENCE_MS } from './coordinator.js';
 import { Engine, type Environment, type LiveState } from './engine.js';
+import { change, write } from './file-changes.js';
 import type { Caller, Hold } from './holds.js';
 import { BLOCKED } from './locks.js';
 import { reportOn } from './report.js';
@@ -56,6 +57,7 @@ export class Partition {
     let reply: unknown;
     try {
       if (call.type === 'stats') {
+        engine.catchUp();
         caller.reply(call, reportOn(engine));
         return true;
       }
@@ -74,7 +76,7 @@ export class Partition {
         return true;
       }
       if (engine.env.readOnly && messages[call.type].writes) throw coded('EROFS', 'the store is open read-only');
-      const state = engine.begin();
+      const state = this.#begin(call);
       reply = this.#serve(state, caller, call);
       state.storage.endTransaction();
     } catch (error) {
@@ -116,6 +118,37 @@ export class Partition {
     this.engine.close();
   }
 
+  /** Reads leave the intake open, and wait only for the posted writes that concern them. */
+  #begin(call: Call): LiveState {
+    const { engine } = this;
+    const { intake } = engine;
+    const isPostable = call.type === 'write' || (call.type === 'create' && call.request.dir !== 0);
+    if (isPostable && !call.request.synced) intake.noteDemand(engine.env.clock.nowMs());
+    if (!intake.isOpen) return engine.begin();
+    switch (call.type) {
+      case 'lookup':
+        return engine.beginReading(intake.memory.changesName(call.request.dir, call.request.name));
+      case 'get': {
+        const { dir, name } = call.request;
+        const { queries } = engine.beginReading(intake.memory.changesName(dir, name));
+        return engine.beginReading(intake.memory.changesInode(queries.entry(dir, name)?.ino ?? 0));
+      }
+      case 'read':
+      case 'stat':
+      case 'describe':
+      case 'layout':
+      case 'hold':
+        return engine.beginReading(intake.memory.changesInode(call.request.ino));
+      case 'list':
+      case 'catchUp':
+        return engine.beginReading(true);
+      case 'sync':
+        return call.request.tidy ? engine.begin() : engine.beginReading(true);
+      default:
+        return engine.begin();
+    }
+  }
+
   #serve(state: LiveState, caller: Caller, call: Call): unknown {
     const { locks, queries, holds } = state;
     switch (call.type) {
@@ -126,7 +159,7 @@ export class Partition {
       case 'read':
         return requests.read(state, call.request);
       case 'write':
-        return requests.write(state, call.request);
+        return write(state, call.request, queries.nowMs());
       case 'create':
         return requests.create(state, caller, call.request);
       case 'lookup':
@@ -156,7 +189,7 @@ export class Partition {
       case 'seal':
         return requests.seal(state);
       case 'change':
-        return requests.change(state, call.request);
+        return change(state, call.request);
       case 'fill':
         return requests.fill(state, call.request);
       case 'forget':
@@ -174,6 +207,8 @@ export class Partition {
         const owesMuch = state.storage.allocator.retiredBlocks >= TIDY_BLOCKS || state.inodes.doomed.size > 0;
         return call.request.tidy && owesMuch ? this.#tidy(state) : undefined;
       }
+      case 'catchUp':
+        return undefined;
       case 'checkpoint':
         return this.#tidy(state);
       case 'beginCheck':
@@ -190,8 +225,10 @@ export class Partition {
     }
   }
 
-  #tidy({ space, storage }: LiveState): void {
+  #tidy(state: LiveState): void {
+    const { space, storage } = state;
     if (this.engine.env.readOnly) return;
+    this.engine.intake.withdraw(state);
     space.reclaim();
     storage.allocator.trim(space.reserveBlocks + space.promisedBlocks);
   }
@@ -236,8 +273,10 @@ export class Partition {
 
   #release(caller: Caller, hold: Hold): void {
     const { engine } = this;
-    const { holds, state } = engine;
     const { ino, version } = hold;
+    // A write that is applied later would claim an allocation unit that nobody gives up.
+    if (engine.intake.memory.changesInode(ino)) engine.catchUp();
+    const { holds, state } = engine;
     if (!holds.remove(caller, hold)) return;
     if (version !== 0) state?.contents.snapshots.release(ino, version);
     state?.storage.endTransaction();
@@ -278,6 +317,7 @@ function durabilityOf(call: Call): boolean | undefined {
       return true;
     case 'fill':
     case 'forget':
+    case 'catchUp':
       return false;
     default:
       return undefined;

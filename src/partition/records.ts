@@ -42,6 +42,7 @@ export const WINDOW_SLOT_BYTES = 8;
 
 /** Inodes and transactions are numbered alike, so that numbers from different partitions never meet. */
 export const numberFrom = (serial: number, partition: number): number => serial * MAX_PARTITION_IDS + partition;
+export const serialOf = (number: number): number => Math.floor(number / MAX_PARTITION_IDS);
 export const issuerOf = (number: number): number => number % MAX_PARTITION_IDS;
 
 export class RecordKey extends Key {
@@ -104,49 +105,62 @@ export function readEntry(view: DataView, at: number, length: number): Entry {
   };
 }
 
-const POLICY_AT = 80;
+const POLICY_AT = 68;
 
 export const attributeBytes = (inode: Inode): number => POLICY_AT + inode.policy.length;
 export const sizeOfInode = (view: DataView, at: number): number => view.getFloat64(at + 24, true);
+/** Whether it is of this kind, and has a name. */
+export const isNamed = (view: DataView, at: number, kind: Kind): boolean =>
+  view.getUint8(at) === kind && view.getUint32(at + 4, true) > 0;
 export const bodyOfInode = (view: DataView, at: number): number => at + POLICY_AT + view.getUint16(at + 22, true);
+
+/** Times that only the clock sets are whole milliseconds. */
+function setUint48(view: DataView, at: number, value: number): void {
+  view.setUint32(at, value, true);
+  view.setUint16(at + 4, value / 2 ** 32, true);
+}
+
+const getUint48 = (view: DataView, at: number): number =>
+  view.getUint32(at, true) + view.getUint16(at + 4, true) * 2 ** 32;
 
 export function writeInode(bytes: Buffer, view: DataView, at: number, inode: Inode): void {
   view.setUint8(at, inode.kind);
   view.setUint8(at + 1, inode.flags);
   view.setUint16(at + 2, inode.mode, true);
   view.setUint32(at + 4, inode.nlink, true);
-  view.setUint32(at + 8, inode.subdirectories, true);
+  view.setUint32(at + 8, inode.kind === Kind.directory ? inode.subdirectories : inode.blocks, true);
   view.setUint32(at + 12, inode.uid, true);
   view.setUint32(at + 16, inode.gid, true);
   view.setUint16(at + 20, inode.shards, true);
   view.setUint16(at + 22, inode.policy.length, true);
   view.setFloat64(at + 24, inode.size, true);
-  view.setFloat64(at + 32, inode.blocks, true);
+  view.setFloat64(at + 32, inode.version, true);
   view.setFloat64(at + 40, inode.atimeMs, true);
   view.setFloat64(at + 48, inode.mtimeMs, true);
-  view.setFloat64(at + 56, inode.ctimeMs, true);
-  view.setFloat64(at + 64, inode.birthtimeMs, true);
-  view.setFloat64(at + 72, inode.version, true);
+  setUint48(view, at + 56, inode.ctimeMs);
+  setUint48(view, at + 62, inode.birthtimeMs);
   writeByteString(bytes, at + POLICY_AT, inode.policy);
 }
 
 export function readInode(bytes: Buffer, view: DataView, at: number): Inode {
+  const kind = view.getUint8(at) as Kind;
+  const count = view.getUint32(at + 8, true);
   return {
-    kind: view.getUint8(at) as Kind,
+    kind,
     flags: view.getUint8(at + 1),
     mode: view.getUint16(at + 2, true),
     nlink: view.getUint32(at + 4, true),
-    subdirectories: view.getUint32(at + 8, true),
+    subdirectories: kind === Kind.directory ? count : 0,
     shards: view.getUint16(at + 20, true),
     uid: view.getUint32(at + 12, true),
     gid: view.getUint32(at + 16, true),
     size: sizeOfInode(view, at),
-    blocks: view.getFloat64(at + 32, true),
+    blocks: kind === Kind.directory ? 0 : count,
     atimeMs: view.getFloat64(at + 40, true),
     mtimeMs: view.getFloat64(at + 48, true),
-    ctimeMs: view.getFloat64(at + 56, true),
-    birthtimeMs: view.getFloat64(at + 64, true),
-    version: view.getFloat64(at + 72, true),
+    ctimeMs: getUint48(view, at + 56),
+    birthtimeMs: getUint48(view, at + 62),
+    version: view.getFloat64(at + 32, true),
     policy: readByteString(bytes, at + POLICY_AT, view.getUint16(at + 22, true)),
   };
 }

@@ -10,7 +10,7 @@ import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { Arena } from '../cache/arena.js';
 import type { Device } from '../device/device.js';
-import { readBody } from '../journal/record.js';
+import { type Counters, readBody } from '../journal/record.js';
 import { scanJournal } from '../journal/scan.js';
 import { Kind, ROOT_INO } from '../protocol/nodes.js';
 import { Key, MAX_TREE_KEY_BYTES } from '../tree/key.js';
@@ -67,6 +67,8 @@ export function formatPartition(device: Device, options: FormatOptions): void {
     position: 0,
     nextSerial: 1,
     version: 0,
+    intakeGeneration: 0,
+    intakePosition: 0,
     clean: 1,
   };
   const arena = Arena.create(16 * BLOCK_BYTES);
@@ -129,7 +131,8 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
   const bodies = scan?.bodies ?? [];
   const allocator = salvage ? allocatorPast(superblock, bodies) : allocatorFor(setup, superblock);
   const storage = new Storage(setup, superblock, allocator);
-  storage.origin = { generation: superblock.generation, sequence: superblock.sequence + bodies.length - 1 };
+  const sequence = superblock.sequence + bodies.length - 1;
+  storage.origin = { generation: superblock.generation, sequence, clean: scan === undefined };
   if (salvage) {
     storage.blocks.skipped = new Set();
     if (scan?.damagedSequence !== undefined) {
@@ -144,7 +147,6 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
   }
   storage.restartJournal({ epoch, sequence: 1, position: scan?.endPosition ?? superblock.position });
   if (!readOnly) storage.checkpoint();
-  if (!superblock.clean) storage.allocator.discardUnused();
   return storage;
 }
 
@@ -228,12 +230,11 @@ function replayChanges(storage: Storage, device: Device, bodies: Buffer[]): void
         if (block < firstBlock || block >= firstBlock + allocator.containers * containerBlocks) throw outside(block);
         device.write(content, block * BLOCK_BYTES);
       },
-      counters(nextSerial: number, version: number): void {
-        if (![nextSerial, version].every((count) => Number.isSafeInteger(count) && count >= 0)) {
+      counters(counters: Counters): void {
+        if (!Object.values(counters).every((count) => Number.isSafeInteger(count) && count >= 0)) {
           throw coded('ECORRUPT', 'a journal record has counters that are not whole numbers');
         }
-        storage.nextSerial = nextSerial;
-        storage.version = version;
+        Object.assign(storage, counters);
       },
     });
   }

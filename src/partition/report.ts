@@ -6,7 +6,7 @@ import type { Engine } from './engine.js';
 /** Keeps the reply within a frame. */
 const MAX_SKIPPED = 1000;
 
-export function reportOn({ env, state, failure, counts, device }: Engine): PartitionStats {
+export function reportOn({ env, state, failure, counts, device, intake }: Engine): PartitionStats {
   const summary = { name: env.identity.name, restarts: 0, streams: [] };
   if (state === undefined) return { ...summary, state: failure!.state, error: failure!.error.message };
   const { allocator, blocks, cache, journal, tree } = state.storage;
@@ -44,6 +44,7 @@ export function reportOn({ env, state, failure, counts, device }: Engine): Parti
       usedBytes: journal.usedBytes,
       records: counts.records,
       checkpoints: counts.checkpoints,
+      postedWrites: intake.counts.writes,
     },
     device: { ...device.counts },
     checksumFailures: counts.checksumFailures,

@@ -1,29 +1,18 @@
 /** What each request that stays on one partition does. A handler refuses before it changes anything. */
 import { NO_BYTES } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
-import { MAX_FILE_BYTES, PIECE_BYTES } from '../base/limits.js';
+import { PIECE_BYTES } from '../base/limits.js';
 import { nodeError } from '../protocol/frames.js';
 import { NO_PARTITION } from '../protocol/locate.js';
 import type { Committed, Reply, Request } from '../protocol/messages.js';
 import { InodeFlag, Kind } from '../protocol/nodes.js';
 import type { Put } from '../protocol/steps.js';
 import type { LiveState } from './engine.js';
+import { isDirectory } from './file-changes.js';
 import type { Caller } from './holds.js';
 import { newInode } from './inodes.js';
 import { INLINE_BYTES, RecordKey, RecordType } from './records.js';
-import type { StoredInode } from './snapshots.js';
-import { blocksForValue, blocksForWrite, ONE_STEP } from './space.js';
-
-const isDirectory = (): Error => coded('EISDIR', 'it is a directory');
-
-function checkSize(size: number): void {
-  if (size > MAX_FILE_BYTES) throw coded('EFBIG', `a file can have at most ${MAX_FILE_BYTES} bytes`);
-}
-
-function noteChange({ storage, queries }: LiveState, { inode }: StoredInode): void {
-  inode.mtimeMs = inode.ctimeMs = queries.nowMs();
-  inode.version = ++storage.version;
-}
+import { blocksForValue, ONE_STEP } from './space.js';
 
 export function list(state: LiveState, request: Request<'list'>): Reply<'list'> {
   state.locks.readDirectory(request.dir);
@@ -93,52 +82,6 @@ export function create(state: LiveState, caller: Caller, request: Request<'creat
     inodes.setEntry(dir, name, undefined, { partition: queries.partition, ino: file.ino, kind, expiresAtMs: 0 }, nowMs);
   if (staged || request.hold) state.holds.add(caller, file.ino, 0);
   return file.ino;
-}
-
-function loadToChange(state: LiveState, ino: number): StoredInode {
-  state.locks.changeInode(ino);
-  const file = state.inodes.load(ino);
-  if (file.inode.nlink === 0 && !state.holds.has(ino)) throw nodeError('ESTALE', 'the file no longer exists', ino);
-  return file;
-}
-
-export function write(state: LiveState, { ino, position, data, truncate }: Request<'write'>): Reply<'write'> {
-  const file = loadToChange(state, ino);
-  if (file.inode.kind === Kind.directory) throw isDirectory();
-  const start = position ?? (truncate ? 0 : file.inode.size);
-  checkSize(start + data.length);
-  if (data.length === 0 && !truncate) return start;
-  const dataBlocks = data.length === 0 ? 0 : blocksForWrite(data.length);
-  state.space.admit({ steps: 1, dataBlocks, recordBytes: Math.min(data.length, INLINE_BYTES) }, data.length === 0);
-  if (truncate) state.contents.resize(file, 0);
-  state.contents.write(file, start, data);
-  noteChange(state, file);
-  state.inodes.save(file);
-  return start + data.length;
-}
-
-export function change(state: LiveState, request: Request<'change'>): void {
-  const { size, policy, keyed } = request;
-  const file = loadToChange(state, request.ino);
-  const { inode } = file;
-  if (size !== undefined && inode.kind === Kind.directory) throw isDirectory();
-  checkSize(size ?? 0);
-  const grows = (size ?? 0) > inode.size || (policy?.length ?? 0) > inode.policy.length;
-  state.space.admit({ steps: 1, dataBlocks: size ? 1 : 0, recordBytes: 0 }, !grows);
-  if (size !== undefined) {
-    state.contents.resize(file, size);
-    noteChange(state, file);
-  }
-  if (keyed !== undefined) inode.flags = keyed ? inode.flags | InodeFlag.keyed : inode.flags & ~InodeFlag.keyed;
-  inode.mode = (request.mode ?? inode.mode) & 0o7777;
-  inode.uid = request.uid ?? inode.uid;
-  inode.gid = request.gid ?? inode.gid;
-  inode.atimeMs = request.atimeMs ?? inode.atimeMs;
-  inode.mtimeMs = request.mtimeMs ?? inode.mtimeMs;
-  inode.policy = policy ?? inode.policy;
-  inode.ctimeMs = state.queries.nowMs();
-  state.inodes.save(file);
-  if (policy !== undefined) state.storage.cache.arena.endEpoch();
 }
 
 export function fill(state: LiveState, { ino, entries }: Request<'fill'>): void {

@@ -82,6 +82,11 @@ export class Space {
     if (!frees) this.#refusedBlocks = 0;
   }
 
+  /** Whether transactions that add this much in all are sure to be admitted, if no others come between. */
+  canSetAside(blocks: number): boolean {
+    return this.#storage.allocator.ensure(blocks + this.promisedBlocks + this.reserveBlocks + 2 * this.#stepPages);
+  }
+
   /** Tries everything to have `blocks` free. Call it between transactions. */
   makeRoom(blocks: number): boolean {
     const { allocator } = this.#storage;

@@ -13,7 +13,7 @@ import type { JournalMode } from '../base/settings.js';
 import type { Arena } from '../cache/arena.js';
 import { BlockCache } from '../cache/cache.js';
 import { Journal, type JournalStart, type RingExtent } from '../journal/journal.js';
-import { RecordBody } from '../journal/record.js';
+import { type Counters, RecordBody } from '../journal/record.js';
 import type { Key } from '../tree/key.js';
 import { Tree } from '../tree/tree.js';
 import { type BlockCounts, Blocks } from './blocks.js';
@@ -46,6 +46,8 @@ export interface StorageSetup {
 export interface Origin {
   generation: number;
   sequence: number;
+  /** Whether it was closed. */
+  clean: boolean;
 }
 
 export const ringOf = (superblock: Superblock): RingExtent => ({
@@ -66,7 +68,7 @@ export function allocatorFor({ device, capacityBytes }: StorageSetup, superblock
   );
 }
 
-export class Storage {
+export class Storage implements Counters {
   readonly cache: BlockCache;
   readonly blocks: Blocks;
   readonly tree: Tree;
@@ -75,6 +77,10 @@ export class Storage {
   journal: Journal;
   nextSerial: number;
   version: number;
+  intakeGeneration: number;
+  intakePosition: number;
+  /** Lets readers on other threads in after each change of a transaction, and not only after its last. */
+  showsEachChange = false;
   /** Whether the transaction or checkpoint under way has changed anything. */
   touched = false;
   /** Transactions that changed something, and how many of those would survive the process, and a power cut. */
@@ -85,7 +91,7 @@ export class Storage {
   checkpointHolds = 0;
   /** The latest checkpoint. */
   superblock: Superblock;
-  origin: Origin = { generation: 0, sequence: 0 };
+  origin: Origin = { generation: 0, sequence: 0, clean: true };
 
   readonly #device: CountedDevice;
   readonly #counts: StorageCounts;
@@ -110,6 +116,8 @@ export class Storage {
     this.superblock = superblock;
     this.nextSerial = superblock.nextSerial;
     this.version = superblock.version;
+    this.intakeGeneration = superblock.intakeGeneration;
+    this.intakePosition = superblock.intakePosition;
     this.cache = new BlockCache(setup.arena);
     this.blocks = new Blocks(this.cache, setup.device, allocator, setup.counts);
     const root = { block: superblock.rootBlock, checksum: superblock.rootChecksum, pages: superblock.treePages };
@@ -134,6 +142,7 @@ export class Storage {
     const { tree, body } = this;
     if (length <= SHORT_BYTES) copyShort(tree.view, tree.place(key, length), body.view, at, length);
     else tree.put(key, body.bytes, at, length);
+    if (this.showsEachChange) this.cache.endChange();
   }
 
   put(key: Key, value: Uint8Array, from = 0, length = value.length): void {
@@ -220,6 +229,11 @@ export class Storage {
     this.cache.endChange();
   }
 
+  /** Makes the next commit record the counters, even if nothing else has changed. */
+  requireRecord(): void {
+    if (this.written === this.ended && this.mode !== 'none') this.ended++;
+  }
+
   /** Whether the open group has as much data as can ride in its record. */
   get groupIsBulky(): boolean {
     return this.mode !== 'none' && this.blocks.uncommittedBlocks + this.#directBlocks >= RIDE_BLOCKS;
@@ -297,6 +311,8 @@ export class Storage {
       containers: this.allocator.containers,
       nextSerial: this.nextSerial,
       version: this.version,
+      intakeGeneration: this.intakeGeneration,
+      intakePosition: this.intakePosition,
       clean: closing ? 1 : 0,
     };
     const encoded = encodeSuperblock(superblock);
@@ -334,7 +350,7 @@ export class Storage {
     const { body, blocks } = this;
     blocks.commitData(body, this.mode === 'data' || blocks.uncommittedBlocks + this.#directBlocks <= RIDE_BLOCKS);
     this.#directBlocks = 0;
-    body.counters(this.nextSerial, this.version);
+    body.counters(this);
     if (!this.journal.fits(body.length)) return false;
     this.journal.append(body);
     body.length = 0;

@@ -30,6 +30,8 @@ const FIELDS = [
   'position',
   'nextSerial',
   'version',
+  'intakeGeneration',
+  'intakePosition',
   /** 1 if it was closed with this checkpoint, so that the ring holds nothing. */
   'clean',
 ] as const;

@@ -44,6 +44,13 @@ export class Upkeep {
     if (env.readOnly) return settleAtMs - nowMs;
 
     const { inodes } = state;
+    let intakeMs = NEVER;
+    if (engine.intake.isOpen) {
+      engine.maintain(() => {
+        intakeMs = engine.intake.advance(state, nowMs);
+      });
+      if (engine.state !== state) return 0;
+    }
     if (nowMs >= this.#retryAtMs) {
       this.#retryAtMs = NEVER;
       for (const ino of inodes.orphans) inodes.reconsider(ino);
@@ -66,11 +73,12 @@ export class Upkeep {
     const expiryMs = inodes.nextExpiryMs === NEVER ? NEVER : inodes.nextExpiryMs - env.dateMs();
     return Math.max(
       0,
-      Math.min(expiryMs, Math.min(settleAtMs, this.#syncAtMs, this.#idleAtMs, this.#retryAtMs) - nowMs),
+      Math.min(expiryMs, intakeMs, Math.min(settleAtMs, this.#syncAtMs, this.#idleAtMs, this.#retryAtMs) - nowMs),
     );
   }
 
-  #persist({ storage, contents, space }: LiveState, nowMs: number): void {
+  #persist(state: LiveState, nowMs: number): void {
+    const { storage, contents, space } = state;
     if (
       storage.ended !== this.#seenEnded ||
       (this.#idleAtMs === NEVER && !this.#tidying && storage.changedSinceCheckpoint)
@@ -93,6 +101,7 @@ export class Upkeep {
     }
 
     if (this.#tidying) {
+      this.#engine.intake.withdraw(state);
       if (storage.changedSinceCheckpoint && !storage.advanceCheckpoint()) return;
       this.#tidying = false;
       contents.units.releaseAll();

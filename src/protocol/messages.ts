@@ -154,6 +154,8 @@ export const messages = {
 
   /** With `tidy`, much freed space is also given back to the host. With `ino`, that inode must be here. */
   sync: message(struct({ tidy: flag, ino: optional(whole) }), nothing),
+  /** The reply comes when all that has been posted is in the journal, and the intake is open again if it can be. */
+  catchUp: message(nothing, nothing),
   checkpoint: message(nothing, nothing),
   stats: message(nothing, json<PartitionStats>()),
 

@@ -4,7 +4,7 @@ import type { IoClass } from '../base/settings.js';
 /** `fenced`: a sync failed, and it stays out of service until the store is reopened. `failed`: it is being retried. */
 export type PartitionState = 'ready' | 'full' | 'fenced' | 'corrupt' | 'failed';
 
-/** From the call's entering the ring to its reply. Reads answered on the caller's thread are not in it. */
+/** From the call's entering the ring to its reply. Cached reads and posted writes, which wait for none, are not in it. */
 export interface LatencyStats {
   count: number;
   sumMs: number;
@@ -72,7 +72,15 @@ export interface StorageStats {
     pageMisses: number;
     evictions: number;
   };
-  journal: { mode: string; sizeBytes: number; usedBytes: number; records: number; checkpoints: number };
+  journal: {
+    mode: string;
+    sizeBytes: number;
+    usedBytes: number;
+    records: number;
+    checkpoints: number;
+    /** Writes that came through the intake. */
+    postedWrites: number;
+  };
   device: { reads: number; writes: number; syncs: number; readBytes: number; writtenBytes: number };
 }
 

@@ -3,13 +3,17 @@ import type { BroadcastChannel } from 'node:worker_threads';
 import { coded } from '../base/errors.js';
 import { Future } from '../base/op.js';
 import { Arena } from '../cache/arena.js';
+import { openSideWriter, type SideWriter } from '../device/side-file.js';
+import { intakePathOf } from '../journal/intake-entry.js';
+import { IntakeMemory } from '../journal/intake-memory.js';
 import { CacheReader } from '../partition/cache-reader.js';
+import { Poster, type PosterHost } from '../partition/poster.js';
 import { peekId, readReply, writeCall } from '../protocol/frames.js';
 import { NO_PARTITION } from '../protocol/locate.js';
-import type { MessageType } from '../protocol/messages.js';
+import { type MessageType, messages } from '../protocol/messages.js';
 import { STORE_STREAM } from '../scheduler/streams.js';
 import { broadcast, listen, receive } from './broadcast.js';
-import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role } from './channel.js';
+import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role, type Welcome } from './channel.js';
 import { type Control, Status } from './control.js';
 import type { Doorbell } from './doorbell.js';
 import type { RingReader, RingWriter } from './ring.js';
@@ -20,10 +24,12 @@ const POLL_REPLIES = 256;
 const POLL_BYTES = 1024 * 1024;
 /** Stands for the work of a call apart from its data. */
 const CALL_BYTES = 4096;
+const WRITES = new Set(Object.keys(messages).filter((type) => messages[type as MessageType].writes));
 
 export class PendingCall extends Future<unknown> {
   /** The next call that waits for room in the ring. */
   next: PendingCall | undefined;
+  readonly writes: boolean;
 
   constructor(
     readonly type: MessageType,
@@ -32,6 +38,7 @@ export class PendingCall extends Future<unknown> {
     readonly issuedMs: number,
   ) {
     super();
+    this.writes = WRITES.has(type);
   }
 }
 
@@ -50,11 +57,14 @@ interface Attachment {
   /** Open until the worker has sent its cache. */
   inbox: BroadcastChannel | undefined;
   cache: CacheReader | undefined;
+  poster: Poster | undefined;
 }
 
 export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
 
-export class CallerEnd {
+export class CallerEnd implements PosterHost {
+  readonly thread = threadId;
+  readonly dateMs = Date.now;
   /** What it sent and took between its last two turns at the pump. */
   turnBytes = 0;
   readonly control: Control;
@@ -68,6 +78,7 @@ export class CallerEnd {
   #lastWaiting: PendingCall | undefined;
   #attachment: Attachment | undefined;
   #bytesSinceTurn = 0;
+  #changesSent = 0;
 
   constructor(setup: CallerSetup, partition: number) {
     this.control = setup.control;
@@ -84,6 +95,30 @@ export class CallerEnd {
   get cache(): CacheReader | undefined {
     const attachment = this.#attachment;
     return attachment?.status === this.control.status(this.#partition) ? attachment.cache : undefined;
+  }
+
+  get poster(): Poster | undefined {
+    const attachment = this.#attachment;
+    if (attachment?.poster?.isOffered !== true) return undefined;
+    return attachment.status === this.control.status(this.#partition) ? attachment.poster : undefined;
+  }
+
+  get awaitsChanges(): boolean {
+    return this.#changesSent > 0 || this.#firstWaiting !== undefined;
+  }
+
+  openFile(header: Buffer): SideWriter | undefined {
+    const config = this.control.config.partitions.find(({ id }) => id === this.#partition);
+    return config && openSideWriter(intakePathOf(config.path), header);
+  }
+
+  checkWorker(): void {
+    const status = this.control.status(this.#partition);
+    if (status !== this.#attachment?.status) throw this.#lostError(status);
+  }
+
+  wake(): void {
+    this.#worker.ring();
   }
 
   /** Settles no other call: that is left to `poll`. */
@@ -142,9 +177,9 @@ export class CallerEnd {
     const memory = new ChannelMemory();
     const id = control.count('channel');
     const rings = memory.callerRings(() => this.#worker.ring());
-    const attachment: Attachment = { status, memory, ...rings, inbox: undefined, cache: undefined };
+    const attachment: Attachment = { status, memory, ...rings, inbox: undefined, cache: undefined, poster: undefined };
     if (role !== 'peer') {
-      attachment.inbox = listen<SharedArrayBuffer>(control, cacheTopic(id), (arena) => this.#adopt(attachment, arena));
+      attachment.inbox = listen<Welcome>(control, cacheTopic(id), (welcome) => this.#adopt(attachment, welcome));
     }
     const offer: ChannelOffer = {
       id,
@@ -160,11 +195,13 @@ export class CallerEnd {
     this.#attachment = attachment;
   }
 
-  #adopt(attachment: Attachment, arena: SharedArrayBuffer | undefined): void {
-    if (arena === undefined) return;
-    // A stream with a class of its own must not start reads that its scheduler has not seen.
-    const readsHost = this.#setup.stream === STORE_STREAM && this.#setup.role === 'user';
-    attachment.cache = new CacheReader(new Arena(arena), this.#partition, Date.now, readsHost);
+  #adopt(attachment: Attachment, welcome: Welcome | undefined): void {
+    if (welcome === undefined) return;
+    // A stream with a class of its own must not start work that its scheduler has not seen.
+    const isUnscheduled = this.#setup.stream === STORE_STREAM && this.#setup.role === 'user';
+    const intake = new IntakeMemory(welcome.intake);
+    attachment.cache = new CacheReader(new Arena(welcome.arena), intake, this.#partition, Date.now, isUnscheduled);
+    if (isUnscheduled) attachment.poster = new Poster(intake, attachment.cache, this);
     attachment.inbox?.close();
     attachment.inbox = undefined;
   }
@@ -173,7 +210,9 @@ export class CallerEnd {
     const sent = this.#sent;
     this.#sent = [];
     this.#freeIds = [];
+    this.#changesSent = 0;
     this.#attachment?.inbox?.close();
+    this.#attachment?.poster?.close();
     this.#attachment?.memory.close();
     this.#attachment = undefined;
     this.#worker.ring();
@@ -189,6 +228,7 @@ export class CallerEnd {
   #write({ requests }: Attachment, call: PendingCall): void {
     const id = this.#freeIds.pop() ?? this.#sent.length;
     this.#sent[id] = call;
+    if (call.writes) this.#changesSent++;
     writeCall(requests.begin(), id, call.type, call.issuedMs, call.request);
     this.#bytesSinceTurn += requests.end();
   }
@@ -221,6 +261,7 @@ export class CallerEnd {
       const call = this.#sent[id]!;
       this.#sent[id] = undefined;
       this.#freeIds.push(id);
+      if (call.writes) this.#changesSent--;
       input.into = call.into;
       let reply: unknown;
       try {

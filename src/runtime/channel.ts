@@ -1,7 +1,7 @@
 /**
  * A channel: the request ring and the reply ring between one client and one partition, and how the two meet.
  *
- * The client makes the memory and broadcasts it; the worker broadcasts its cache in return. Both read those messages
+ * The client makes the memory and broadcasts it; the worker broadcasts its cache and intake in return. Both read those messages
  * synchronously, so neither needs its own event loop, or the owner's.
  */
 import { RingReader, RingWriter, ringBytes } from './ring.js';
@@ -25,6 +25,12 @@ export interface ChannelOffer {
   thread: number;
   /** The status of the worker that it is meant for. */
   status: number;
+}
+
+/** The worker's answer to an offer. */
+export interface Welcome {
+  arena: SharedArrayBuffer;
+  intake: SharedArrayBuffer;
 }
 
 export class ChannelMemory {

@@ -3,9 +3,9 @@ import type { BroadcastChannel } from 'node:worker_threads';
 import type { Partition } from '../partition/partition.js';
 import type { PartitionStats, StreamStats } from '../protocol/stats.js';
 import type { Scheduler } from '../scheduler/scheduler.js';
-import { StreamTable } from '../scheduler/streams.js';
+import { STORE_STREAM, StreamTable } from '../scheduler/streams.js';
 import { broadcast, listen, receive } from './broadcast.js';
-import { type ChannelOffer, cacheTopic, offersTopic } from './channel.js';
+import { type ChannelOffer, cacheTopic, offersTopic, type Welcome } from './channel.js';
 import type { Control } from './control.js';
 import { Latency } from './latency.js';
 import { hasDied } from './threads.js';
@@ -71,7 +71,9 @@ export class Clients {
   #accept(offer: ChannelOffer): void {
     const { control, status, partition, scheduler } = this.#setup;
     if (offer.status !== status) return;
-    if (offer.role !== 'peer') broadcast(control, cacheTopic(offer.id), partition.engine.env.arena.buffer);
+    const { arena, intake } = partition.engine.env;
+    const welcome: Welcome = { arena: arena.buffer, intake: intake.memory.buffer };
+    if (offer.role !== 'peer') broadcast(control, cacheTopic(offer.id), welcome);
     const latency = this.#latencies.get(offer.stream) ?? new Latency();
     this.#latencies.set(offer.stream, latency);
     const end = new WorkerEnd(offer, latency, (stats) => this.#complete(stats));
@@ -92,20 +94,25 @@ export class Clients {
   #callRoll(nowMs: number): void {
     const others = this.ends.filter(({ thread }) => thread !== this.#setup.ownerThread);
     const dead = new Set([...new Set(others.map(({ thread }) => thread))].filter(hasDied));
-    for (const thread of dead) this.#streams.closeOwnedBy(thread);
+    for (const thread of dead) {
+      this.#streams.closeOwnedBy(thread);
+      this.#setup.partition.engine.intake.forget(thread);
+    }
     for (const end of others) if (dead.has(end.thread)) this.#drop(end);
     this.rollCallAtMs = others.some(({ role }) => role !== 'peer') ? nowMs + ROLL_CALL_MS : Number.POSITIVE_INFINITY;
   }
 
   #complete(stats: PartitionStats): PartitionStats {
-    const { status, cpus, scheduler } = this.#setup;
+    const { status, cpus, scheduler, partition } = this.#setup;
     const counters = scheduler.counters();
     const open = [...this.#latencies].filter(([stream]) => this.#streams.isOpen(stream));
     const streams = open.map(([stream, tally]): StreamStats => {
       const { name, io } = this.#streams.describe(stream);
       const { bytes = 0, deadlineMisses = 0 } = counters.get(stream) ?? {};
       const latency = tally.report();
-      return { stream, name, io, requests: latency.count, errors: tally.errors, bytes, deadlineMisses, latency };
+      const posted = stream === STORE_STREAM ? partition.engine.intake.counts : { writes: 0, bytes: 0 };
+      const totals = { requests: latency.count + posted.writes, bytes: bytes + posted.bytes };
+      return { stream, name, io, ...totals, errors: tally.errors, deadlineMisses, latency };
     });
     return { ...stats, restarts: status - 1, cpus, streams };
   }

@@ -22,6 +22,7 @@ export class Loop {
   readonly #clients: Clients;
   readonly #spinner = new Spinner(SPIN_MS);
   #mirrorAtMs = 0;
+  #postedWrites = 0;
   /** A backup's request, which waits for the end of the turn. */
   #summons: { end: WorkerEnd; call: Extract<Call, { type: 'beginBackup' }> } | undefined;
 
@@ -71,7 +72,9 @@ export class Loop {
       forUsers ||= end.role === 'user' && type !== 'stats';
       if (partition.groupIsFull || realClock.nowMs() - startMs > TURN_MS) break;
     }
-    if (forUsers) control.raise(id, 'activity');
+    const { writes } = partition.engine.intake.counts;
+    if (forUsers || writes !== this.#postedWrites) control.raise(id, 'activity');
+    this.#postedWrites = writes;
     return served;
   }
 
@@ -97,6 +100,7 @@ export class Loop {
     const { control, partition, scheduler } = this.#setup;
     const { end, call } = this.#summons!;
     this.#summons = undefined;
+    partition.engine.shutIntake();
     if (control.meeting.attend(call.request.patienceMs)) partition.handle(end, call);
     else end.reply(call, undefined);
     scheduler.endTurn();

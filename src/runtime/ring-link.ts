@@ -2,6 +2,7 @@
 import { realClock } from '../base/clock.js';
 import type { Future } from '../base/op.js';
 import type { CacheReader } from '../partition/cache-reader.js';
+import type { Poster } from '../partition/poster.js';
 import type { Link } from '../protocol/link.js';
 import type { MessageType, Reply, Request } from '../protocol/messages.js';
 import { CallerEnd, PendingCall, storeClosed } from './caller-end.js';
@@ -46,6 +47,10 @@ export class RingLink implements Link {
 
   cache(partition: number): CacheReader | undefined {
     return this.#ends[partition]?.cache;
+  }
+
+  poster(partition: number): Poster | undefined {
+    return this.#ends[partition]?.poster;
   }
 
   /** Calls still under way fail, and the partitions free what was held. */

@@ -4,6 +4,7 @@ import type { Clock } from '../base/clock.js';
 import type { Future, Op } from '../base/op.js';
 import type { IoClass, StoreConfig } from '../base/settings.js';
 import type { CacheReader } from '../partition/cache-reader.js';
+import type { Poster } from '../partition/poster.js';
 import type { Link } from '../protocol/link.js';
 
 /** Something that happened to the file `ino`, and the path to it from the store's root: each name in its directory. */
@@ -34,6 +35,8 @@ export interface Transport extends Link {
 
   /** A way to read without asking the partition, if there is one. */
   cache(partition: number): CacheReader | undefined;
+  /** A way to write without waiting for the partition, while it offers one. */
+  poster(partition: number): Poster | undefined;
   /** An estimate; -1 while the partition is out of service. */
   freeBytes(partition: number): number;
   /** A store-wide counter, for round-robin placement. */

@@ -14,12 +14,15 @@ import { Arena, Header } from '../cache/arena.js';
 import type { Device } from '../device/device.js';
 import { DISK_MODELS, ModelDevice } from '../device/model.js';
 import { createPartitionDevice, openPartitionDevice } from '../device/open.js';
+import { sideFileAt } from '../device/side-file.js';
+import { INTAKE_MAGIC, intakePathOf } from '../journal/intake-entry.js';
+import { IntakeMemory } from '../journal/intake-memory.js';
 import { Partition } from '../partition/partition.js';
 import { formatPartition } from '../partition/recovery.js';
 import { readSuperblock } from '../partition/superblock.js';
 import { GatedDevice } from '../scheduler/gated-device.js';
 import { Scheduler } from '../scheduler/scheduler.js';
-import { PEER_STREAM } from '../scheduler/streams.js';
+import { PEER_STREAM, StreamTable } from '../scheduler/streams.js';
 import { Control } from './control.js';
 import { diskOf } from './disks.js';
 import { Loop } from './loop.js';
@@ -40,6 +43,10 @@ export interface StartTask {
 
 /** An error's code would not survive the way back from a task. */
 export type TaskFailure = { code: string; message: string } | undefined;
+
+const INTAKE_BYTES = 2 * 1024 * 1024;
+/** Opening the intake takes a file and some megabytes of the disk, which a few writes do not repay. */
+const INTAKE_DEMAND = 16;
 
 const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
 let closeRunning: (() => void) | undefined;
@@ -120,12 +127,21 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const scheduler = schedulerFor(control, config);
   const paced: Device = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
   arena.header[Header.device] = (paced.descriptor ?? -1) + 1;
+  const isPlainFile = paced.descriptor !== undefined && paced.limitBytes === Number.POSITIVE_INFINITY;
+  const intake = IntakeMemory.create(INTAKE_BYTES);
+  const streams = new StreamTable(control.io);
   const pump = new Pump(control.doorbell(id));
   const peers = new RingLink(control, pump, PEER_STREAM, 'peer');
   const partition = new Partition({
     identity,
     device: new GatedDevice(paced, scheduler, realClock, { buffered: !config.direct && model === undefined }),
     arena,
+    intake: {
+      memory: intake,
+      file: sideFileAt(intakePathOf(path), INTAKE_MAGIC),
+      demand: INTAKE_DEMAND,
+      isWelcome: () => isPlainFile && scheduler.trace === undefined && !streams.hasViews,
+    },
     journal,
     capacityBytes,
     readOnly,
@@ -149,6 +165,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
       scheduler.close();
       loop.close();
       arena.discard();
+      intake.discard();
     }
   };
 }

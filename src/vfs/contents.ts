@@ -105,7 +105,7 @@ const writeAtOnce = persistent(function* (
     if (data.length === 0) return;
   } else if (data.length > 0 || truncate) {
     const position = flags & O_APPEND && !truncate ? 'append' : 0;
-    yield* session.files.write(place.entry, position, data, { truncate, durability: durabilityOf(flags) });
+    yield* session.files.write(place.entry, position, data, { truncate, durability: durabilityOf(flags), posts: true });
   } else {
     if (durabilityOf(flags) === 'synced') yield* session.files.sync(place.entry);
     return;

@@ -4,12 +4,14 @@ import { codeOf } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import { type Future, type Op, spawn, wait, waitAll } from '../base/op.js';
 import { MISS } from '../partition/cache-reader.js';
+import { REFUSED } from '../partition/poster.js';
 import type { NodeError } from '../protocol/frames.js';
 import type { Detail, Reply, Request } from '../protocol/messages.js';
 import type { Durability, Inode, Kind, NodeRef } from '../protocol/nodes.js';
 import type { Transport } from '../runtime/transport.js';
 import { Spills } from './moving/spill.js';
 import { Ordering } from './ordering.js';
+import { Posting } from './posting.js';
 import { call } from './router.js';
 
 /** How many pieces of one call are under way at once. */
@@ -36,6 +38,8 @@ export interface ReadOptions {
 export interface WriteOptions {
   truncate?: boolean;
   durability?: Durability;
+  /** Lets it be posted. An append may then give any offset. */
+  posts?: boolean;
   /** Called before each piece; it throws if the caller has given up. */
   checkAborted?: () => void;
   /** When the call began that a large write is part of. */
@@ -48,6 +52,7 @@ export function createRequest(dir: number, name: ByteString, inode: NewInode): R
 }
 
 export class Files {
+  readonly posting: Posting;
   readonly #transport: Transport;
   readonly #spills: Spills;
   readonly #appends = new Ordering();
@@ -57,6 +62,7 @@ export class Files {
   constructor(transport: Transport) {
     this.#transport = transport;
     this.#spills = new Spills(transport);
+    this.posting = new Posting(transport);
   }
 
   *stat(node: NodeRef): Op<Inode> {
@@ -132,12 +138,17 @@ export class Files {
   write(node: NodeRef, position: number | 'append', data: Uint8Array, options: WriteOptions = {}): Op<number> {
     const at = position === 'append' ? undefined : position;
     const isSmall = data.length <= PIECE_BYTES;
-    const op = isSmall
-      ? this.#writePiece(node, at, data, options.truncate === true, options.durability === 'synced', undefined)
-      : this.#writeLarge(node, at, data, options);
+    const op = isSmall ? this.#writeSmall(node, at, data, options) : this.#writeLarge(node, at, data, options);
     if (at !== undefined) return op;
     const key = String(node.ino);
     return isSmall && !this.#appends.isBusy(key) ? op : this.#appends.run(key, op);
+  }
+
+  /** As `write`, if it can be posted at once. Otherwise it gives false, and `write` must be called. */
+  post({ partition, ino }: NodeRef, position: number | 'append', data: Uint8Array, truncate: boolean): boolean {
+    const poster = this.posting.poster(partition);
+    if (poster === undefined || (position === 'append' && this.#appends.isBusy(String(ino)))) return false;
+    return poster.write(ino, position === 'append' ? undefined : position, data, truncate) > 0;
   }
 
   *change(node: NodeRef, change: Omit<Request<'change'>, 'ino'>): Op {
@@ -198,6 +209,16 @@ export class Files {
     const [{ partition }] = held.splice(index, 1);
     if (held.length === 0) this.#holds.delete(ino);
     yield this.#transport.send(partition, 'release', { ino, version }, undefined, issuedMs);
+  }
+
+  *#writeSmall(node: NodeRef, position: number | undefined, data: Uint8Array, options: WriteOptions): Op<number> {
+    const truncate = options.truncate === true;
+    const synced = options.durability === 'synced';
+    if (options.posts && !synced) {
+      const posted = yield* this.posting.post(node.partition, (to) => to.write(node.ino, position, data, truncate));
+      if (posted !== REFUSED) return (position ?? 0) + data.length;
+    }
+    return yield* this.#writePiece(node, position, data, truncate, synced, undefined);
   }
 
   *#writeLarge(node: NodeRef, position: number | undefined, data: Uint8Array, options: WriteOptions): Op<number> {

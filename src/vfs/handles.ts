@@ -23,6 +23,8 @@ export class OpenFile {
   readonly #session: Session;
   readonly #found: Found;
   readonly #flags: number;
+  /** A posted append does not say where it ended, which a handle that reads must know. */
+  readonly #posts: boolean;
   readonly #queue = new Queue();
   #position = 0;
   /** Calls that run beside one another, which a close must also outlast. */
@@ -33,6 +35,10 @@ export class OpenFile {
     this.#session = session;
     this.#found = found;
     this.#flags = flags;
+    this.#posts =
+      allowsWriting(flags) &&
+      durabilityOf(flags) === 'written' &&
+      !(flags & constants.O_APPEND && allowsReading(flags));
     this.readahead = (flags & constants.O_DIRECT) === 0;
   }
 
@@ -93,6 +99,20 @@ export class OpenFile {
 
   write(sources: readonly Uint8Array[], position: Position, signal?: AbortSignal): Op<number> {
     return this.#queue.run(this.#write(sources, position, signal));
+  }
+
+  get mayPost(): boolean {
+    const session = this.#session;
+    if (!this.#posts || !session.isOpen || this.#queue.isBusy || session.watched) return false;
+    return session.files.posting.poster(this.#found.entry.partition) !== undefined;
+  }
+
+  /** After `mayPost`: as `write`, if it can be posted at once. Otherwise it gives false, and `write` must be called. */
+  post(source: Uint8Array, position: Position): boolean {
+    const at = this.#flags & constants.O_APPEND ? 'append' : (position ?? this.#position);
+    if (!this.#session.files.post(this.#found.entry, at, source, false)) return false;
+    if (position === null) this.#position += source.length;
+    return true;
   }
 
   change(change: AttributeChange): Op {
@@ -157,7 +177,7 @@ export class OpenFile {
       // As on Linux, O_APPEND wins over a given position.
       const at = this.#flags & constants.O_APPEND ? 'append' : position === null ? this.#position : position + written;
       if (at !== 'append' && at + source.length > MAX_FILE_BYTES) throw refusal('EFBIG');
-      const end = yield* this.#session.files.write(entry, at, source, { durability });
+      const end = yield* this.#session.files.write(entry, at, source, { durability, posts: this.#posts });
       if (position === null) this.#position = end;
       written += source.length;
     }

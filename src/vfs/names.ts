@@ -2,10 +2,11 @@
  * Reading and changing directories. Each change states what it expects to find, and fails with EAGAIN or ESTALE if
  * another came first, so that the caller can look again.
  */
-import type { ByteString } from '../base/bytes.js';
+import { type ByteString, NO_BYTES } from '../base/bytes.js';
 import { coded, codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
 import { type Cached, MISS } from '../partition/cache-reader.js';
+import { REFUSED } from '../partition/poster.js';
 import type { Listed, Request } from '../protocol/messages.js';
 import { type Durability, type Entry, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { Step } from '../protocol/steps.js';
@@ -36,6 +37,10 @@ export interface Rename {
 }
 
 export type ListOptions = Partial<Omit<Request<'list'>, 'dir'>> & { limit: number };
+
+/** A plain file that inherits all else from its directory, and that nobody waits to hold or to have synced. */
+const isPostable = ({ kind, hold, durability, partition, qos, metadata }: NewName): boolean =>
+  kind === Kind.file && !hold && durability !== 'synced' && !metadata && partition === undefined && qos === undefined;
 
 export class Names {
   readonly #transport: Transport;
@@ -116,6 +121,12 @@ export class Names {
   }
 
   *#createBeside(dir: NodeRef, name: ByteString, wanted: NewName, policy: ByteString): Op<NodeRef> {
+    if (isPostable(wanted)) {
+      const { partition } = dir;
+      const { mode, content = NO_BYTES } = wanted;
+      const ino = yield* this.#files.posting.post(partition, (to) => to.create(dir.ino, name, mode, content));
+      if (ino !== REFUSED) return { partition, ino };
+    }
     const request = createRequest(dir.ino, name, wanted as NewInode);
     request.policy = policy;
     request.hold = wanted.hold === true;

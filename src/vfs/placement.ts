@@ -41,6 +41,14 @@ function ranking(config: StoreConfig, wanted: QosLevels): number[][] {
   return groups;
 }
 
+/** Whether a file with this policy would go to its directory's partition, provided that has room. */
+export function suits(config: StoreConfig, policy: Policy, partition: number): boolean {
+  const pin = livePin(config, policy);
+  return pin === undefined
+    ? ranking(config, policy.qos ?? NO_WISHES)[0]?.includes(partition) === true
+    : pin === partition;
+}
+
 /**
  * Partition ids to try in turn, never none. Free space is only an estimate, so those that seem full or failed come last
  * and are not left out: the partition itself gives the error.

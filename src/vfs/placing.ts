@@ -6,7 +6,7 @@ import type { QosLevels } from '../base/settings.js';
 import { NO_PARTITION } from '../protocol/locate.js';
 import { decodePolicy, encodePolicy } from '../qos/policy.js';
 import type { Transport } from '../runtime/transport.js';
-import { candidates } from './placement.js';
+import { candidates, suits } from './placement.js';
 
 /** Data turns to another partition while this much is left, so that its name still fits beside its directory. */
 export const HEADROOM_BYTES = 256 * 1024;
@@ -48,6 +48,14 @@ export function partitionsFor(
     nextTurn: nextTurn ?? Number,
     sizeBytes: sizeBytes + HEADROOM_BYTES,
   });
+}
+
+/** A quick way to know that `partitionsFor` would put the parent's partition first. */
+export function staysBeside(transport: Transport, policy: ByteString, partition: number, sizeBytes: number): boolean {
+  return (
+    suits(transport.config, decodePolicy(policy), partition) &&
+    transport.freeBytes(partition) > sizeBytes + HEADROOM_BYTES
+  );
 }
 
 /** Tries each partition in turn for as long as they are full. The error is that of the last that was. */

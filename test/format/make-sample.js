@@ -15,6 +15,7 @@ import { realClock } from '#dist/base/clock.js';
 import { Arena } from '#dist/cache/arena.js';
 import { openPartitionDevice } from '#dist/device/open.js';
 import { open } from '#dist/index.js';
+import { IntakeMemory } from '#dist/journal/intake-memory.js';
 import { Partition } from '#dist/partition/partition.js';
 import { bytesOf, HOLE_BYTES, LONG_METADATA, MANY, MTIME_MS, ODD_KEYS, SIZES } from './contents.js';
 
@@ -79,6 +80,7 @@ function hasIntent(folder) {
       identity: { storeId, ...config },
       device: openPartitionDevice(storeId, config, { readOnly: true }),
       arena: Arena.create(config.cacheBytes),
+      intake: { memory: IntakeMemory.create(4096), file: { read: () => false }, demand: 1 },
       journal: config.journal,
       readOnly: true,
       clock: realClock,

@@ -2,6 +2,7 @@
 import { constants } from 'node:fs';
 import { waitAll } from '#dist/base/op.js';
 import { CacheReader } from '#dist/partition/cache-reader.js';
+import { LATER, Poster } from '#dist/partition/poster.js';
 import { messages } from '#dist/protocol/messages.js';
 import { Kind } from '#dist/protocol/nodes.js';
 import { changeAt, statusAt } from '#dist/vfs/attributes.js';
@@ -17,13 +18,48 @@ import { openShards, shardIndexOf } from '#dist/vfs/shards.js';
 import { BLOCK } from './disk.js';
 import { STORE_ID } from './world.js';
 
-const { O_RDONLY, O_WRONLY, O_CREAT, O_EXCL, O_SYNC } = constants;
+const { O_RDONLY, O_WRONLY, O_CREAT, O_EXCL, O_SYNC, O_APPEND, O_TRUNC } = constants;
 export const TTL_MS = 200;
+
+/** What a client has of one worker's memory. */
+function attach(world, node, link, onWrite) {
+  const { arena, intake, id } = node;
+  const reader = new CacheReader(arena, intake, id, () => world.dateMs());
+  const meanwhile = () => {
+    while (!world.halted && world.random.chance(0.3)) node.interrupt();
+    world.haltedInPost = world.halted;
+    return world.random.chance(0.05);
+  };
+  const poster = new Poster(intake, reader, {
+    get awaitsChanges() {
+      return link.awaitsChanges(id);
+    },
+    openFile: (header) => node.sideFile.open(header, meanwhile),
+    checkWorker() {},
+    wake: () => node.stirred(),
+    dateMs: () => world.dateMs(),
+  });
+  for (const call of ['create', 'write']) {
+    poster[call] = (...args) => {
+      onWrite([id]);
+      const outcome = Poster.prototype[call].apply(poster, args);
+      world.trace?.(`   p${id} post ${call}: ${outcome}`);
+      world.tally(outcome > 0 ? 'writes posted' : outcome === LATER ? 'posts put off' : 'posts refused');
+      return outcome;
+    };
+  }
+  return { intake, reader, poster };
+}
 
 /** `onWrite` gets the partitions that each request would change. */
 function transportOver(world, onWrite) {
   const link = world.connect();
-  const readers = world.nodes.map(({ arena, id }) => new CacheReader(arena, id, () => world.dateMs()));
+  const attachments = [];
+  const attached = (id) => {
+    const node = world.nodes[id];
+    if (attachments[id]?.intake !== node.intake) attachments[id] = attach(world, node, link, onWrite);
+    return attachments[id];
+  };
   const partitions = world.nodes.map(({ id, name, plan, capacityBytes }) => {
     const sizes = { capacityBytes, cacheBytes: plan.cacheBlocks * BLOCK, journalBytes: plan.ringBlocks * BLOCK };
     return { id, name, path: name, journal: plan.journal, direct: false, exclusive: false, ...sizes };
@@ -39,7 +75,9 @@ function transportOver(world, onWrite) {
     readOnly: world.nodes[0].partition.engine.env.readOnly,
     clock: world.clock,
     isWatched: false,
-    cache: (partition) => (world.halted || world.random.chance(0.3) ? undefined : readers[partition]),
+    cache: (partition) => (world.halted || world.random.chance(0.3) ? undefined : attached(partition).reader),
+    poster: (partition) =>
+      world.halted || !attached(partition).poster.isOffered ? undefined : attached(partition).poster,
     freeBytes: (partition) => world.nodes[partition].partition.freeBytes,
     nextTurn: () => world.random.below(60),
     random: () => world.random.fraction(),
@@ -116,6 +154,15 @@ export class Client {
   write(path, position, data, synced) {
     const options = { flags: O_WRONLY | (synced ? O_SYNC : 0), mode: 0 };
     return withFile(this.session, this.pathOf(path), options, (file) => file.write([data], position));
+  }
+
+  /** Writes the whole file, or appends to it. */
+  rewrite(path, content, appends) {
+    return writeWhole(this.session, this.pathOf(path), content, { flags: O_WRONLY | (appends ? O_APPEND : O_TRUNC) });
+  }
+
+  withHandle(path, use) {
+    return withFile(this.session, this.pathOf(path), { flags: O_WRONLY, mode: 0 }, use);
   }
 
   truncate(path, size) {

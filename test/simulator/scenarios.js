@@ -13,6 +13,18 @@ import { Simulation } from './simulation.js';
 import { STORE_ID, Violation } from './world.js';
 
 const PLAIN = { mirrored: false, capacityBlocks: undefined };
+const POSTS = {
+  create: 8,
+  rewrite: 10,
+  burst: 5,
+  write: 1,
+  remove: 3,
+  rename: 1,
+  mkdir: 1,
+  truncate: 1,
+  read: 4,
+  snapshot: 1,
+};
 const ACROSS = { create: 2, mkdir: 4, rename: 6, link: 2, remove: 2, batch: 3 };
 
 const lifeWith = (shape, weights) => (seed, options) =>
@@ -127,6 +139,10 @@ export const SCENARIOS = {
   creation,
   cuts: lifeWith({ ...ONE, partition: { ...PLAIN, journal: 'metadata', ringBlocks: 64 } }, { powerCut: 1 }),
   'large-cuts': lifeWith({ ...ONE, large: true, partition: { ...PLAIN, journal: 'metadata' } }, { powerCut: 1 }),
+  posts: lifeWith(
+    { partition: { mirrored: false, intakeBlocks: 16 }, mix: POSTS },
+    { death: 4, powerCut: 3, ioError: 2, threadDeath: 2, hostFull: 1 },
+  ),
   superblocks: lifeWith({ ...ONE, actors: 1, partition: PLAIN }, { superblockCut: 1 }),
   recoveries: lifeWith({ ...ONE, actors: 1, migrator: false, partition: PLAIN }, { relapse: 1 }),
   'failed-syncs': lifeWith({ ...ONE, actors: 1, migrator: false, partition: PLAIN }, { failedSync: 1 }),

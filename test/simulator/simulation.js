@@ -18,6 +18,7 @@ function drawPartition(random) {
     cacheBlocks: random.pick([32, 48, 256]),
     capacityBlocks: random.pick([undefined, undefined, 260, 400]),
     mirrored: random.chance(0.2),
+    intakeBlocks: random.pick([0, 4, 8, 32]),
   };
 }
 
@@ -41,6 +42,7 @@ export class Simulation {
     this.tally = tally;
     this.world = new World(plans, random.fork());
     this.world.trace = trace;
+    this.world.tally = tally;
     trace?.(JSON.stringify(plans));
     const names = ['x', 'y', 'z'].slice(0, shape.actors ?? random.between(1, 3));
     this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape));
@@ -129,6 +131,7 @@ export class Simulation {
       if (failure) throw new Violation(`it does not recover: ${failure.error.code}: ${failure.error.cause.stack}`);
       if (state.intents.prepared.size > 0) this.tally('recoveries with a prepared transaction');
       if (state.intents.decisions.size > 0) this.tally('recoveries with an untold decision');
+      if (partition.engine.intake.counts.writes > 0) this.tally('recoveries with posted writes');
       if (state.inodes.orphans.size > 0) this.tally('recoveries with an orphan');
     }
     for (const client of this.clients) if (!world.halted) this.#mustWork(client.connect());

@@ -43,6 +43,7 @@ test.each([
   ['every-enospc', [3], ['ENOSPC at the Nth call']],
   ['journal-decay', upTo(10), ['damaged journals reported']],
   ['creation', upTo(10), ['cuts during creation', 'clean checks']],
+  ['posts', upTo(3), ['writes posted', 'posts put off', 'recoveries with posted writes']],
   ['recoveries', [1], ['cuts during recovery']],
   ['full', [1], ['partitions filled']],
   ['across', [1], ['contested renames', 'operations across partitions']],

@@ -18,7 +18,9 @@ const SIZES = { 60: 3, 1500: 8, 9000: 6, 40000: 1, [PIECE]: 0.25 };
 const LARGE_SIZES = { 1500: 1, 9000: 1, 150000: 2 };
 const MIX = {
   create: 5,
-  write: 8,
+  write: 5,
+  rewrite: 3,
+  burst: 1.5,
   truncate: 2,
   chmod: 1,
   mkdir: 2,
@@ -160,6 +162,8 @@ export class Actor {
     } finally {
       this.#operation = undefined;
     }
+    // A post may end just after the instant of a crash.
+    if (this.#world.halted && this.#world.haltedInPost) return;
     model.acknowledge(operation, this.#world.clock.nowMs());
     if (synced) model.promise((each) => each === operation);
     this.#tally('operations');
@@ -250,6 +254,12 @@ export class Actor {
       if (position > 2 * PIECE) return;
       const op = client.write(file.path, position, data, synced);
       yield* edit({ content: overwritten(content, position, data) }, synced, op);
+    } else if (kind === 'rewrite' && file && file.node.content.length < PIECE) {
+      const [data, appends] = [this.#bytes(), random.chance(0.6)];
+      const content = appends ? Buffer.concat([file.node.content, data]) : data;
+      yield* edit({ content }, false, client.rewrite(file.path, data, appends));
+    } else if (kind === 'burst' && file && file.node.content.length < PIECE) {
+      yield* client.withHandle(file.path, (handle) => this.#burst(handle, file));
     } else if (kind === 'truncate' && file) {
       const size = random.pick([0, 700, random.below(file.node.content.length + 5000)]);
       yield* edit({ content: Buffer.concat([file.node.content], size) }, false, client.truncate(file.path, size));
@@ -267,6 +277,17 @@ export class Actor {
       const found = yield* client.inspect(file.path);
       const links = names.filter(({ id }) => id === file.id).length;
       this.#compare(file.path, describeFile(file.node, links), describeFile(found, found.links));
+    }
+  }
+
+  /** Writes that follow each other, and that the intake may apply as one. */
+  *#burst(handle, { id, path, node }) {
+    let position = this.#random.below(node.content.length + 1);
+    for (let left = this.#random.between(2, 4); left > 0 && !this.stopping; left--) {
+      const [before, data] = [this.model.cells.get(`#${id}`), this.#bytes()];
+      const after = { ...before, content: overwritten(before.content, position, data) };
+      yield* this.#change(`burst ${path}`, [[`#${id}`, after]], false, handle.write([data], position));
+      position += data.length;
     }
   }
 

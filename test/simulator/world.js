@@ -7,12 +7,15 @@ import { Future, spawn } from '#dist/base/op.js';
 import { Arena } from '#dist/cache/arena.js';
 import { createMirror, MirrorDevice } from '#dist/device/mirror.js';
 import { OverlayDevice } from '#dist/device/overlay.js';
+import { IntakeMemory } from '#dist/journal/intake-memory.js';
 import { lockedOut } from '#dist/partition/coordinator.js';
 import { Partition } from '#dist/partition/partition.js';
 import { formatPartition } from '#dist/partition/recovery.js';
 import { Decoder, Encoder } from '#dist/protocol/codec.js';
 import { peekId, readCall, readReply, writeCall, writeFailure, writeReply } from '#dist/protocol/frames.js';
+import { messages } from '#dist/protocol/messages.js';
 import { BLOCK } from './disk.js';
+import { SimulatedSideFile } from './side-file.js';
 import { SimulatedSite } from './sites.js';
 
 export const STORE_ID = '5a'.repeat(16);
@@ -116,6 +119,8 @@ class Node {
     this.sites = paths.map((path) => new SimulatedSite(path, world.random.fork()));
     for (const site of this.sites) site.onCreate = (disk) => world.watch(disk, this, site);
     this.arena = Arena.create(plan.cacheBlocks * BLOCK);
+    this.intakeBytes = (plan.intakeBlocks || 1) * BLOCK;
+    this.sideFile = new SimulatedSideFile(2 * this.intakeBytes, world.random.fork(), () => world.halted);
   }
 
   get capacityBytes() {
@@ -138,10 +143,13 @@ class Node {
       ? new MirrorDevice(this.sites, { storeId: STORE_ID, partitionId: id }, options)
       : this.sites[0].open();
     this.peers = world.connect(this);
+    this.intake = IntakeMemory.create(this.intakeBytes);
+    const isWelcome = () => this.plan.intakeBlocks > 0 && !this.plan.mirrored;
     this.partition = new Partition({
       identity: { storeId: STORE_ID, id, name, path: name },
       device: readOnly ? new OverlayDevice(device) : device,
       arena: this.arena,
+      intake: { memory: this.intake, file: this.sideFile, demand: 1, isWelcome },
       journal: this.plan.journal,
       capacityBytes: this.capacityBytes,
       readOnly,
@@ -161,6 +169,14 @@ class Node {
     for (const channel of this.world.channels) if (channel.node === this) channel.blocked = false;
   }
 
+  /** One step of the worker, as it might take while a caller is in the midst of a post. */
+  interrupt() {
+    const { channels, random } = this.world;
+    const waiting = channels.filter(({ node, requests, blocked }) => node === this && requests.length > 0 && !blocked);
+    if (waiting.length > 0 && random.chance(0.7)) random.pick(waiting).serve();
+    else this.commitAndTick();
+  }
+
   commitAndTick() {
     this.partition.flush();
     let delayMs = this.partition.tick();
@@ -176,15 +192,17 @@ export class World {
   channels = [];
   /** From the instant of a crash until the next `boot`. */
   halted = false;
+  haltedInPost = false;
   /** Asked before every call to any disk; see `SimulatedDisk.onCall`. A `halt` stops all of them. */
   onCall = (_call, _node, _site, _positionBytes) => undefined;
   /** An error that no disk fault explains. */
   bug;
   onReply;
+  tally = () => {};
   trace;
   #timers = [];
 
-  /** `plans`: for each partition `{ journal, ringBlocks, cacheBlocks, capacityBlocks?, mirrored? }`. */
+  /** `plans`: for each partition `{ journal, ringBlocks, cacheBlocks, intakeBlocks?, capacityBlocks?, mirrored? }`. */
   constructor(plans, random) {
     this.random = random;
     this.nodes = plans.map((plan, id) => new Node(this, id, plan));
@@ -215,7 +233,7 @@ export class World {
   /** Starts a new process, which makes the partitions that are missing. It may be halted on the way. */
   boot(options) {
     this.trace?.('boot');
-    this.halted = false;
+    this.halted = this.haltedInPost = false;
     this.channels = [];
     this.#timers = [];
     for (const disk of this.disks) {
@@ -233,6 +251,7 @@ export class World {
   powerCut(style) {
     this.trace?.('power cut');
     for (const disk of this.disks) disk.powerCut(style);
+    for (const { sideFile } of this.nodes) sideFile.powerCut();
     this.halt();
   }
 
@@ -270,6 +289,7 @@ export class World {
     return {
       partitionIds: () => this.nodes.map(({ id }) => id),
       send: (partition, type, request, into) => channels[partition].send(type, request, into),
+      awaitsChanges: (partition) => [...channels[partition].pending.values()].some(({ type }) => messages[type].writes),
       close: () => {
         this.channels = this.channels.filter((channel) => !channels.includes(channel));
         for (const channel of this.halted ? [] : channels) {

@@ -98,6 +98,10 @@ export class SocketTransport implements Transport {
     return undefined;
   }
 
+  poster(): undefined {
+    return undefined;
+  }
+
   freeBytes(partition: number): number {
     return this.#line.freeBytes.get(partition) ?? -1;
   }

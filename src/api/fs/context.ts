@@ -18,14 +18,17 @@ function readUmask(): number {
   }
 }
 
+/** From a shortcut, for a call that has no result. */
+export const DONE = Symbol('done');
+
 /**
  * One function of node:fs, written once for its three forms. It checks its arguments when called, so that the callback
  * form throws for bad ones as Node's does, and does its work when the operation is driven.
  */
 export interface Call<T = unknown> {
   (context: Context, ...args: unknown[]): Op<T>;
-  /** Tried first. It gives the result if the caches have it, and otherwise does nothing and gives `undefined`. */
-  shortcut?: (context: Context, args: unknown[]) => T | undefined;
+  /** Tried first. It gives the result if it needs no request, and otherwise does nothing and gives `undefined`. */
+  shortcut?: (context: Context, args: unknown[]) => T | typeof DONE | undefined;
 }
 
 export function withShortcut<T>(call: Call<T>, shortcut: NonNullable<Call<T>['shortcut']>): Call<T> {
@@ -67,8 +70,9 @@ export class Context {
   /** Gives the result, or a promise of it. Bad arguments throw. */
   start<T>(call: Call<T>, args: unknown[]): T | Promise<T> {
     const { session } = this;
-    const result = call.shortcut?.(this, args);
-    if (result === undefined) return session.run(call(this, ...args));
+    const outcome = call.shortcut?.(this, args);
+    if (outcome === undefined) return session.run(call(this, ...args));
+    const result = (outcome === DONE ? undefined : outcome) as T;
     const turn = session.transport.turn();
     return turn === undefined ? result : new Promise((resolve) => turn.onSettled(() => resolve(result)));
   }
@@ -83,7 +87,9 @@ export class Context {
   }
 
   callSync<T>(call: Call<T>, args: unknown[]): T {
-    return call.shortcut?.(this, args) ?? this.runSync(call(this, ...args));
+    const outcome = call.shortcut?.(this, args);
+    if (outcome === undefined) return this.runSync(call(this, ...args));
+    return (outcome === DONE ? undefined : outcome) as T;
   }
 
   runSync<T>(op: Op<T>): T {

@@ -7,7 +7,7 @@ import type { AttributeChange } from '../../vfs/attributes.js';
 import { readRest, readWhole, type WholeFile, writeTo, writeWhole } from '../../vfs/contents.js';
 import { OpenFile } from '../../vfs/handles.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
-import { cachedContent } from '../../vfs/shortcuts.js';
+import { cachedContent, postNewFile } from '../../vfs/shortcuts.js';
 import {
   booleanArgument,
   dataArgument,
@@ -20,7 +20,7 @@ import {
   ownerArguments,
   pathArgument,
 } from './arguments.js';
-import { type Call, type Context, mapped, withShortcut } from './context.js';
+import { type Call, type Context, DONE, mapped, withShortcut } from './context.js';
 import { restated, systemError } from './errors.js';
 import { timesChange } from './path-calls.js';
 import { statsOf } from './stats.js';
@@ -81,7 +81,16 @@ function readCall(bufferOptional: boolean): Call<Moved> {
 export const read = readCall(true);
 export const readSync = readCall(false);
 export const readv = transferCall('read', vectorTransfer);
-export const write = transferCall('write', writeTransfer);
+export const write = withShortcut(transferCall('write', writeTransfer), (context, [fd, ...args]) => {
+  const file = context.handles.find(fdArgument(fd));
+  if (file === undefined || !file.mayPost) return undefined;
+  const { given, parts, position } = writeTransfer(args);
+  try {
+    return file.post(parts[0], position) ? { count: parts[0].length, given } : undefined;
+  } catch (error) {
+    throw restated(error, 'write');
+  }
+});
 export const writev = transferCall('write', vectorTransfer);
 
 export const fstat: Call = (context, fd, options) =>
@@ -103,6 +112,7 @@ export const fchown = changeCall('fchown', (uid, gid) => ({ owner: ownerArgument
 export const futimes = changeCall('futime', timesChange);
 export const ftruncate = changeCall('ftruncate', (length) => ({ size: lengthArgument(length) }));
 
+const SHORT_TEXT = 16 * 1024;
 const TRANSFER_FAILURES = new Set(['EBADF', 'EFBIG', 'ENOSPC', 'EIO', 'ECORRUPT']);
 
 /** A whole-file call is an open and then a transfer; the code tells which of them failed. */
@@ -165,5 +175,19 @@ function writeCall(defaultFlag: string): Call {
   };
 }
 
-export const writeFile = writeCall('w');
+export const writeFile = withShortcut(writeCall('w'), (context, [target, data, optionsGiven]) => {
+  const { encoding, flag, flush, mode, signal } = optionsArgument(optionsGiven);
+  if (typeof target !== 'string' || flush !== undefined || signal?.aborted) return undefined;
+  if (flag !== undefined && flag !== 'w' && flag !== 'wx') return undefined;
+  // Long text would be encoded twice.
+  if (typeof data === 'string' && data.length > SHORT_TEXT) return undefined;
+  const bytes = dataArgument(data, encoding);
+  const path = pathArgument(target);
+  const masked = context.masked(modeArgument(mode, 0o666));
+  try {
+    return postNewFile(context.session, path, masked, bytes) ? DONE : undefined;
+  } catch (error) {
+    throw restated(error, 'write', path);
+  }
+});
 export const appendFile = writeCall('a');

@@ -1,0 +1,286 @@
+/**
+ * The worker's side of the intake: it opens and shuts the gate, applies what was posted, and replays it after a crash.
+ *
+ *   - Every change that was not posted shuts the gate, applies all that is behind it, and starts a new generation.
+ *   - Each commit records the generation and how far its entries are applied.
+ *   - The gate opens in another generation again, only once that is in the journal, and with space set aside for a full ring.
+ *
+ * So the entries that follow the recorded position, in the recorded generation, were all checked against just the state
+ * that recovery finds, and each is applied once.
+ */
+import { copyBytes, viewOf } from '../base/bytes.js';
+import { coded } from '../base/errors.js';
+import { BLOCK_BYTES, PIECE_BYTES } from '../base/limits.js';
+import type { SideFile } from '../device/side-file.js';
+import {
+  Action,
+  entryBytes,
+  FILE_HEADER_BYTES,
+  fileHeader,
+  type IntakeEntry,
+  isSoundEntry,
+  readIntakeEntry,
+} from '../journal/intake-entry.js';
+import { BUSY, Count, type IntakeMemory, SHUT, Word } from '../journal/intake-memory.js';
+import { createPosted, write } from './file-changes.js';
+import type { LockSet } from './locks.js';
+import type { State } from './state.js';
+
+export interface IntakeSetup {
+  memory: IntakeMemory;
+  file: SideFile;
+  /** It is offered after this many requests that could have been posted. */
+  demand: number;
+  /** Whether writes may now go past the scheduler, and through a single plain file. */
+  isWelcome(): boolean;
+}
+
+/** It is withdrawn when it has had no use for this long. */
+const UNUSED_MS = 1000;
+/** Entries gather for this long, since neighbours are applied as one write and all of them share a commit. */
+const GATHER_MS = 1;
+/** The worker goes on looking for this long after the last, which spares a busy caller the cost of waking it. */
+const WATCH_MS = 5;
+const NEVER = Number.POSITIVE_INFINITY;
+
+/** The most that applying it can add: its data at any alignment, and a split page for its record and for its name. */
+export const blocksForEntry = ({ data }: IntakeEntry): number => Math.ceil(data.length / BLOCK_BYTES) + 3;
+
+/** A slice is an eighth of a full ring. */
+export const isWorthWaking = (memory: IntakeMemory, owedBlocks: number): boolean =>
+  8 * owedBlocks >= memory.creditBlocks;
+
+const continues = (last: IntakeEntry, next: IntakeEntry): boolean =>
+  next.ino === last.ino &&
+  next.action === last.action &&
+  (next.action === Action.append || (next.action === Action.write && next.place === last.place + last.data.length));
+
+export class Intake {
+  /** The entries applied, and their data. */
+  readonly counts = { writes: 0, bytes: 0 };
+  /** The last transaction of the present state that a caller has built on; endless if some have no journal to wait in. */
+  reliedOn = 0;
+  readonly #setup: IntakeSetup;
+  readonly #memory: IntakeMemory;
+  readonly #words: Int32Array;
+  #joined: Buffer | undefined;
+  /** Whether the memory has ever been in use. Until then a recovery reads the file. */
+  #isLive = false;
+  #isOpen = false;
+  #demand = 0;
+  #usedAtMs = 0;
+  #dueAtMs = NEVER;
+  #appliedBlocks = 0;
+
+  constructor(setup: IntakeSetup) {
+    this.#setup = setup;
+    this.#memory = setup.memory;
+    this.#words = setup.memory.words;
+  }
+
+  get isOpen(): boolean {
+    return this.#isOpen;
+  }
+
+  get memory(): IntakeMemory {
+    return this.#memory;
+  }
+
+  /** Call it for each request that could have been posted. */
+  noteDemand(nowMs: number): void {
+    this.#demand = nowMs - this.#usedAtMs < UNUSED_MS ? this.#demand + 1 : 1;
+    this.#usedAtMs = nowMs;
+  }
+
+  /** Applies every entry so far. */
+  catchUp(state: State): void {
+    for (const head = this.#memory.head; ((head - this.#words[Word.applied]) | 0) > 0; ) this.#applySlice(state, head);
+  }
+
+  shut(state: State): void {
+    if (!this.#isOpen) return;
+    this.#isOpen = false;
+    Atomics.or(this.#words, Word.gate, SHUT);
+    this.catchUp(state);
+    state.storage.intakeGeneration++;
+  }
+
+  /** Shuts it until there is demand again, which lets go of the space that was set aside. */
+  withdraw(state: State): void {
+    this.#demand = 0;
+    this.#words[Word.offered] = 0;
+    this.shut(state);
+  }
+
+  /** Call it before a commit. If it gives true, call `open` straight after. */
+  prepare(state: State, random: () => number): boolean {
+    if (this.#demand < this.#setup.demand) return false;
+    const { storage, locks, holds, space } = state;
+    if (!this.#setup.isWelcome()) this.withdraw(state);
+    if (this.#isOpen || this.#demand === 0) return false;
+    this.#words[Word.offered] = 0;
+    // A caller that found the gate shut in mid-post is still to let go of it.
+    if (locks.any || holds.frozen.size > 0 || holds.sealed || Atomics.load(this.#words, Word.gate) & BUSY) return false;
+    if (!space.canSetAside(this.#memory.creditBlocks) || !(this.#isLive || this.#begin(state, random))) {
+      this.withdraw(state);
+      return false;
+    }
+    this.#words[Word.offered] = 1;
+    // No record before the one that is about to be written may have this generation.
+    storage.intakeGeneration++;
+    storage.requireRecord();
+    return true;
+  }
+
+  open({ storage }: State): void {
+    const { numbers, words } = this.#memory;
+    numbers[Count.generation] = storage.intakeGeneration;
+    numbers[Count.serial] = storage.nextSerial;
+    words[Word.repaid] = words[Word.charged] = this.#appliedBlocks = 0;
+    this.reliedOn = Math.max(this.reliedOn, storage.written);
+    this.#isOpen = true;
+    Atomics.and(words, Word.gate, ~SHUT);
+  }
+
+  /** Call it after a commit. */
+  release({ storage }: State): void {
+    if (this.#isLive) Atomics.store(this.#words, Word.released, storage.intakePosition | 0);
+  }
+
+  /** Applies a slice if one is due, and gives the milliseconds until it should be called again. */
+  advance(state: State, nowMs: number): number {
+    if (!this.#isOpen) return NEVER;
+    const memory = this.#memory;
+    const words = this.#words;
+    if (nowMs - this.#usedAtMs >= WATCH_MS) Atomics.store(words, Word.watching, 0);
+    if (memory.backlogBytes === 0) {
+      this.#dueAtMs = NEVER;
+      if (words[Word.watching] !== 0) return GATHER_MS;
+      if (nowMs - this.#usedAtMs < UNUSED_MS) return this.#usedAtMs + UNUSED_MS - nowMs;
+      this.withdraw(state);
+      return 0;
+    }
+    words[Word.watching] = 1;
+    this.#usedAtMs = nowMs;
+    this.#dueAtMs = Math.min(this.#dueAtMs, nowMs + GATHER_MS);
+    const owedBlocks = (words[Word.charged] - this.#appliedBlocks) | 0;
+    if (nowMs < this.#dueAtMs && !isWorthWaking(memory, owedBlocks)) return this.#dueAtMs - nowMs;
+    this.#dueAtMs = NEVER;
+    this.#applySlice(state, memory.head);
+    return 0;
+  }
+
+  /** Frees the gate of a thread that has died in mid-post. */
+  forget(thread: number): void {
+    const words = this.#words;
+    if (Atomics.load(words, Word.gate) & BUSY && words[Word.holder] === thread) Atomics.and(words, Word.gate, ~BUSY);
+  }
+
+  /** Takes no more entries, and keeps those that it has for a recovery. */
+  halt(): void {
+    this.#isOpen = false;
+    this.#demand = 0;
+    this.#words[Word.offered] = 0;
+    Atomics.or(this.#words, Word.gate, SHUT);
+    if (this.#words[Word.logged] === 0 && this.#memory.backlogBytes > 0) this.reliedOn = NEVER;
+  }
+
+  /** Applies what the recovered state lacks, before any reader has seen that state. */
+  replay(state: State, generation: number, { readOnly, salvage }: { readOnly: boolean; salvage?: boolean }): void {
+    const { storage, locks } = state;
+    const memory = this.#memory;
+    const { file } = this.#setup;
+    const hasEntries = this.#isLive ? this.#words[Word.logged] !== 0 : file.read(memory.bytes, FILE_HEADER_BYTES);
+    // Past the head there may be an entry whose caller is about to take it back.
+    const head = this.#isLive ? memory.head : undefined;
+    const keepsReadersOut: LockSet = { names: [], inodes: [] };
+    locks.add(keepsReadersOut);
+    for (let at = storage.intakePosition | 0; hasEntries && at !== head; at = storage.intakePosition | 0) {
+      if (!isSoundEntry(memory, at, storage.intakeGeneration)) break;
+      const entry = readIntakeEntry(memory, at);
+      try {
+        this.#apply(state, entry, (at + entryBytes(entry)) | 0);
+        this.counts.writes++;
+      } catch (error) {
+        if (!salvage || storage.touched) throw error;
+        storage.blocks.skipped?.add('some of the latest writes could not be made again, and are lost');
+        break;
+      }
+    }
+    if (!readOnly) storage.commit(true);
+    locks.remove(keepsReadersOut);
+    if (!readOnly && !this.#isLive && hasEntries) file.remove();
+    this.reliedOn = 0;
+    storage.intakeGeneration = generation;
+    storage.intakePosition = memory.head >>> 0;
+    Atomics.store(this.#words, Word.applied, memory.head);
+  }
+
+  /** Call it once a checkpoint has all the entries. */
+  close(): void {
+    if (this.#isLive && this.#words[Word.logged] !== 0) this.#setup.file.remove();
+  }
+
+  #begin({ storage }: State, random: () => number): boolean {
+    const token = Math.floor(random() * 2 ** 53);
+    const isLogged = storage.mode !== 'none';
+    if (isLogged && !this.#setup.file.create(fileHeader(token))) return false;
+    this.#memory.numbers[Count.token] = token;
+    this.#words[Word.logged] = Number(isLogged);
+    this.#isLive = true;
+    return true;
+  }
+
+  #applySlice(state: State, head: number): void {
+    const memory = this.#memory;
+    const words = this.#words;
+    const { storage } = state;
+    let blocks = 0;
+    // Readers keep off what the entries change, so they need only be kept out while a page is in mid-change.
+    storage.showsEachChange = true;
+    for (let at = words[Word.applied]; at !== head && !isWorthWaking(memory, blocks >> 1); ) {
+      const run = [readIntakeEntry(memory, at)];
+      let length = 0;
+      for (let last = run[0]; ; run.push(last)) {
+        length += last.data.length;
+        blocks += blocksForEntry(last);
+        at = (at + entryBytes(last)) | 0;
+        if (at === head || last.action === Action.create) break;
+        const next = readIntakeEntry(memory, at);
+        if (!continues(last, next) || length + next.data.length > PIECE_BYTES) break;
+        last = next;
+      }
+      this.#apply(state, run.length === 1 ? run[0] : this.#join(run, length), at);
+      Atomics.store(words, Word.applied, at);
+      this.counts.writes += run.length;
+      this.counts.bytes += length;
+    }
+    storage.showsEachChange = false;
+    if (storage.mode === 'none') this.reliedOn = storage.ended;
+    this.#appliedBlocks = (this.#appliedBlocks + blocks) | 0;
+    if (!this.#isOpen) return;
+    if (state.space.canSetAside(memory.creditBlocks)) Atomics.store(words, Word.repaid, this.#appliedBlocks);
+    else this.withdraw(state);
+  }
+
+  #join(run: IntakeEntry[], length: number): IntakeEntry {
+    this.#joined ??= Buffer.allocUnsafeSlow(PIECE_BYTES);
+    let at = 0;
+    for (const { data } of run) {
+      copyBytes(this.#joined, at, data, 0, data.length);
+      at += data.length;
+    }
+    return { ...run[0], timeMs: run[run.length - 1].timeMs, data: viewOf(this.#joined, 0, length) };
+  }
+
+  #apply(state: State, entry: IntakeEntry, end: number): void {
+    const { action, ino, place, data, timeMs } = entry;
+    if (action === Action.create) createPosted(state, entry);
+    else if (action === Action.write || action === Action.append || action === Action.replace) {
+      const position = action === Action.append ? undefined : place;
+      write(state, { ino, position, data, truncate: action === Action.replace, synced: false }, timeMs);
+    } else throw coded('ECORRUPT', `the intake has an entry of unknown kind ${action}`);
+    state.storage.intakePosition = end >>> 0;
+    state.storage.endTransaction();
+  }
+}
