@@ -66,6 +66,17 @@ export interface Device {
   close(): void;
 }
 
+/** A way to sync a device while its other calls go on. */
+export interface BackgroundSync {
+  /** Whether one may begin now. Ask only when there is a use for one. */
+  readonly isReady: boolean;
+  readonly isUnderWay: boolean;
+  /** It covers the writes so far, and perhaps some later ones. */
+  begin(): void;
+  /** Call it once it is no longer under way. It throws if the sync failed. */
+  finish(): void;
+}
+
 /** A device that may be one copy of a mirror. */
 export interface Copy extends Device {
   /** Nothing was ever written beyond this. */

@@ -39,7 +39,7 @@ export function sideFileAt(path: string, magic: string): SideFile {
     try {
       readFrom(path, start, 0);
     } catch (error) {
-      if (['ENOENT', 'EISDIR', 'ENAMETOOLONG'].includes(codeOf(error) ?? '')) return false;
+      if (['ENOENT', 'EISDIR', 'ESPIPE', 'ENAMETOOLONG'].includes(codeOf(error) ?? '')) return false;
       throw coded(codeOf(error) ?? 'EIO', `cannot read ${path}: ${messageOf(error)}`, error);
     }
     return start.toString('latin1') === magic || start.every((byte) => byte === 0);

@@ -74,6 +74,7 @@ export function isSoundEntry(memory: IntakeMemory, position: number, generation:
   return (
     length >= HEADER_BYTES + view.getUint8(at + 21) &&
     length <= memory.maxEntryBytes &&
+    Object.values<number>(Action).includes(view.getUint8(at + 20)) &&
     view.getFloat64(at + 8, true) === generation &&
     view.getInt32(at + 16, true) === position &&
     view.getUint32(at, true) === checksum(memory.part(at + 4, length - 4))

@@ -21,7 +21,7 @@ export const Word = {
   gate: 0,
   /** The blocks that all entries so far may need. */
   charged: 1,
-  /** The thread that last set `BUSY`. */
+  /** The thread that has set `BUSY`, or 0. */
   holder: 2,
   applied: 16,
   /** Entries before this are in the journal, and may be overwritten. */

@@ -91,10 +91,16 @@ export class Journal {
     this.records++;
   }
 
+  /** Call it when a sync begins that others will write beside. Gives the last record that it covers. */
+  noteSyncing(): number {
+    this.#endBlock();
+    return this.#sequence - 1;
+  }
+
   /** Call it after every sync of the device. */
-  noteSynced(): void {
-    this.#syncedSequence = this.#sequence - 1;
-    this.#head = roundUp(this.#head, BLOCK_BYTES);
+  noteSynced(upToSequence: number = this.#sequence - 1): void {
+    this.#syncedSequence = upToSequence;
+    this.#endBlock();
   }
 
   /** Where replay would start after a checkpoint taken now. */
@@ -106,6 +112,10 @@ export class Journal {
   empty(): void {
     this.#tail = this.#head = this.end.position;
     this.#previousChecksum = 0;
+  }
+
+  #endBlock(): void {
+    this.#head = roundUp(this.#head, BLOCK_BYTES);
   }
 
   /** Writes zeros ahead of the first lap: the host syncs blocks that it has written before much faster than new ones. */

@@ -1,6 +1,6 @@
 /** A partition's view of its device: it counts the traffic, and never tries a sync again after one has failed. */
 import { type CodedError, coded, messageOf } from '../base/errors.js';
-import type { Device, Redundancy } from '../device/device.js';
+import type { BackgroundSync, Device, Redundancy } from '../device/device.js';
 import type { StorageStats } from '../protocol/stats.js';
 
 export class CountedDevice implements Device {
@@ -10,7 +10,10 @@ export class CountedDevice implements Device {
   fence: CodedError | undefined;
   readonly #device: Device;
 
-  constructor(device: Device) {
+  constructor(
+    device: Device,
+    readonly background?: BackgroundSync,
+  ) {
     this.#device = device;
   }
 
@@ -42,15 +45,25 @@ export class CountedDevice implements Device {
     try {
       this.#device.sync();
     } catch (error) {
-      const cause = `a sync failed (${messageOf(error)})`;
-      this.fence = coded(
-        'EIO',
-        `${cause}; the outcome of the writes before it is unknown, and the partition is fenced`,
-        error,
-      );
-      throw this.fence;
+      throw this.#fenceOff(error);
     }
     this.unsyncedBytes = 0;
+  }
+
+  /** For a `background` that is ready. */
+  beginSync(): void {
+    if (this.fence) throw this.fence;
+    this.counts.syncs++;
+    this.unsyncedBytes = 0;
+    this.background!.begin();
+  }
+
+  finishSync(): void {
+    try {
+      this.background!.finish();
+    } catch (error) {
+      throw this.#fenceOff(error);
+    }
   }
 
   reserve(positionBytes: number, lengthBytes: number): boolean {
@@ -63,5 +76,15 @@ export class CountedDevice implements Device {
 
   close(): void {
     this.#device.close();
+  }
+
+  #fenceOff(error: unknown): CodedError {
+    const cause = `a sync failed (${messageOf(error)})`;
+    this.fence = coded(
+      'EIO',
+      `${cause}; the outcome of the writes before it is unknown, and the partition is fenced`,
+      error,
+    );
+    return this.fence;
   }
 }

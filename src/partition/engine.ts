@@ -14,7 +14,7 @@ import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
 import { Future } from '../base/op.js';
 import type { JournalMode } from '../base/settings.js';
 import type { Arena } from '../cache/arena.js';
-import type { Device } from '../device/device.js';
+import type { BackgroundSync, Device } from '../device/device.js';
 import type { Call } from '../protocol/frames.js';
 import type { Link } from '../protocol/link.js';
 import type { PartitionState } from '../protocol/stats.js';
@@ -32,11 +32,13 @@ import { Space } from './space.js';
 import type { State } from './state.js';
 import { Steps } from './steps.js';
 import type { DeviceIdentity } from './superblock.js';
+import { Waiters } from './waiters.js';
 
 /** All that a partition knows of the world. */
 export interface Environment {
   identity: DeviceIdentity;
   device: Device;
+  backgroundSync?: BackgroundSync;
   arena: Arena;
   intake: IntakeSetup;
   journal: JournalMode;
@@ -64,13 +66,17 @@ export interface LiveState extends State {
   readonly checks: Checks;
 }
 
-/** Who to tell once the transactions up to `ended` are durable. */
-type Waiter = { ended: number; sync: boolean } & (
-  | { caller: Caller; call: Call; reply: unknown; future: undefined }
-  | { caller: undefined; call: undefined; reply: undefined; future: Future }
-);
-
 const RETRY_MS = 100;
+/** A turn that has lasted about as long as a sync takes starts one, so that the disk works while the rest is served. */
+const EARLY_SYNC_MS = 0.4;
+/** With fewer waiting for a sync, handing it to another thread costs more than it gains. */
+const CROWD = 4;
+/** A sync in the background that takes longer is overtaken by one in the foreground. */
+const SYNC_PATIENCE_MS = 250;
+
+const pollSync = ({ storage }: LiveState): void => storage.pollSync();
+const beginSync = ({ storage }: LiveState): void => storage.beginSync();
+const syncNow = ({ storage }: LiveState): void => storage.commit(true);
 
 export class Engine {
   readonly holds = new Holds();
@@ -81,24 +87,31 @@ export class Engine {
   state: LiveState | undefined;
   failure: { state: PartitionState; error: CodedError } | undefined;
   #retryAtMs = 0;
-  #waiters: Waiter[] = [];
+  readonly #waiters = new Waiters();
   #syncWanted = false;
-  /** The last transaction of this state that was acknowledged. */
-  #acknowledged = 0;
+  #syncBegunMs = 0;
 
   constructor(readonly env: Environment) {
-    this.device = new CountedDevice(env.device);
+    this.device = new CountedDevice(env.device, env.backgroundSync);
     this.intake = new Intake(env.intake);
     this.#recover();
   }
 
-  get hasWaiters(): boolean {
-    return this.#waiters.length > 0;
+  /** How soon `flush` should be called again if nothing else happens. The end of a sync wakes the host. */
+  get flushDelayMs(): number {
+    if (this.state?.storage.isSyncing) return this.#waiters.wantWrite ? 0 : SYNC_PATIENCE_MS;
+    return this.#waiters.count > 0 || this.#syncWanted ? 0 : Number.POSITIVE_INFINITY;
   }
 
-  /** Whether the next `flush` will sync. */
-  get wantsSync(): boolean {
-    return this.#syncWanted;
+  /** Whether to `flush` before more requests are served: to answer for a sync that has ended, or to begin one. */
+  wantsFlush(turnMs: number): boolean {
+    const { background } = this.device;
+    if (this.state?.storage.isSyncing) return !background!.isUnderWay;
+    return turnMs > EARLY_SYNC_MS && this.#syncWanted && this.#canOverlap;
+  }
+
+  get #canOverlap(): boolean {
+    return this.env.journal !== 'none' && this.device.background?.isReady === true;
   }
 
   /** The state to run a transaction on; follow it with `endTransaction` or `abandon`. */
@@ -154,29 +167,47 @@ export class Engine {
 
   /** Replies once every change so far would survive the process or, with `sync`, a power cut. */
   replyWhenDurable(caller: Caller, call: Call, reply: unknown, sync: boolean): void {
-    this.#waiters.push({ ended: this.state!.storage.ended, sync, caller, call, reply, future: undefined });
+    this.#waiters.add({ ended: this.state!.storage.ended, sync, caller, call, reply, future: undefined });
     this.#syncWanted ||= sync;
   }
 
   synced(): Future {
     const future = new Future();
     const ended = this.state!.storage.ended;
-    this.#waiters.push({ ended, sync: true, caller: undefined, call: undefined, reply: undefined, future });
+    this.#waiters.add({ ended, sync: true, caller: undefined, call: undefined, reply: undefined, future });
     this.#syncWanted = true;
     return future;
   }
 
-  /** The group commit: one write, and one sync for all who wait for one. */
-  flush(): void {
-    const sync = this.#syncWanted;
-    this.#syncWanted = false;
-    this.#commit(false);
-    if (sync) this.#commit(true);
+  /** Has the next `flush` sync, though nobody waits for it. With `atLeisure`, only if that will hold nothing up. */
+  wantSync(atLeisure: boolean): void {
+    this.#syncWanted ||= !atLeisure || (!this.state!.storage.isSyncing && this.#canOverlap);
+  }
+
+  /**
+   * The group commit: one write, and one sync for all who wait for one. If the worker `isBusy`, or soon will be, the
+   * sync runs in the background, and those who come meanwhile gather for the next.
+   */
+  flush(isBusy = false): void {
+    if (this.state?.storage.isSyncing) this.#step(pollSync);
+    const storage = this.state?.storage;
+    const isSyncing = storage?.isSyncing && this.env.clock.nowMs() - this.#syncBegunMs < SYNC_PATIENCE_MS;
+    const isGathering = isSyncing && this.#syncWanted && !this.#waiters.wantWrite && !storage.groupIsFull;
+    const sync = this.#syncWanted && !isSyncing;
+    if (sync) this.#syncWanted = false;
+    if (!isGathering || this.intake.isOpen) this.#step(this.#write);
+    if (!sync && (isSyncing || !storage?.isSyncing)) return;
+    const { count } = this.#waiters;
+    if ((isBusy || count === 0 || count >= CROWD) && !this.state?.storage.isSyncing && this.#canOverlap) {
+      this.#syncBegunMs = this.env.clock.nowMs();
+      this.#step(beginSync);
+    } else this.#step(syncNow);
   }
 
   close(): void {
     this.maintain((state) => this.intake.withdraw(state));
     this.flush();
+    if (this.#waiters.count > 0) this.#step(syncNow);
     try {
       const { state } = this;
       if (state === undefined || this.env.readOnly) return;
@@ -193,33 +224,27 @@ export class Engine {
     }
   }
 
-  #commit(sync: boolean): void {
-    const { state, intake } = this;
-    if (state === undefined) return;
-    try {
-      const opens = !sync && intake.prepare(state, this.env.random);
-      state.storage.commit(sync);
-      intake.release(state);
-      if (opens) intake.open(state);
-    } catch (error) {
-      this.#restart(error);
-      return;
-    }
-    const { synced, ended } = state.storage;
-    const waiters = this.#waiters;
-    const due: Waiter[] = [];
-    this.#waiters = [];
-    for (const waiter of waiters) (waiter.ended <= (waiter.sync ? synced : ended) ? due : this.#waiters).push(waiter);
-    if (due.length > 0) this.#acknowledged = Math.max(this.#acknowledged, due.at(-1)!.ended);
-    for (const waiter of due) settle(waiter, undefined);
+  readonly #write = (state: LiveState): void => {
+    const { intake } = this;
+    const opens = intake.prepare(state, this.env.random);
+    state.storage.commit(false);
+    intake.release(state);
+    if (opens) intake.open(state);
+  };
+
+  /** Takes a step of a commit, and tells those for whom that is enough. */
+  #step(step: (state: LiveState) => void): void {
+    const { state } = this;
+    this.maintain(step);
+    if (state === undefined || this.state !== state) return;
+    const { mode, ended, written, synced } = state.storage;
+    this.#waiters.settle(mode === 'none' ? ended : written, synced);
   }
 
   #restart(cause: unknown): void {
     const old = this.state!.storage;
     this.intake.halt();
-    const acknowledged = Math.max(this.#acknowledged, this.intake.reliedOn);
-    const waiters = this.#waiters;
-    this.#waiters = [];
+    const acknowledged = Math.max(this.#waiters.acknowledged, this.intake.reliedOn);
     this.#syncWanted = false;
     if (this.device.fence) this.#stop('fenced', this.device.fence);
     else this.#recover();
@@ -234,9 +259,7 @@ export class Engine {
     if (this.state === undefined && this.failure?.state !== 'fenced') {
       error = coded('EIO', `${error.message}; the outcome of the call is unknown`, cause);
     }
-    for (const waiter of waiters) {
-      settle(waiter, waiter.ended <= (waiter.sync ? durable : kept) ? undefined : error);
-    }
+    this.#waiters.settleAll(kept, durable, error);
   }
 
   #recover(): void {
@@ -260,7 +283,7 @@ export class Engine {
       // Not sooner: the space that was set aside for the intake is among it.
       if (!storage.origin.clean) storage.allocator.discardUnused();
       this.state = live;
-      this.#acknowledged = 0;
+      this.#waiters.acknowledged = 0;
       this.failure = undefined;
       storage.endTransaction();
     } catch (error) {
@@ -279,12 +302,4 @@ export class Engine {
   #named(cause: unknown): CodedError {
     return coded(codeOf(cause) ?? 'EINTERNAL', `partition '${this.env.identity.name}': ${messageOf(cause)}`, cause);
   }
-}
-
-function settle(waiter: Waiter, error: unknown): void {
-  if (waiter.future !== undefined) {
-    if (error === undefined) waiter.future.resolve();
-    else waiter.future.reject(error);
-  } else if (error === undefined) waiter.caller.reply(waiter.call, waiter.reply);
-  else waiter.caller.fail(waiter.call, error);
 }

@@ -50,7 +50,8 @@ export class Expiry {
     let removed = 0;
     for (const item of due) {
       try {
-        if (this.#engine.state === state && this.#engine.run(() => this.#remove(state, item))) removed++;
+        // Beginning a transaction may itself end in a recovery, after which the old state must not be touched.
+        if (this.#engine.run((live) => live === state && this.#remove(state, item))) removed++;
       } catch {
         // It is locked or damaged; the rest can still go.
       }

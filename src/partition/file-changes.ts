@@ -2,7 +2,7 @@
 import { NO_BYTES } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_FILE_BYTES } from '../base/limits.js';
-import type { IntakeEntry } from '../journal/intake-entry.js';
+import { Action, type IntakeEntry } from '../journal/intake-entry.js';
 import { nodeError } from '../protocol/frames.js';
 import type { Reply, Request } from '../protocol/messages.js';
 import { InodeFlag, Kind } from '../protocol/nodes.js';
@@ -45,12 +45,22 @@ function loadToChange(state: State, ino: number): StoredInode {
   return file;
 }
 
-export function write(
+export function write(state: State, request: Request<'write'>): Reply<'write'> {
+  return writeTo(state, loadToChange(state, request.ino), request, state.queries.nowMs());
+}
+
+/** No lock can have come before it, though one that came after it may outlive a recovery. */
+export function writePosted(state: State, { action, ino, place, data, timeMs }: IntakeEntry): void {
+  const position = action === Action.append ? undefined : place;
+  writeTo(state, state.inodes.load(ino), { position, data, truncate: action === Action.replace }, timeMs);
+}
+
+function writeTo(
   state: State,
-  { ino, position, data, truncate }: Request<'write'>,
+  file: StoredInode,
+  { position, data, truncate }: Pick<Request<'write'>, 'position' | 'data' | 'truncate'>,
   nowMs: number,
-): Reply<'write'> {
-  const file = loadToChange(state, ino);
+): number {
   if (file.inode.kind === Kind.directory) throw isDirectory();
   const start = position ?? (truncate ? 0 : file.inode.size);
   checkSize(start + data.length);

@@ -9,7 +9,7 @@
  * that recovery finds, and each is applied once.
  */
 import { copyBytes, viewOf } from '../base/bytes.js';
-import { coded } from '../base/errors.js';
+import { codeOf } from '../base/errors.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../base/limits.js';
 import type { SideFile } from '../device/side-file.js';
 import {
@@ -22,7 +22,7 @@ import {
   readIntakeEntry,
 } from '../journal/intake-entry.js';
 import { BUSY, Count, type IntakeMemory, SHUT, Word } from '../journal/intake-memory.js';
-import { createPosted, write } from './file-changes.js';
+import { createPosted, writePosted } from './file-changes.js';
 import type { LockSet } from './locks.js';
 import type { State } from './state.js';
 
@@ -195,18 +195,7 @@ export class Intake {
     const head = this.#isLive ? memory.head : undefined;
     const keepsReadersOut: LockSet = { names: [], inodes: [] };
     locks.add(keepsReadersOut);
-    for (let at = storage.intakePosition | 0; hasEntries && at !== head; at = storage.intakePosition | 0) {
-      if (!isSoundEntry(memory, at, storage.intakeGeneration)) break;
-      const entry = readIntakeEntry(memory, at);
-      try {
-        this.#apply(state, entry, (at + entryBytes(entry)) | 0);
-        this.counts.writes++;
-      } catch (error) {
-        if (!salvage || storage.touched) throw error;
-        storage.blocks.skipped?.add('some of the latest writes could not be made again, and are lost');
-        break;
-      }
-    }
+    if (hasEntries) this.#applyRest(state, head, salvage === true);
     if (!readOnly) storage.commit(true);
     locks.remove(keepsReadersOut);
     if (!readOnly && !this.#isLive && hasEntries) file.remove();
@@ -219,6 +208,26 @@ export class Intake {
   /** Call it once a checkpoint has all the entries. */
   close(): void {
     if (this.#isLive && this.#words[Word.logged] !== 0) this.#setup.file.remove();
+  }
+
+  #applyRest(state: State, head: number | undefined, salvage: boolean): void {
+    const { storage } = state;
+    const memory = this.#memory;
+    let hasDiscarded = false;
+    for (let at = storage.intakePosition | 0; at !== head; at = storage.intakePosition | 0) {
+      if (!isSoundEntry(memory, at, storage.intakeGeneration)) return;
+      const entry = readIntakeEntry(memory, at);
+      try {
+        this.#apply(state, entry, (at + entryBytes(entry)) | 0);
+        this.counts.writes++;
+      } catch (error) {
+        if (storage.touched || !(salvage || (codeOf(error) === 'ENOSPC' && !hasDiscarded))) throw error;
+        if (salvage) return void storage.blocks.skipped?.add('some of the latest writes could not be made again');
+        // Recovery does not know which containers were set aside, so it gives them all to the host to ask for again.
+        storage.allocator.discardUnused();
+        hasDiscarded = true;
+      }
+    }
   }
 
   #begin({ storage }: State, random: () => number): boolean {
@@ -274,12 +283,8 @@ export class Intake {
   }
 
   #apply(state: State, entry: IntakeEntry, end: number): void {
-    const { action, ino, place, data, timeMs } = entry;
-    if (action === Action.create) createPosted(state, entry);
-    else if (action === Action.write || action === Action.append || action === Action.replace) {
-      const position = action === Action.append ? undefined : place;
-      write(state, { ino, position, data, truncate: action === Action.replace, synced: false }, timeMs);
-    } else throw coded('ECORRUPT', `the intake has an entry of unknown kind ${action}`);
+    if (entry.action === Action.create) createPosted(state, entry);
+    else writePosted(state, entry);
     state.storage.intakePosition = end >>> 0;
     state.storage.endTransaction();
   }

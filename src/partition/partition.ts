@@ -92,8 +92,9 @@ export class Partition {
     return true;
   }
 
-  flush(): void {
-    this.engine.flush();
+  /** `isBusy`: more requests are waiting. */
+  flush(isBusy = false): void {
+    this.engine.flush(isBusy);
   }
 
   /** Does a slice of background work, and gives the milliseconds until there is more. */
@@ -102,7 +103,7 @@ export class Partition {
     const { holds, env } = this.engine;
     for (let relay = holds.endedRelays.pop(); relay !== undefined; relay = holds.endedRelays.pop())
       env.peers.send(relay.partition, 'release', { ino: relay.ino, version: 0 });
-    return this.engine.hasWaiters ? 0 : delayMs;
+    return Math.min(delayMs, this.engine.flushDelayMs);
   }
 
   /** Frees what a caller held. */
@@ -159,7 +160,7 @@ export class Partition {
       case 'read':
         return requests.read(state, call.request);
       case 'write':
-        return write(state, call.request, queries.nowMs());
+        return write(state, call.request);
       case 'create':
         return requests.create(state, caller, call.request);
       case 'lookup':

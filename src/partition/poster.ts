@@ -10,7 +10,6 @@ import {
   Action,
   entryBytes,
   FILE_HEADER_BYTES,
-  fileHeader,
   type IntakeEntry,
   sealIntakeEntry,
   writeIntakeEntry,
@@ -30,7 +29,7 @@ export interface PosterHost {
   readonly thread: number;
   /** Whether the client has asked for changes that a post would overtake. */
   readonly awaitsChanges: boolean;
-  openFile(header: Buffer): SideWriter | undefined;
+  file(token: number): SideWriter | undefined;
   /** Throws if the worker has gone, since its successor may or may not have read the file by now. */
   checkWorker(): void;
   wake(): void;
@@ -45,8 +44,8 @@ export class Poster {
   readonly #memory: IntakeMemory;
   readonly #cache: CacheReader;
   readonly #host: PosterHost;
-  /** Null if it could not be opened. */
-  #file: SideWriter | null | undefined;
+  /** The generation of the last create. Later ones in it go into the same page, or into new ones. */
+  #createdIn = 0;
   /** A file that may be written from `size` on for as long as the generation lasts. */
   #known = { generation: 0, ino: 0, size: 0 };
 
@@ -57,7 +56,7 @@ export class Poster {
   }
 
   get isOffered(): boolean {
-    return this.#memory.words[Word.offered] !== 0 && this.#file !== null;
+    return this.#memory.words[Word.offered] !== 0;
   }
 
   /** Gives the new file's inode number. */
@@ -75,9 +74,8 @@ export class Poster {
     return this.#post({ action, timeMs: this.#host.dateMs(), ino, place, name: '', mode: 0, data });
   }
 
-  close(): void {
-    this.#file?.close();
-    this.#file = null;
+  get token(): number {
+    return this.#memory.numbers[Count.token];
   }
 
   #post(entry: IntakeEntry): number {
@@ -94,7 +92,10 @@ export class Poster {
     try {
       outcome = this.#add(entry, head, sizeBytes);
     } finally {
-      if (outcome <= 0) Atomics.and(words, Word.gate, ~BUSY);
+      if (outcome <= 0) {
+        words[Word.holder] = 0;
+        Atomics.and(words, Word.gate, ~BUSY);
+      }
     }
     return outcome;
   }
@@ -112,8 +113,11 @@ export class Poster {
     const creates = entry.action === Action.create;
     const isSafe = this.#cache.consistently(creates ? this.#canCreate : this.#canWrite, entry);
     if (isSafe !== true) return isSafe === MISS && memory.backlogBytes > 0 ? LATER : REFUSED;
+    // What was just seen may be the work of the change that shut the gate, and no part of this generation.
+    if (Atomics.load(words, Word.gate) & SHUT) return LATER;
     if (creates) {
       entry.ino = numberFrom(numbers[Count.serial]++, this.#cache.queries.partition);
+      this.#createdIn = numbers[Count.generation];
       memory.markName(entry.place, entry.name, end);
       memory.markInode(entry.place, end);
     }
@@ -126,11 +130,13 @@ export class Poster {
     const isKept = !isLogged || this.#log(memory.bytes, at, sizeBytes, at);
     if (isKept) {
       words[Word.charged] += blocks;
+      words[Word.holder] = 0;
       if (Atomics.compareExchange(words, Word.gate, head | BUSY, end) === (head | BUSY)) {
         const tips = isWorthWaking(memory, owedBlocks + blocks) && !isWorthWaking(memory, owedBlocks);
         if (tips || Atomics.load(words, Word.watching) === 0) this.#host.wake();
         return entry.ino;
       }
+      words[Word.holder] = this.#host.thread;
       words[Word.charged] -= blocks;
     }
     // The write is about to be made in another way, and no replay may make it a second time.
@@ -139,9 +145,7 @@ export class Poster {
   }
 
   #log(source: Uint8Array, from: number, length: number, at: number): boolean {
-    if (this.#file === undefined)
-      this.#file = this.#host.openFile(fileHeader(this.#memory.numbers[Count.token])) ?? null;
-    const isWritten = this.#file?.write(source, from, length, FILE_HEADER_BYTES + at) === true;
+    const isWritten = this.#host.file(this.token)?.write(source, from, length, FILE_HEADER_BYTES + at) === true;
     this.#host.checkWorker();
     return isWritten;
   }
@@ -149,6 +153,9 @@ export class Poster {
   readonly #canCreate = ({ place: dir, name }: IntakeEntry): boolean => {
     const { queries } = this.#cache;
     if (this.#memory.changesName(dir, name)) throw MISS;
+    // This misses unless the page that the new inode goes into is cached, and so known to be sound.
+    if (this.#createdIn !== this.#memory.numbers[Count.generation])
+      queries.findInode(numberFrom(this.#memory.numbers[Count.serial], queries.partition));
     const at = queries.findInode(dir);
     return at >= 0 && isNamed(queries.tree.view, at, Kind.directory) && queries.entry(dir, name) === undefined;
   };
@@ -169,7 +176,7 @@ export class Poster {
     if (size > MAX_FILE_BYTES / 2) return false;
     if (size > INLINE_BYTES && !(this.#hasEdge(ino, Math.min(start, size)) && this.#hasEdge(ino, start + data.length)))
       return false;
-    if (start >= size && arena.holds(sequence)) this.#known = { generation, ino, size };
+    if (start >= size && (sequence & 1) === 0 && arena.holds(sequence)) this.#known = { generation, ino, size };
     return true;
   };
 

@@ -102,6 +102,8 @@ export class Storage implements Counters {
   /** The blocks that the open group has written past the cache. */
   #directBlocks = 0;
   #checkpointed = 0;
+  /** What the sync that runs in the background covers. */
+  #syncing: { written: number; sequence: number } | undefined;
   #dirtyAfterSlice = 0;
 
   /** `allocator` has no block free that the checkpoint or the journal uses, by the time of the first change. */
@@ -255,7 +257,28 @@ export class Storage implements Counters {
       this.#device.sync();
       this.journal.noteSynced();
       this.synced = this.written;
+      this.#syncing = undefined;
     }
+  }
+
+  get isSyncing(): boolean {
+    return this.#syncing !== undefined;
+  }
+
+  /** Starts to sync what has been committed in the background, which must be ready. */
+  beginSync(): void {
+    if (this.synced === this.written) return;
+    this.#syncing = { written: this.written, sequence: this.journal.noteSyncing() };
+    this.#device.beginSync();
+  }
+
+  /** Takes note of a sync in the background, if it has ended. */
+  pollSync(): void {
+    if (this.#syncing === undefined || this.#device.background!.isUnderWay) return;
+    this.#device.finishSync();
+    this.journal.noteSynced(this.#syncing.sequence);
+    this.synced = this.#syncing.written;
+    this.#syncing = undefined;
   }
 
   /** After an error: how many of this state's transactions the recovery that followed has found on the device. */
@@ -330,6 +353,7 @@ export class Storage implements Counters {
     this.body.length = 0;
     this.touched = false;
     this.#unjournaled = false;
+    this.#syncing = undefined;
     this.#directBlocks = this.#dirtyAfterSlice = 0;
     this.#checkpointed = this.synced = this.written = this.ended;
     this.#counts.checkpoints++;

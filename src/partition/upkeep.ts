@@ -7,6 +7,8 @@ import { Expiry } from './expiry.js';
 const SYNC_AFTER_MS = 500;
 /** Keeps that sync short. */
 const MAX_UNSYNCED_BYTES = 64 * 1024 * 1024;
+/** Where a sync can run in the background, the disk gets this much at a time, and works while the next is made ready. */
+const EAGER_SYNC_BYTES = 2 * 1024 * 1024;
 /** A quiet partition checkpoints, which gives its freed space back and leaves a crash nothing to replay. */
 const IDLE_MS = 1500;
 /** A busy one keeps this much free space from the host, since it will soon use it again. */
@@ -57,7 +59,8 @@ export class Upkeep {
     }
     try {
       if (inodes.doomed.size > 0) engine.run(({ space }) => space.reap());
-      if (inodes.nextExpiryMs !== NEVER && inodes.nextExpiryMs <= env.dateMs()) this.#expiry.sweep(state);
+      const isDue = inodes.nextExpiryMs !== NEVER && inodes.nextExpiryMs <= env.dateMs();
+      if (isDue && engine.state === state) this.#expiry.sweep(state);
     } catch {
       // Damage, which `check()` reports. If it cost the state, the next one must not run into it again at once.
       if (engine.state !== state) engine.state?.inodes.doomed.clear();
@@ -95,13 +98,16 @@ export class Upkeep {
       this.#syncUpTo = storage.ended;
       this.#syncAtMs = storage.synced < storage.ended ? nowMs + SYNC_AFTER_MS : NEVER;
     }
-    if (nowMs >= this.#syncAtMs || this.#engine.device.unsyncedBytes > MAX_UNSYNCED_BYTES) {
-      storage.commit(true);
+    const engine = this.#engine;
+    if (engine.device.unsyncedBytes > MAX_UNSYNCED_BYTES) storage.commit(true);
+    else if (engine.device.unsyncedBytes > EAGER_SYNC_BYTES) engine.wantSync(true);
+    if (nowMs >= this.#syncAtMs) {
+      engine.wantSync(false);
       this.#syncAtMs = NEVER;
     }
 
     if (this.#tidying) {
-      this.#engine.intake.withdraw(state);
+      engine.intake.withdraw(state);
       if (storage.changedSinceCheckpoint && !storage.advanceCheckpoint()) return;
       this.#tidying = false;
       contents.units.releaseAll();

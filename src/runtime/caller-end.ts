@@ -2,9 +2,9 @@
 import type { BroadcastChannel } from 'node:worker_threads';
 import { coded } from '../base/errors.js';
 import { Future } from '../base/op.js';
+import type { PartitionConfig } from '../base/settings.js';
 import { Arena } from '../cache/arena.js';
-import { openSideWriter, type SideWriter } from '../device/side-file.js';
-import { intakePathOf } from '../journal/intake-entry.js';
+import type { SideWriter } from '../device/side-file.js';
 import { IntakeMemory } from '../journal/intake-memory.js';
 import { CacheReader } from '../partition/cache-reader.js';
 import { Poster, type PosterHost } from '../partition/poster.js';
@@ -16,6 +16,7 @@ import { broadcast, listen, receive } from './broadcast.js';
 import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role, type Welcome } from './channel.js';
 import { type Control, Status } from './control.js';
 import type { Doorbell } from './doorbell.js';
+import { closeIntakeFile, intakeFile } from './intake-files.js';
 import type { RingReader, RingWriter } from './ring.js';
 import { hasDied, threadId } from './threads.js';
 
@@ -107,9 +108,14 @@ export class CallerEnd implements PosterHost {
     return this.#changesSent > 0 || this.#firstWaiting !== undefined;
   }
 
-  openFile(header: Buffer): SideWriter | undefined {
-    const config = this.control.config.partitions.find(({ id }) => id === this.#partition);
-    return config && openSideWriter(intakePathOf(config.path), header);
+  file(token: number): SideWriter | undefined {
+    return intakeFile(token, this.#devicePath);
+  }
+
+  readonly #devicePath = (): string => this.#config?.path ?? '';
+
+  get #config(): PartitionConfig | undefined {
+    return this.control.config.partitions.find(({ id }) => id === this.#partition);
   }
 
   checkWorker(): void {
@@ -212,7 +218,7 @@ export class CallerEnd implements PosterHost {
     this.#freeIds = [];
     this.#changesSent = 0;
     this.#attachment?.inbox?.close();
-    this.#attachment?.poster?.close();
+    if (this.#attachment?.poster !== undefined) closeIntakeFile(this.#attachment.poster.token);
     this.#attachment?.memory.close();
     this.#attachment = undefined;
     this.#worker.ring();
@@ -281,7 +287,7 @@ export class CallerEnd implements PosterHost {
   #lostError(status: number): Error {
     if (status === Status.closed) return storeClosed();
     if (status === Status.absent) return coded(NO_PARTITION, 'the partition has been removed');
-    const name = this.control.config.partitions.find(({ id }) => id === this.#partition)?.name;
+    const name = this.#config?.name;
     const cause =
       status === Status.down ? 'it cannot be started' : 'its worker died, and the outcome of this call is unknown';
     return coded('EIO', `partition '${name}': ${cause}`);

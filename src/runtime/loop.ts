@@ -23,6 +23,8 @@ export class Loop {
   readonly #spinner = new Spinner(SPIN_MS);
   #mirrorAtMs = 0;
   #postedWrites = 0;
+  /** Whether the last turn ended before its requests did. */
+  #isCutShort = false;
   /** A backup's request, which waits for the end of the turn. */
   #summons: { end: WorkerEnd; call: Extract<Call, { type: 'beginBackup' }> } | undefined;
 
@@ -43,7 +45,7 @@ export class Loop {
       this.#clients.refresh(startMs);
       const heard = this.#peers.poll();
       const served = this.#serveTurn(startMs);
-      partition.flush();
+      partition.flush(this.#isCutShort);
       const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
       const usedDisk = scheduler.endTurn();
       if (this.#summons !== undefined) this.#meet();
@@ -65,12 +67,16 @@ export class Loop {
     const { control, id, partition, scheduler } = this.#setup;
     let served = false;
     let forUsers = false;
+    this.#isCutShort = false;
     for (let end = scheduler.next(); end !== undefined; end = scheduler.next()) {
       const { type } = end.head!;
       if (!this.#serve(end)) continue;
       served = true;
       forUsers ||= end.role === 'user' && type !== 'stats';
-      if (partition.groupIsFull || realClock.nowMs() - startMs > TURN_MS) break;
+      const turnMs = realClock.nowMs() - startMs;
+      this.#isCutShort =
+        partition.groupIsFull || turnMs > TURN_MS || (end.hasRequest() && partition.engine.wantsFlush(turnMs));
+      if (this.#isCutShort) break;
     }
     const { writes } = partition.engine.intake.counts;
     if (forUsers || writes !== this.#postedWrites) control.raise(id, 'activity');

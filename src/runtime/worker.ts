@@ -28,6 +28,7 @@ import { diskOf } from './disks.js';
 import { Loop } from './loop.js';
 import { Pump } from './pump.js';
 import { RingLink } from './ring-link.js';
+import { Syncer } from './syncer.js';
 import { threadId } from './threads.js';
 import type { WorkerEnd } from './worker-end.js';
 
@@ -130,6 +131,8 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const isPlainFile = paced.descriptor !== undefined && paced.limitBytes === Number.POSITIVE_INFINITY;
   const intake = IntakeMemory.create(INTAKE_BYTES);
   const streams = new StreamTable(control.io);
+  // With one stream and nobody tracing it, the scheduler need not see every request and every sync.
+  const isUnscheduled = (): boolean => isPlainFile && scheduler.trace === undefined && !streams.hasViews;
   const pump = new Pump(control.doorbell(id));
   const peers = new RingLink(control, pump, PEER_STREAM, 'peer');
   const partition = new Partition({
@@ -140,8 +143,9 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
       memory: intake,
       file: sideFileAt(intakePathOf(path), INTAKE_MAGIC),
       demand: INTAKE_DEMAND,
-      isWelcome: () => isPlainFile && scheduler.trace === undefined && !streams.hasViews,
+      isWelcome: isUnscheduled,
     },
+    backgroundSync: isPlainFile ? new Syncer(path, paced.descriptor!, control.doorbell(id), isUnscheduled) : undefined,
     journal,
     capacityBytes,
     readOnly,

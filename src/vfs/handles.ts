@@ -103,7 +103,7 @@ export class OpenFile {
 
   get mayPost(): boolean {
     const session = this.#session;
-    if (!this.#posts || !session.isOpen || this.#queue.isBusy || session.watched) return false;
+    if (!this.#postsNow || !session.isOpen || this.#queue.isBusy || session.watched) return false;
     return session.files.posting.poster(this.#found.entry.partition) !== undefined;
   }
 
@@ -131,6 +131,11 @@ export class OpenFile {
     }
     // Requests are served in order, so this client's next one finds the file released.
     spawn(this.#session.files.release(this.#found.entry));
+  }
+
+  /** A post would overtake the reads that are under way. */
+  get #postsNow(): boolean {
+    return this.#posts && this.#beside === 0;
   }
 
   /** Sees every earlier change made through this handle, without holding up later ones. */
@@ -177,7 +182,7 @@ export class OpenFile {
       // As on Linux, O_APPEND wins over a given position.
       const at = this.#flags & constants.O_APPEND ? 'append' : position === null ? this.#position : position + written;
       if (at !== 'append' && at + source.length > MAX_FILE_BYTES) throw refusal('EFBIG');
-      const end = yield* this.#session.files.write(entry, at, source, { durability, posts: this.#posts });
+      const end = yield* this.#session.files.write(entry, at, source, { durability, posts: this.#postsNow });
       if (position === null) this.#position = end;
       written += source.length;
     }

@@ -1,6 +1,7 @@
 /** The real client code, over the simulator's queues: a transport, and the calls that the workloads make. */
 import { constants } from 'node:fs';
 import { waitAll } from '#dist/base/op.js';
+import { fileHeader } from '#dist/journal/intake-entry.js';
 import { CacheReader } from '#dist/partition/cache-reader.js';
 import { LATER, Poster } from '#dist/partition/poster.js';
 import { messages } from '#dist/protocol/messages.js';
@@ -34,7 +35,7 @@ function attach(world, node, link, onWrite) {
     get awaitsChanges() {
       return link.awaitsChanges(id);
     },
-    openFile: (header) => node.sideFile.open(header, meanwhile),
+    file: (token) => node.sideFile.open(fileHeader(token), meanwhile),
     checkWorker() {},
     wake: () => node.stirred(),
     dateMs: () => world.dateMs(),

@@ -91,6 +91,21 @@ export class SimulatedDisk {
     if (fails) throw failure(fault, 'sync');
   }
 
+  /** Gives the function that ends a sync of what has been written so far. */
+  beginSync() {
+    const covered = [...this.#unsynced].map(([block, versions]) => [block, versions.at(-1)]);
+    return () => {
+      const fault = this.#enter('sync', 0, 0);
+      if (fault === 'halt') this.#halt();
+      if (fault === 'EIO' || fault === 'ENOSPC') throw failure(fault, 'sync');
+      for (const [block, content] of covered) {
+        const versions = this.#unsynced.get(block) ?? [];
+        if (versions.splice(0, versions.lastIndexOf(content) + 1).length > 0) this.#settle(block, content);
+        if (versions.length === 0) this.#unsynced.delete(block);
+      }
+    };
+  }
+
   reserve(positionBytes, lengthBytes) {
     const fault = this.#enter('reserve', positionBytes, lengthBytes);
     if (fault === 'halt') this.#halt();

@@ -25,6 +25,7 @@ export const SABOTAGES = {
     /this\.#head = roundUp\(this\.#head, BLOCK_BYTES\);/,
     '',
   ),
+  'write-beside-a-sync': sabotage(4, 'cuts', 'journal/journal', /(noteSyncing\(\) \{\s*)this\.#endBlock\(\);/, '$1'),
   'retry-failed-syncs': sabotage(
     5,
     'failed-syncs',
@@ -83,6 +84,9 @@ export const SABOTAGES = {
     /yield\* wait\(engine\.synced\(\)\);/,
     '',
   ),
+  'forget-posts': sabotage('intake', 'posts', 'partition/intake', /if \(hasEntries\)/, 'if (false)'),
+  'post-before-the-record': sabotage('intake', 'posts', 'partition/intake', /storage\.requireRecord\(\);/, ''),
+  'change-beside-posts': sabotage('intake', 'posts', 'partition/engine', /this\.shutIntake\(\);/, 'this.catchUp();'),
   'unguarded-renames': sabotage('no cycles', 'across', 'vfs/names', /\.\.\.guards\.map/, '...[].map'),
 };
 

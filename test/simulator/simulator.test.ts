@@ -34,6 +34,7 @@ test.each([
       'failed syncs',
       'worker deaths',
       'read-only opens',
+      'syncs in the background',
       'recoveries with an orphan',
     ],
   ],

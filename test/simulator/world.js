@@ -148,6 +148,7 @@ class Node {
     this.partition = new Partition({
       identity: { storeId: STORE_ID, id, name, path: name },
       device: readOnly ? new OverlayDevice(device) : device,
+      backgroundSync: this.plan.mirrored || readOnly ? undefined : this.#backgroundSyncOf(device),
       arena: this.arena,
       intake: { memory: this.intake, file: this.sideFile, demand: 1, isWelcome },
       journal: this.plan.journal,
@@ -164,6 +165,25 @@ class Node {
     this.stirred();
   }
 
+  #backgroundSyncOf(disk) {
+    const { world } = this;
+    const rate = world.random.pick([0, 0.5, 1]);
+    let finish;
+    return {
+      get isReady() {
+        return world.random.chance(rate);
+      },
+      get isUnderWay() {
+        return world.random.chance(0.8);
+      },
+      begin() {
+        world.tally('syncs in the background');
+        finish = disk.beginSync();
+      },
+      finish: () => finish(),
+    };
+  }
+
   stirred() {
     this.wakeAtMs = 0;
     for (const channel of this.world.channels) if (channel.node === this) channel.blocked = false;
@@ -178,8 +198,10 @@ class Node {
   }
 
   commitAndTick() {
-    this.partition.flush();
+    this.partition.flush(this.world.random.chance(0.5));
     let delayMs = this.partition.tick();
+    if (this.partition.engine.state?.storage.isSyncing)
+      delayMs = Math.min(delayMs, this.world.random.pick([0, 0, 0, 20, 250]));
     const { redundancy } = this.partition.engine.env.device;
     if (redundancy) delayMs = redundancy.maintain(this.world.clock.nowMs()) ? 0 : Math.min(delayMs, 1000);
     this.stirred();

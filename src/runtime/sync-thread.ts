@@ -1,0 +1,25 @@
+/** The thread of a `Syncer`. It ends at its first failure. */
+import { constants, fdatasyncSync, fstatSync, openSync } from 'node:fs';
+import { workerData } from 'node:worker_threads';
+import { Doorbell } from './doorbell.js';
+import { SyncState, type SyncTask } from './sync-task.js';
+
+function serve({ path, dev, ino, state, doorbell }: SyncTask): void {
+  const worker = new Doorbell(doorbell);
+  const descriptor = openSync(path, constants.O_RDWR | constants.O_NONBLOCK);
+  const found = fstatSync(descriptor, { bigint: true });
+  if (found.dev !== dev || found.ino !== ino) return;
+  try {
+    for (;;) {
+      Atomics.store(state, 0, SyncState.idle);
+      worker.ring();
+      while (Atomics.load(state, 0) === SyncState.idle) Atomics.wait(state, 0, SyncState.idle);
+      fdatasyncSync(descriptor);
+    }
+  } catch {
+    Atomics.store(state, 0, SyncState.failed);
+    worker.ring();
+  }
+}
+
+serve(workerData);
