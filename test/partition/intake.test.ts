@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { wait } from '#dist/base/op.js';
 import { resolve } from '#dist/vfs/paths.js';
 import { Client } from '../simulator/client.js';
@@ -41,6 +41,8 @@ test('posted writes are replayed into a file that was frozen after them', () => 
 test('expiry leaves a state alone that was dropped while the posted writes were applied', () => {
   const store = withBacklog(({ world }) => {
     const client = new Client(world);
+    const now = vi.spyOn(Date, 'now').mockImplementation(() => world.dateMs());
+    onTestFinished(() => now.mockRestore());
     world.run(client.open('near', { partition: 'p0' }));
     world.run(client.put('key', { content: Buffer.alloc(9000), metadata: '', expires: true }, true));
   });
