@@ -8,6 +8,7 @@ import { MISS } from '../partition/cache-reader.js';
 import type { Committed } from '../protocol/messages.js';
 import { escapeName, unescapeName } from '../vfs/escape.js';
 import { feed } from '../vfs/feed.js';
+import { deletion, type KeyWrite, type WriteSettings } from '../vfs/key-change.js';
 import {
   asBucketError,
   cachedValue,
@@ -17,7 +18,8 @@ import {
   readValue,
   TO_THE_END,
 } from '../vfs/key-reads.js';
-import { clearShard, deletion, type KeyWrite, type WriteSettings, writeKey, writeKeys } from '../vfs/key-writes.js';
+import { writeKeys } from '../vfs/key-transaction.js';
+import { clearShard, writeKey } from '../vfs/key-writes.js';
 import type { Ordering } from '../vfs/ordering.js';
 import { checkNotAborted } from '../vfs/refusals.js';
 import type { Session } from '../vfs/session.js';
@@ -133,7 +135,7 @@ export class Bucket {
       const settings = settingsOf(options, PUT_KEYS);
       const sources: IterableSource[] = [];
       const putting = this.#session.run(
-        this.#put(this.#putting(key, value, options, options?.signal, sources), settings),
+        this.#put(this.#putting(given.checkKey(key), value, options, options?.signal, sources), settings),
       );
       return sources.length === 0 ? putting : putting.finally(() => void sources[0].abandon());
     } catch (error) {
@@ -279,13 +281,12 @@ export class Bucket {
   }
 
   #putting(
-    key: unknown,
+    name: ByteString,
     value: unknown,
     options: given.PutOptions | undefined,
     signal: AbortSignal | undefined,
     sources: IterableSource[],
   ): KeyWrite {
-    const name = given.checkKey(key);
     const write = deletion(this.#shardOf(name), name);
     if (options !== undefined) {
       write.metadata = given.checkMetadata(options.metadata);
@@ -328,7 +329,7 @@ export class Bucket {
       const name = given.checkKey(operation.key, `the key of ${what}`);
       const write =
         operation.type === 'put'
-          ? this.#putting(operation.key, operation.value, operation, signal, sources)
+          ? this.#putting(name, operation.value, operation, signal, sources)
           : deletion(this.#shardOf(name), name, given.checkCount(operation.ifVersion, 'ifVersion'));
       const earlier = writes.get(name);
       if (earlier !== undefined && (write.ifAbsent || write.ifVersion !== undefined)) {

@@ -123,16 +123,21 @@ export class IntakeMemory {
 
   /** Whether an entry that is not applied yet may change the inode. */
   changesInode(ino: number): boolean {
-    return this.backlogBytes !== 0 && this.#isAhead(inodeHash(ino));
+    return this.#mayBeBehind && this.#isAhead(inodeHash(ino));
   }
 
   changesName(dir: number, name: ByteString): boolean {
-    return this.backlogBytes !== 0 && this.#isAhead(nameHash(dir, name));
+    return this.#mayBeBehind && this.#isAhead(nameHash(dir, name));
   }
 
   /** Call it once the gate is shut for good. */
   discard(): void {
     discardMemory(this.bytes);
+  }
+
+  /** Plain loads will do: a write that was acknowledged before a read began has been stored before it, too. */
+  get #mayBeBehind(): boolean {
+    return (this.words[Word.gate] & ~FLAGS) !== this.words[Word.applied];
   }
 
   #isAhead(hash: number): boolean {

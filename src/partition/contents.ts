@@ -55,8 +55,7 @@ export class Contents {
     if (length <= 0) return NO_BYTES;
     if (file.inode.size <= INLINE_BYTES) return viewOf(file.body, position, length);
     const ahead = readahead && position + length < file.inode.size && this.#isSequential(file.ino, position, length);
-    this.#readInto(file, position, length, this.#result, ahead, snapshot);
-    return viewOf(this.#result, 0, length);
+    return this.#readInto(file, position, length, undefined, ahead, snapshot);
   }
 
   write(file: StoredInode, position: number, data: Uint8Array): void {
@@ -122,14 +121,16 @@ export class Contents {
     return streak >= SEQUENTIAL_READS;
   }
 
+  /** Without `into`, the bytes are valid until the next read, and those of a single run are not copied. */
   #readInto(
     file: StoredInode,
     position: number,
     length: number,
-    target: Buffer,
+    into: Buffer | undefined,
     ahead: boolean,
     snapshot?: Snapshot,
-  ): void {
+  ): Uint8Array {
+    const target = into ?? this.#result;
     const { blocks } = this.#storage;
     const map = this.#map;
     for (let at = 0, loaded = -1; at < length; ) {
@@ -155,10 +156,13 @@ export class Contents {
         part = Math.min(length - at, wanted * BLOCK_BYTES - skip);
         // The cache could not keep a file of this size, so its long reads do not displace what the cache can keep.
         const passes = wanted >= DIRECT_BLOCKS && file.inode.blocks > blocks.cache.arena.slots;
-        copyBytes(target, at, blocks.fetch(map, slot, wanted, passes ? wanted : count, !passes), skip, part);
+        const run = blocks.fetch(map, slot, wanted, passes ? wanted : count, !passes);
+        if (into === undefined && part === length) return viewOf(run, skip, length);
+        copyBytes(target, at, run, skip, part);
       }
       at += part;
     }
+    return viewOf(target, 0, length);
   }
 
   #moveOutOfLine(file: StoredInode): void {

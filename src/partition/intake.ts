@@ -69,6 +69,7 @@ export class Intake {
   #isOpen = false;
   #demand = 0;
   #usedAtMs = 0;
+  #seenHead = 0;
   #dueAtMs = NEVER;
   #appliedBlocks = 0;
 
@@ -80,6 +81,10 @@ export class Intake {
 
   get isOpen(): boolean {
     return this.#isOpen;
+  }
+
+  get hasBacklog(): boolean {
+    return this.#isOpen && this.#memory.backlogBytes > 0;
   }
 
   get memory(): IntakeMemory {
@@ -152,7 +157,11 @@ export class Intake {
     if (!this.#isOpen) return NEVER;
     const memory = this.#memory;
     const words = this.#words;
-    if (nowMs - this.#usedAtMs >= WATCH_MS) Atomics.store(words, Word.watching, 0);
+    const { head } = memory;
+    if (head !== this.#seenHead) this.#usedAtMs = nowMs;
+    this.#seenHead = head;
+    // A caller that has seen a 1 here has moved the head before the next line reads it.
+    Atomics.store(words, Word.watching, nowMs - this.#usedAtMs < WATCH_MS ? 1 : 0);
     if (memory.backlogBytes === 0) {
       this.#dueAtMs = NEVER;
       if (words[Word.watching] !== 0) return GATHER_MS;
@@ -160,8 +169,6 @@ export class Intake {
       this.withdraw(state);
       return 0;
     }
-    words[Word.watching] = 1;
-    this.#usedAtMs = nowMs;
     this.#dueAtMs = Math.min(this.#dueAtMs, nowMs + GATHER_MS);
     const owedBlocks = (words[Word.charged] - this.#appliedBlocks) | 0;
     if (nowMs < this.#dueAtMs && !isWorthWaking(memory, owedBlocks)) return this.#dueAtMs - nowMs;

@@ -19,7 +19,7 @@ const QUICK_MS = 0.1;
 const QUICK_CALLS = 7;
 /** For a call that comes now and then: long enough for a reply that needs no disk. */
 const SPIN_MS = 0.15;
-/** A caller that makes its next call at once is held up by every wake-up, so it polls through a sync on flash too. */
+/** A caller that blocks, or makes its next call at once, is held up by every wake-up, so it polls through a sync on flash too. */
 const HURRIED_SPIN_MS = 2;
 const HURRIED_GAP_MS = 0.3;
 
@@ -102,7 +102,7 @@ class ClientPump extends Pump {
       timeoutMs = Math.min(timeoutMs, leftMs);
     }
     if (timeoutMs <= 0 || future.settled) return;
-    if (this.#spinner.wait(this.doorbell, seen, timeoutMs, this.#maySpin())) return;
+    if (this.#hurriedSpinner.wait(this.doorbell, seen, timeoutMs, this.#maySpin())) return;
     for (const end of this.busy) end.giveUpIfStuck();
   }
 

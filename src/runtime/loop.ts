@@ -12,6 +12,9 @@ import type { WorkerEnd } from './worker-end.js';
 const TURN_MS = 4;
 /** Waking a thread costs the waker up to 0.1 ms on a virtual machine, so this outlasts a caller's pause between calls. */
 const SPIN_MS = 0.5;
+/** A database posts its writes and then waits for a sync, again and again, with work of its own in between. */
+const COMMIT_SPIN_MS = 2;
+const COMMITTING_MS = 5;
 /** A lock is released by a request, after which blocked ones are offered again anyway. This covers the rest. */
 const BLOCKED_MS = 20;
 const MIRROR_UPKEEP_MS = 1000;
@@ -21,6 +24,8 @@ export class Loop {
   readonly #peers: Pump;
   readonly #clients: Clients;
   readonly #spinner = new Spinner(SPIN_MS);
+  readonly #commitSpinner = new Spinner(COMMIT_SPIN_MS);
+  #committingUntilMs = 0;
   #mirrorAtMs = 0;
   #postedWrites = 0;
   /** Whether the last turn ended before its requests did. */
@@ -55,7 +60,10 @@ export class Loop {
       const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs) - realClock.nowMs();
       const blockedMs = this.#clients.ends.some(({ blocked }) => blocked) ? BLOCKED_MS : Number.POSITIVE_INFINITY;
       const sleepMs = Math.min(upkeepMs, dueMs, blockedMs, this.#peers.isIdle ? Number.POSITIVE_INFINITY : PROBE_MS);
-      if (sleepMs > 0) this.#spinner.wait(doorbell, seen, sleepMs, control.hasSpareCore);
+      const spinner = startMs < this.#committingUntilMs ? this.#commitSpinner : this.#spinner;
+      // A wait for posts to gather is known to last.
+      const maySpin = (spinner === this.#commitSpinner || !partition.engine.intake.hasBacklog) && control.hasSpareCore;
+      if (sleepMs > 0) spinner.wait(doorbell, seen, sleepMs, maySpin);
     }
   }
 
@@ -72,6 +80,7 @@ export class Loop {
       const { type } = end.head!;
       if (!this.#serve(end)) continue;
       served = true;
+      if (type === 'sync' && partition.engine.intake.isOpen) this.#committingUntilMs = startMs + COMMITTING_MS;
       forUsers ||= end.role === 'user' && type !== 'stats';
       const turnMs = realClock.nowMs() - startMs;
       this.#isCutShort =

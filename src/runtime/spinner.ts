@@ -30,9 +30,9 @@ export class Spinner {
    * Whether a wait that began at `startMs` should poll once more. It lets others on this core run first, since the
    * thread that is waited for may be one of them.
    */
-  goesOn(startMs: number): boolean {
+  goesOn(startMs: number, timeoutMs: number = this.#limitMs): boolean {
     const nowMs = performance.now();
-    if (nowMs - startMs >= this.#limitMs || nowMs < this.#restsUntilMs) return false;
+    if (nowMs - startMs >= Math.min(this.#limitMs, timeoutMs) || nowMs < this.#restsUntilMs) return false;
     yieldCore();
     const lostMs = performance.now() - nowMs;
     if (lostMs > CROWDED_MS) this.#restsUntilMs = nowMs + Math.min(MAX_REST_MS, REST_FACTOR * lostMs);
@@ -42,9 +42,8 @@ export class Spinner {
   /** Blocks until the bell rings, and gives false if the time runs out first. */
   wait(doorbell: Doorbell, seenCount: number, timeoutMs: number, maySpin: boolean): boolean {
     const startMs = performance.now();
-    const spins = maySpin && timeoutMs > this.#limitMs;
     let rang = doorbell.count !== seenCount;
-    while (!rang && spins && this.goesOn(startMs)) rang = doorbell.count !== seenCount;
+    while (!rang && maySpin && this.goesOn(startMs, timeoutMs)) rang = doorbell.count !== seenCount;
     rang ||= doorbell.wait(seenCount, timeoutMs - (performance.now() - startMs));
     this.learn(performance.now() - startMs);
     return rang;
