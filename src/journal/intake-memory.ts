@@ -54,6 +54,8 @@ const LARGEST_ENTRY_BYTES = 66 * 1024;
 const slackFor = (ringBytes: number): number => Math.min(LARGEST_ENTRY_BYTES, ringBytes / 2);
 const inodeHash = (ino: number): number => Math.imul(ino | 0, 0x9e3779b1);
 
+const rehash = (hash: number): number => Math.imul(hash ^ (hash >>> 15), 0x85ebca6b);
+
 function nameHash(dir: number, name: ByteString): number {
   let hash = inodeHash(dir);
   for (let i = 0; i < name.length; i++) hash = Math.imul(hash ^ name.charCodeAt(i), 0x01000193);
@@ -117,8 +119,10 @@ export class IntakeMemory {
     this.#marks[inodeHash(ino) >>> (32 - MARK_BITS)] = end;
   }
 
+  /** A name has two marks, since every new file asks about one, and a false alarm makes it wait. */
   markName(dir: number, name: ByteString, end: number): void {
-    this.#marks[nameHash(dir, name) >>> (32 - MARK_BITS)] = end;
+    const hash = nameHash(dir, name);
+    this.#marks[hash >>> (32 - MARK_BITS)] = this.#marks[rehash(hash) >>> (32 - MARK_BITS)] = end;
   }
 
   /** Whether an entry that is not applied yet may change the inode. */
@@ -127,7 +131,9 @@ export class IntakeMemory {
   }
 
   changesName(dir: number, name: ByteString): boolean {
-    return this.#mayBeBehind && this.#isAhead(nameHash(dir, name));
+    if (!this.#mayBeBehind) return false;
+    const hash = nameHash(dir, name);
+    return this.#isAhead(hash) && this.#isAhead(rehash(hash));
   }
 
   /** Call it once the gate is shut for good. */

@@ -15,6 +15,8 @@ const SPIN_MS = 0.5;
 /** A database posts its writes and then waits for a sync, again and again, with work of its own in between. */
 const COMMIT_SPIN_MS = 2;
 const COMMITTING_MS = 5;
+/** For this long after serving one client and then another, a sync for one of them is likely to hold up the other. */
+const SHARED_MS = 20;
 /** A lock is released by a request, after which blocked ones are offered again anyway. This covers the rest. */
 const BLOCKED_MS = 20;
 const MIRROR_UPKEEP_MS = 1000;
@@ -26,6 +28,8 @@ export class Loop {
   readonly #spinner = new Spinner(SPIN_MS);
   readonly #commitSpinner = new Spinner(COMMIT_SPIN_MS);
   #committingUntilMs = 0;
+  #lastServed: WorkerEnd | undefined;
+  #sharedUntilMs = 0;
   #mirrorAtMs = 0;
   #postedWrites = 0;
   /** Whether the last turn ended before its requests did. */
@@ -50,7 +54,7 @@ export class Loop {
       this.#clients.refresh(startMs);
       const heard = this.#peers.poll();
       const served = this.#serveTurn(startMs);
-      partition.flush(this.#isCutShort);
+      partition.flush(this.#isCutShort || startMs < this.#sharedUntilMs);
       const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
       const usedDisk = scheduler.endTurn();
       if (this.#summons !== undefined) this.#meet();
@@ -80,6 +84,8 @@ export class Loop {
       const { type } = end.head!;
       if (!this.#serve(end)) continue;
       served = true;
+      if (end !== this.#lastServed && end.role !== 'peer') this.#sharedUntilMs = startMs + SHARED_MS;
+      if (end.role !== 'peer') this.#lastServed = end;
       if (type === 'sync' && partition.engine.intake.isOpen) this.#committingUntilMs = startMs + COMMITTING_MS;
       forUsers ||= end.role === 'user' && type !== 'stats';
       const turnMs = realClock.nowMs() - startMs;
