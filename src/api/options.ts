@@ -110,7 +110,7 @@ const partition = object(
     name: described('Names the partition in pins, reports and errors.', name),
     path: described("A file or a block device, absolute or relative to the store's folder.", hostPath),
     mirror: described('Where to keep a second copy.', hostPath),
-    capacity: described('The most space that the partition may take.', size(2 * MIB, 2 ** 44)),
+    capacity: described("The most space that the partition's device may take.", size(2 * MIB, 2 ** 44)),
     cache: described('Memory for cached blocks. Default: 64 MiB.', size(MIB, 4 * GIB)),
     journalSize: described('The size of the journal, fixed at creation. Default: 16 MiB.', size(256 * KIB, GIB)),
     journal: described('What goes through the journal. Default: metadata.', oneOf('data', 'metadata', 'none')),

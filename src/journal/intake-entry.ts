@@ -1,7 +1,8 @@
 /**
  * The layout of the intake's file, and of an entry: one posted write.
  *
- * The file has "BLADEFSI" and an f64 token, and then the ring as it lies in memory. An entry starts on a multiple of 8:
+ * The file has "BLADEFSI", an f64 token, the ring's size as an f64, and then the ring as it lies in memory. An entry
+ * starts on a multiple of 8:
  *
  *    0  u32  checksum of the rest      20  u8   action               32  f64  inode
  *    4  u32  length                    21  u8   length of the name   40  f64  offset, or the new name's directory
@@ -10,10 +11,12 @@
  */
 import { type ByteString, copyBytes, readByteString, writeByteString } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
-import type { IntakeMemory } from './intake-memory.js';
+import { BLOCK_BYTES } from '../base/limits.js';
+import type { SideFile } from '../device/side-file.js';
+import { IntakeMemory, ringBytesFor } from './intake-memory.js';
 
 export const INTAKE_MAGIC = 'BLADEFSI';
-export const FILE_HEADER_BYTES = 16;
+export const FILE_HEADER_BYTES = 24;
 const HEADER_BYTES = 48;
 
 /** `replace` empties the file first. */
@@ -33,10 +36,23 @@ export interface IntakeEntry {
 
 export const intakePathOf = (devicePath: string): string => `${devicePath}.intake`;
 
-export function fileHeader(token: number): Buffer {
+export function fileHeader({ token, ringBytes }: IntakeMemory): Buffer {
   const header = Buffer.alloc(FILE_HEADER_BYTES);
   header.writeDoubleLE(token, header.write(INTAKE_MAGIC, 'latin1'));
+  header.writeDoubleLE(ringBytes, 16);
   return header;
+}
+
+/** The ring that a crash has left in the file, which a partition of another capacity may have written. */
+export function loadRing(file: SideFile): IntakeMemory | undefined {
+  const header = Buffer.alloc(FILE_HEADER_BYTES);
+  if (!file.read(header, 0)) return undefined;
+  const ringBytes = header.readDoubleLE(16);
+  if (!(ringBytes >= BLOCK_BYTES && ringBytes <= ringBytesFor() && Number.isInteger(Math.log2(ringBytes))))
+    return undefined;
+  const memory = IntakeMemory.create(ringBytes);
+  file.read(memory.bytes, FILE_HEADER_BYTES);
+  return memory;
 }
 
 const lengthOf = ({ name, data }: IntakeEntry): number => HEADER_BYTES + name.length + data.length;

@@ -42,7 +42,7 @@ export const Count = {
   /** For the next posted file's inode. Nothing else takes one while the gate is open. */
   serial: 2,
   generation: 18,
-  /** What the file starts with. */
+  /** Tells its file from any other. */
   token: 19,
 } as const;
 
@@ -50,6 +50,10 @@ const HEADER_BYTES = 192;
 const MARK_BITS = 15;
 const RING_AT = HEADER_BYTES + 4 * 2 ** MARK_BITS;
 const LARGEST_ENTRY_BYTES = 66 * 1024;
+
+/** The ring's file is outside a partition's capacity, so it is kept to about a hundredth of that. */
+export const ringBytesFor = (capacityBytes: number = Number.POSITIVE_INFINITY): number =>
+  Math.min(2 * 1024 * 1024, 2 ** Math.floor(Math.log2(capacityBytes / 128)));
 
 const slackFor = (ringBytes: number): number => Math.min(LARGEST_ENTRY_BYTES, ringBytes / 2);
 const inodeHash = (ino: number): number => Math.imul(ino | 0, 0x9e3779b1);
@@ -93,6 +97,10 @@ export class IntakeMemory {
     words[Word.gate] = SHUT;
     words[Word.ringBytes] = ringBytes;
     return new IntakeMemory(buffer);
+  }
+
+  get token(): number {
+    return this.numbers[Count.token];
   }
 
   get head(): number {

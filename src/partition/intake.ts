@@ -15,10 +15,10 @@ import type { SideFile } from '../device/side-file.js';
 import {
   Action,
   entryBytes,
-  FILE_HEADER_BYTES,
   fileHeader,
   type IntakeEntry,
   isSoundEntry,
+  loadRing,
   readIntakeEntry,
 } from '../journal/intake-entry.js';
 import { BUSY, Count, type IntakeMemory, SHUT, Word } from '../journal/intake-memory.js';
@@ -197,15 +197,15 @@ export class Intake {
     const { storage, locks } = state;
     const memory = this.#memory;
     const { file } = this.#setup;
-    const hasEntries = this.#isLive ? this.#words[Word.logged] !== 0 : file.read(memory.bytes, FILE_HEADER_BYTES);
+    const ring = !this.#isLive ? loadRing(file) : this.#words[Word.logged] !== 0 ? memory : undefined;
     // Past the head there may be an entry whose caller is about to take it back.
     const head = this.#isLive ? memory.head : undefined;
     const keepsReadersOut: LockSet = { names: [], inodes: [] };
     locks.add(keepsReadersOut);
-    if (hasEntries) this.#applyRest(state, head, salvage === true);
+    if (ring !== undefined) this.#applyRest(state, ring, head, salvage === true);
     if (!readOnly) storage.commit(true);
     locks.remove(keepsReadersOut);
-    if (!readOnly && !this.#isLive && hasEntries) file.remove();
+    if (!readOnly && !this.#isLive) file.remove();
     this.reliedOn = 0;
     storage.intakeGeneration = generation;
     storage.intakePosition = memory.head >>> 0;
@@ -217,9 +217,8 @@ export class Intake {
     if (this.#isLive && this.#words[Word.logged] !== 0) this.#setup.file.remove();
   }
 
-  #applyRest(state: State, head: number | undefined, salvage: boolean): void {
+  #applyRest(state: State, memory: IntakeMemory, head: number | undefined, salvage: boolean): void {
     const { storage } = state;
-    const memory = this.#memory;
     let hasDiscarded = false;
     for (let at = storage.intakePosition | 0; at !== head; at = storage.intakePosition | 0) {
       if (!isSoundEntry(memory, at, storage.intakeGeneration)) return;
@@ -238,10 +237,9 @@ export class Intake {
   }
 
   #begin({ storage }: State, random: () => number): boolean {
-    const token = Math.floor(random() * 2 ** 53);
+    this.#memory.numbers[Count.token] = Math.floor(random() * 2 ** 53);
     const isLogged = storage.mode !== 'none';
-    if (isLogged && !this.#setup.file.create(fileHeader(token))) return false;
-    this.#memory.numbers[Count.token] = token;
+    if (isLogged && !this.#setup.file.create(fileHeader(this.#memory))) return false;
     this.#words[Word.logged] = Number(isLogged);
     this.#isLive = true;
     return true;

@@ -29,7 +29,7 @@ export interface PosterHost {
   readonly thread: number;
   /** Whether the client has asked for changes that a post would overtake. */
   readonly awaitsChanges: boolean;
-  file(token: number): SideWriter | undefined;
+  file(memory: IntakeMemory): SideWriter | undefined;
   /** Throws if the worker has gone, since its successor may or may not have read the file by now. */
   checkWorker(): void;
   wake(): void;
@@ -75,7 +75,7 @@ export class Poster {
   }
 
   get token(): number {
-    return this.#memory.numbers[Count.token];
+    return this.#memory.token;
   }
 
   #post(entry: IntakeEntry): number {
@@ -145,7 +145,7 @@ export class Poster {
   }
 
   #log(source: Uint8Array, from: number, length: number, at: number): boolean {
-    const isWritten = this.#host.file(this.token)?.write(source, from, length, FILE_HEADER_BYTES + at) === true;
+    const isWritten = this.#host.file(this.#memory)?.write(source, from, length, FILE_HEADER_BYTES + at) === true;
     this.#host.checkWorker();
     return isWritten;
   }

@@ -108,8 +108,8 @@ export class CallerEnd implements PosterHost {
     return this.#changesSent > 0 || this.#firstWaiting !== undefined;
   }
 
-  file(token: number): SideWriter | undefined {
-    return intakeFile(token, this.#devicePath);
+  file(memory: IntakeMemory): SideWriter | undefined {
+    return intakeFile(memory, this.#devicePath);
   }
 
   readonly #devicePath = (): string => this.#config?.path ?? '';

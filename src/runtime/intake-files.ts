@@ -1,6 +1,7 @@
 /** The intakes' files that this thread writes to. Its clients share one descriptor for each, until that falls out of use. */
 import { openSideWriter, type SideWriter } from '../device/side-file.js';
 import { fileHeader, intakePathOf } from '../journal/intake-entry.js';
+import type { IntakeMemory } from '../journal/intake-memory.js';
 
 const SWEEP_MS = 2000;
 
@@ -8,10 +9,11 @@ const SWEEP_MS = 2000;
 const files = new Map<number, { writer: SideWriter | undefined; isUsed: boolean }>();
 let sweeper: NodeJS.Timeout | undefined;
 
-export function intakeFile(token: number, devicePath: () => string): SideWriter | undefined {
+export function intakeFile(memory: IntakeMemory, devicePath: () => string): SideWriter | undefined {
+  const { token } = memory;
   let file = files.get(token);
   if (file === undefined) {
-    file = { writer: openSideWriter(intakePathOf(devicePath()), fileHeader(token)), isUsed: true };
+    file = { writer: openSideWriter(intakePathOf(devicePath()), fileHeader(memory)), isUsed: true };
     files.set(token, file);
     sweeper ??= setInterval(sweep, SWEEP_MS).unref();
   }

@@ -16,7 +16,7 @@ import { DISK_MODELS, ModelDevice } from '../device/model.js';
 import { createPartitionDevice, openPartitionDevice } from '../device/open.js';
 import { sideFileAt } from '../device/side-file.js';
 import { INTAKE_MAGIC, intakePathOf } from '../journal/intake-entry.js';
-import { IntakeMemory } from '../journal/intake-memory.js';
+import { IntakeMemory, ringBytesFor } from '../journal/intake-memory.js';
 import { Partition } from '../partition/partition.js';
 import { formatPartition } from '../partition/recovery.js';
 import { readSuperblock } from '../partition/superblock.js';
@@ -45,7 +45,6 @@ export interface StartTask {
 /** An error's code would not survive the way back from a task. */
 export type TaskFailure = { code: string; message: string } | undefined;
 
-const INTAKE_BYTES = 2 * 1024 * 1024;
 /** Opening the intake takes a file and some megabytes of the disk, which a few writes do not repay. */
 const INTAKE_DEMAND = 16;
 
@@ -129,7 +128,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const paced: Device = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
   arena.header[Header.device] = (paced.descriptor ?? -1) + 1;
   const isPlainFile = paced.descriptor !== undefined && paced.limitBytes === Number.POSITIVE_INFINITY;
-  const intake = IntakeMemory.create(INTAKE_BYTES);
+  const intake = IntakeMemory.create(ringBytesFor(capacityBytes));
   const streams = new StreamTable(control.io);
   // With one stream and nobody tracing it, the scheduler need not see every request and every sync.
   const isUnscheduled = (): boolean => isPlainFile && scheduler.trace === undefined && !streams.hasViews;

@@ -112,7 +112,9 @@ test('a posted write overtakes neither a read on its handle nor earlier writes t
 
 test.each([false, true])('posted writes survive SIGKILL, each once (read-only first: %s)', async (readOnly) => {
   const folder = temporaryFolder();
-  const options = { partitions: smallPartitions(['a']) };
+  // The capacity sets the size of the ring, and is raised at the next open.
+  const options = { partitions: smallPartitions(['a'], { capacity: '64MiB' }) };
+  const raised = { partitions: smallPartitions(['a'], { capacity: '1GiB' }) };
   const script = startScript(
     folder,
     `const { fs } = await open(folder, ${JSON.stringify(options)});
@@ -126,7 +128,7 @@ test.each([false, true])('posted writes survive SIGKILL, each once (read-only fi
   expect(await script.ended).toMatchObject({ code: null, stderr: '' });
   const intake = join(folder, 'a.blade.intake');
   const left = readFileSync(intake);
-  for (const reopening of readOnly ? [{ readOnly }, {}] : [{}, {}]) {
+  for (const reopening of readOnly ? [{ readOnly }, {}] : [raised, {}]) {
     const { store, fs } = await temporaryStore(reopening, folder);
     for (let index = 0; index < 700; index++) expect(fs.readFileSync(`/${index}`).equals(contentOf(index))).toBe(true);
     expect(fs.readFileSync('/log', 'utf8')).toBe(Array.from({ length: 700 }, (_, index) => `${index},`).join(''));

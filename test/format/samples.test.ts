@@ -22,7 +22,7 @@ async function verifyKeys(store, name) {
 
 async function verify(store) {
   const { fs } = store;
-  expect(fs.readdirSync('/')).toEqual(['checkpointed', 'journaled', 'left', 'right', 'wishes']);
+  expect(fs.readdirSync('/')).toEqual(['checkpointed', 'journaled', 'left', 'posted', 'right', 'wishes']);
   await verifyKeys(store, 'checkpointed');
   await verifyKeys(store, 'journaled');
   for (let index = 0; index < MANY; index++) expect(fs.readFileSync(`/left/file ${index}`, 'utf8')).toBe(String(index));
@@ -30,6 +30,9 @@ async function verify(store) {
   const travellers = ['/left/traveller', '/right/traveller'].filter(fs.existsSync);
   expect(travellers.map((path) => fs.readFileSync(path, 'utf8'))).toEqual(['once']);
   expect(fs.readdirSync('/right').filter((name) => name !== 'traveller')).toEqual(['soft', 'sparse']);
+
+  const posted = fs.readdirSync('/posted').map((name) => [name, fs.readFileSync(`/posted/${name}`, 'utf8')]);
+  expect(Object.fromEntries(posted)).toEqual({ created: 'new', written: 'onew', replaced: 'no', appended: 'oldnew' });
 
   expect(fs.readlinkSync('/right/soft')).toBe('../left/hard');
   expect(fs.readFileSync('/right/soft').equals(bytesOf('moved', 20_000))).toBe(true);

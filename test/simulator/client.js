@@ -37,7 +37,7 @@ function attach(world, node, link, onWrite) {
     get awaitsChanges() {
       return link.awaitsChanges(id);
     },
-    file: (token) => node.sideFile.open(fileHeader(token), meanwhile),
+    file: () => node.sideFile.open(fileHeader(intake), meanwhile),
     checkWorker() {},
     wake: () => node.stirred(),
     dateMs: () => world.dateMs(),

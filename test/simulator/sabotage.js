@@ -84,7 +84,7 @@ export const SABOTAGES = {
     /yield\* wait\(engine\.synced\(\)\);/,
     '',
   ),
-  'forget-posts': sabotage('intake', 'posts', 'partition/intake', /if \(hasEntries\)/, 'if (false)'),
+  'forget-posts': sabotage('intake', 'posts', 'partition/intake', /if \(ring !== undefined\)/, 'if (false)'),
   'post-before-the-record': sabotage('intake', 'posts', 'partition/intake', /storage\.requireRecord\(\);/, ''),
   'change-beside-posts': sabotage('intake', 'posts', 'partition/engine', /this\.shutIntake\(\);/, 'this.catchUp();'),
   'unguarded-renames': sabotage('no cycles', 'across', 'vfs/names', /\.\.\.guards\.map/, '...[].map'),
