@@ -75,8 +75,10 @@ export default defineBenchmark({
     for (const style of [...settings.callers, 'sync'] as const) {
       await run.cell(style === 'sync' ? style : `promises/x${style}`, async () => {
         const label = style === 'sync' ? 'synchronous calls' : `promises ×${style}`;
+        const first = { bladefs: 0, 'node:fs': 0 };
         const figures = await run.keepingOpen({ bladefs: store, host: mountHost }, async (mounts) => {
-          await trial(mounts.bladefs, 'warm-up', style, settings);
+          first.bladefs = (await trial(mounts.bladefs, 'warm-up', style, settings)).create;
+          first['node:fs'] = (await trial(mounts.host, 'warm-up', style, settings)).create;
           return run.compareMany(
             label,
             mapValues(mounts, (mount) => (_: string, round: number) => trial(mount, round, style, settings)),
@@ -88,6 +90,7 @@ export default defineBenchmark({
           rowHeading: 'call',
           columnUnits: { ratio: '×' },
         });
+        table.row('create, new store', { ...first, ratio: first.bladefs / first['node:fs'] });
         for (const call of Object.keys(GOALS) as Array<keyof typeof GOALS>) {
           const ratio = figures.bladefs[call].median / figures.host[call].median;
           table.row(call, { bladefs: figures.bladefs[call], 'node:fs': figures.host[call], ratio });

@@ -40,7 +40,6 @@ function compareStores(label: string, cell: Cell, scenario: Scenario, run: Run):
         puts = await putFor(name, put.seconds);
         await store.settle?.();
       });
-      await store.rest?.();
       return puts / seconds;
     });
     if (sizeBytes >= MIB) trials['raw device'] = rawTrial(cell, scenario);

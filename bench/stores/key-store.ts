@@ -9,8 +9,6 @@ export interface KeyStore {
   getSync(key: string): Buffer | undefined;
   /** Finishes the store's deferred work, such as a checkpoint. It is timed. */
   settle?(): unknown;
-  /** Ends background work that would slow the next contender. It is not timed. */
-  rest?(): unknown;
   close(): Promise<void>;
 }
 

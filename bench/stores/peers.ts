@@ -84,7 +84,7 @@ const leveldb: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
     get: (key) => db.get(key),
     getSync: (key) => db.getSync(key),
     // No key is in the range, so this only writes the write buffer out.
-    rest: () => db.compactRange('\0', '\0'),
+    settle: () => db.compactRange('\0', '\0'),
     close: () => db.close(),
   };
 };

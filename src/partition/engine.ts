@@ -67,10 +67,11 @@ export interface LiveState extends State {
 }
 
 const RETRY_MS = 100;
-/** A turn that has lasted about as long as a sync takes starts one, so that the disk works while the rest is served. */
+/** A turn of bulky writes that has lasted this long starts a sync, so that the disk works while the rest is served. */
 const EARLY_SYNC_MS = 0.4;
-/** With fewer waiting for a sync, handing it to another thread costs more than it gains. */
+/** With fewer waiting for a sync, or less for it to write, handing it to another thread costs more than it gains. */
 const CROWD = 4;
+const BULK_BYTES = 64 * 1024;
 /** A sync in the background that takes longer is overtaken by one in the foreground. */
 const SYNC_PATIENCE_MS = 250;
 
@@ -107,7 +108,7 @@ export class Engine {
   wantsFlush(turnMs: number): boolean {
     const { background } = this.device;
     if (this.state?.storage.isSyncing) return !background!.isUnderWay;
-    return turnMs > EARLY_SYNC_MS && this.#syncWanted && this.#canOverlap;
+    return turnMs > EARLY_SYNC_MS && this.#syncWanted && this.state?.storage.groupIsBulky === true && this.#canOverlap;
   }
 
   get #canOverlap(): boolean {
@@ -198,7 +199,8 @@ export class Engine {
     if (!isGathering || this.intake.isOpen) this.#step(this.#write);
     if (!sync && (isSyncing || !storage?.isSyncing)) return;
     const { count } = this.#waiters;
-    if ((isBusy || count === 0 || count >= CROWD) && !this.state?.storage.isSyncing && this.#canOverlap) {
+    const isCrowded = count >= CROWD && this.device.unsyncedBytes >= BULK_BYTES;
+    if ((isBusy || count === 0 || isCrowded) && !this.state?.storage.isSyncing && this.#canOverlap) {
       this.#syncBegunMs = this.env.clock.nowMs();
       this.#step(beginSync);
     } else this.#step(syncNow);
