@@ -1,8 +1,10 @@
 /** The memory that all threads of an open store share: its settings, and each partition's doorbell and status. */
+
 import { randomInt } from 'node:crypto';
 import { availableParallelism } from 'node:os';
 import { threadId as nodeThreadId } from 'node:worker_threads';
 import { assert } from '../base/errors.js';
+import { discardMemory } from '../base/libc.js';
 import { MAX_PARTITION_IDS } from '../base/limits.js';
 import type { StoreConfig } from '../base/settings.js';
 import { IO_MEMORY_BYTES, IoMemory } from '../scheduler/memory.js';
@@ -30,8 +32,8 @@ const Slot = { doorbell: 0, status: 16, stopping: 17, thread: 18, arrivals: 19, 
 const SLOT_WORDS = 48;
 
 const CONFIG_AT = 4 * (HEADER_WORDS + MAX_PARTITION_IDS * SLOT_WORDS);
-/** Far more than settings take. From this size on glibc always maps memory, so what is not touched costs nothing. */
-const CONFIG_BYTES = 32 * 1024 * 1024;
+/** Far more than settings take. */
+const CONFIG_BYTES = 4 * 1024 * 1024;
 const IO_AT = CONFIG_AT + CONFIG_BYTES;
 
 const slotAt = (partition: number): number => HEADER_WORDS + partition * SLOT_WORDS;
@@ -55,7 +57,10 @@ export class Control {
   }
 
   static create(config: StoreConfig, readOnly: boolean): Control {
-    const control = new Control(new SharedArrayBuffer(IO_AT + IO_MEMORY_BYTES));
+    const buffer = new SharedArrayBuffer(IO_AT + IO_MEMORY_BYTES);
+    // Little of it is ever used, but glibc touches all of a block that it takes from its heap, to clear it.
+    discardMemory(new Uint8Array(buffer));
+    const control = new Control(buffer);
     const words = control.#words;
     words[Word.instance] = randomInt(2 ** 31);
     words[Word.readOnly] = Number(readOnly);

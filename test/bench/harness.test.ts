@@ -92,7 +92,7 @@ test('a run prints a table, saves JSON and a page, cleans up, and its figures re
   expect(readdirSync(directory).sort()).toEqual(['fs.custom.html', 'fs.custom.json']);
   const result = JSON.parse(readFileSync(join(directory, 'fs.custom.json'), 'utf8'));
   expect(result.scenario.files).toBe(40);
-  expect(result.tables[0].rows[0].values.bladefs.median).toBeGreaterThan(0);
+  expect(result.tables[0].rows[1].values.bladefs.median).toBeGreaterThan(0);
   expect(readFileSync(join(directory, 'fs.custom.html'), 'utf8')).toContain('<svg');
 
   const page = join(directory, 'page.md');

@@ -39,7 +39,7 @@ test.each([
     ],
   ],
   ['every-write', [1, 2, 3], ['power cuts', 'operations undone', 'ring wraps']],
-  ['every-step', [1], ['recoveries with a prepared transaction', 'recoveries with an untold decision']],
+  ['every-step', [1, 2], ['recoveries with a prepared transaction', 'recoveries with an untold decision']],
   ['every-eio', [1], ['EIO at the Nth call', 'partitions fenced']],
   ['every-enospc', [3], ['ENOSPC at the Nth call']],
   ['journal-decay', upTo(10), ['damaged journals reported']],
