@@ -2,16 +2,16 @@
 import { Readable } from 'node:stream';
 import type { ByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
-import { PIECE_BYTES } from '../base/limits.js';
-import type { Op } from '../base/op.js';
 import type { Source } from '../vfs/feed.js';
 import { asBucketError, type HeldValue, holdValue } from '../vfs/key-reads.js';
 import { abortError } from '../vfs/refusals.js';
 import type { Session } from '../vfs/session.js';
 import type { Shard } from '../vfs/shards.js';
 import { checkBytes } from './key-arguments.js';
+import { CHUNK_BYTES, ValueChunks } from './value-chunks.js';
 
-const CHUNK_BYTES = 4 * PIECE_BYTES;
+/** So that the disk does not wait while one chunk is verified and the consumer takes another. */
+const CHUNKS_AHEAD = 2;
 
 export class IterableSource implements Source {
   readonly #iterable: AsyncIterable<unknown>;
@@ -70,18 +70,8 @@ export function valueStream(session: Session, shard: Shard, name: ByteString, st
   const holding = session.run(holdValue(session, shard, name));
   holding.catch(() => undefined);
   let held: HeldValue | undefined;
-  let position = start;
-  /** One chunk is read ahead, so that the partition does not wait while the consumer takes the last. */
-  let ahead: Promise<Buffer | null> | undefined;
-
-  function* readChunk({ node, inode }: HeldValue): Op<Buffer | null> {
-    const length = Math.min(CHUNK_BYTES, Math.min(end, inode.size) - position);
-    if (length <= 0) return null;
-    const chunk = Buffer.allocUnsafe(length);
-    position += length;
-    yield* session.files.read(node, position - length, chunk, { version: inode.version });
-    return chunk;
-  }
+  let chunks: ValueChunks;
+  const asked: Promise<Buffer | null>[] = [];
 
   return new Readable({
     highWaterMark: CHUNK_BYTES,
@@ -89,16 +79,19 @@ export function valueStream(session: Session, shard: Shard, name: ByteString, st
       holding.then(
         (found) => {
           held = found;
+          if (found !== undefined) chunks = new ValueChunks(session, found, start, end);
           done(found === undefined ? coded('ENOENT', 'there is no such key') : null);
         },
         (error) => done(asBucketError(error) as Error),
       );
     },
     read(): void {
-      const next = ahead ?? session.run(readChunk(held!));
-      ahead = session.run(readChunk(held!));
-      ahead.catch(() => undefined);
-      next.then(
+      while (asked.length <= CHUNKS_AHEAD) {
+        const chunk = chunks.next();
+        chunk.catch(() => undefined);
+        asked.push(chunk);
+      }
+      asked.shift()!.then(
         (chunk) => this.push(chunk),
         (error) => this.destroy(asBucketError(error) as Error),
       );

@@ -4,6 +4,8 @@ export const BLOCK_BYTES = 4096;
 export const MAX_EXTENT_BLOCKS = 64;
 /** The most file data in one request or reply. Larger values move in pieces. */
 export const PIECE_BYTES = MAX_EXTENT_BLOCKS * BLOCK_BYTES;
+/** How much of a file a caller is told the places of at once, to read it from the device by itself. */
+export const SPAN_BYTES = 32 * PIECE_BYTES;
 
 export const MAX_KEY_BYTES = 1024;
 export const MAX_NAME_BYTES = 255;

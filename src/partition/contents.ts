@@ -5,7 +5,7 @@
  * zero. These methods change the `StoredInode` that they are given, and the caller saves it.
  */
 import { copyBytes, NO_BYTES, ownedCopy, viewOf } from '../base/bytes.js';
-import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES } from '../base/limits.js';
+import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES, SPAN_BYTES } from '../base/limits.js';
 import type { Queries } from './queries.js';
 import { INLINE_BYTES, PREFIX_BYTES, RecordKey, RecordType, WINDOW_SLOT_BYTES } from './records.js';
 import { type Snapshot, Snapshots, type StoredInode } from './snapshots.js';
@@ -56,6 +56,20 @@ export class Contents {
     if (file.inode.size <= INLINE_BYTES) return viewOf(file.body, position, length);
     const ahead = readahead && position + length < file.inode.size && this.#isSequential(file.ino, position, length);
     return this.#readInto(file, position, length, undefined, ahead, snapshot);
+  }
+
+  /** The maps of a span's windows, joined, and valid until the next read. A block that is not on the device shows as a hole. */
+  locate(snapshot: Snapshot, position: number): Uint8Array {
+    const map = this.#map;
+    const first = Math.floor(position / PIECE_BYTES);
+    const windows = SPAN_BYTES / PIECE_BYTES;
+    for (let index = 0; index < windows; index++) {
+      this.#loadWindowToRead(snapshot.file, first + index, snapshot);
+      for (let at = 0; at < map.length; at += 2)
+        if (map[at] !== 0 && this.#storage.blocks.isDirty(map[at])) map[at] = 0;
+      this.#mapBytes.copy(this.#result, index * map.byteLength);
+    }
+    return viewOf(this.#result, 0, windows * map.byteLength);
   }
 
   write(file: StoredInode, position: number, data: Uint8Array): void {
@@ -138,12 +152,8 @@ export class Contents {
       const window = Math.floor(fileBlock / MAX_EXTENT_BLOCKS);
       const slot = fileBlock - window * MAX_EXTENT_BLOCKS;
       const skip = position + at - fileBlock * BLOCK_BYTES;
-      if (window !== loaded) {
-        const kept = snapshot?.windows.get(window);
-        if (kept === undefined) this.#loadWindow(file, window, false);
-        else map.set(kept);
-        loaded = window;
-      }
+      if (window !== loaded) this.#loadWindowToRead(file, window, snapshot);
+      loaded = window;
       const block = map[2 * slot];
       let part = Math.min(length - at, BLOCK_BYTES - skip);
       if (block === 0) target.fill(0, at, at + part);
@@ -265,6 +275,12 @@ export class Contents {
   #blockAt(file: StoredInode, fileBlock: number): number {
     this.#loadWindow(file, Math.floor(fileBlock / MAX_EXTENT_BLOCKS), false);
     return this.#map[2 * (fileBlock % MAX_EXTENT_BLOCKS)];
+  }
+
+  #loadWindowToRead(file: StoredInode, window: number, snapshot: Snapshot | undefined): void {
+    const kept = snapshot?.windows.get(window);
+    if (kept === undefined) this.#loadWindow(file, window, false);
+    else this.#map.set(kept);
   }
 
   #loadWindow(file: StoredInode, window: number, toChange: boolean): void {

@@ -39,6 +39,8 @@ export interface Environment {
   identity: DeviceIdentity;
   device: Device;
   backgroundSync?: BackgroundSync;
+  /** Whether callers may now read the device by themselves. */
+  isUnscheduled?(): boolean;
   arena: Arena;
   intake: IntakeSetup;
   journal: JournalMode;

@@ -12,10 +12,16 @@ import { type Arena, Header } from '../cache/arena.js';
 
 /** 64 KiB at any offset. Longer reads are worth the worker's while, and would hold the event loop. */
 export const MAX_HOST_BLOCKS = 17;
-/** One miss in this many goes to the worker, so that the blocks which are missed often end up in the cache. */
-const ADMIT_EVERY = 128;
+/**
+ * On average one miss in this many goes to the worker, so that the blocks which are missed often end up in the cache.
+ * Waking the worker costs what a hundred hits save.
+ */
+const ADMIT_EVERY = 1024;
 /** Misses left to the worker once the host has lacked a block: cold reads need its scheduler and its readahead. */
 const MISSES_WHEN_COLD = 64;
+
+/** Random, so that no loop of reads falls into step with it. */
+const missesToChoice = (): number => 2 * ADMIT_EVERY * Math.random();
 
 /** Shared by the thread's readers, since a block is copied on before the next is read. */
 let stage: { blocks: Uint8Array[]; read: ResidentRead } | undefined;
@@ -34,6 +40,7 @@ export class HostReader {
   #leftToWorker = 0;
   /** The block last chosen for the cache. A call may look here twice before it asks the worker. */
   #chosen = 0;
+  #missesToChoice = missesToChoice();
 
   constructor(arena: Arena) {
     this.#arena = arena;
@@ -47,7 +54,10 @@ export class HostReader {
       this.#leftToWorker--;
       return false;
     }
-    if (Math.random() * ADMIT_EVERY < 1) this.#chosen = block;
+    if (--this.#missesToChoice <= 0) {
+      this.#chosen = block;
+      this.#missesToChoice = missesToChoice();
+    }
     return block !== this.#chosen;
   }
 

@@ -4,7 +4,7 @@
  * Its host offers it requests with `handle`, calls `flush` when it has no more for the moment or `groupIsFull`, and
  * calls `tick` after that and whenever the time that `tick` gave has passed.
  */
-import { ownedCopy } from '../base/bytes.js';
+import { NO_BYTES, ownedCopy } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { drive, type Op, wait } from '../base/op.js';
@@ -135,6 +135,7 @@ export class Partition {
         return engine.beginReading(intake.memory.changesInode(queries.entry(dir, name)?.ino ?? 0));
       }
       case 'read':
+      case 'locate':
       case 'stat':
       case 'describe':
       case 'layout':
@@ -159,6 +160,8 @@ export class Partition {
         return requests.get(state, caller, call.request);
       case 'read':
         return requests.read(state, call.request);
+      case 'locate':
+        return this.engine.env.isUnscheduled?.() ? requests.locate(state, call.request) : NO_BYTES;
       case 'write':
         return write(state, call.request);
       case 'create':

@@ -47,6 +47,13 @@ export function read(state: LiveState, { ino, position, length, version, readahe
   return { size: file.inode.size, data: state.contents.read(file, position, length, readahead, snapshot) };
 }
 
+export function locate({ contents }: LiveState, { ino, version, position }: Request<'locate'>): Reply<'locate'> {
+  const snapshot = contents.snapshots.find(ino, version);
+  return snapshot === undefined || snapshot.file.inode.size <= INLINE_BYTES
+    ? NO_BYTES
+    : contents.locate(snapshot, position);
+}
+
 export function hold(state: LiveState, caller: Caller, { ino, snapshot }: Request<'hold'>): Reply<'hold'> {
   state.locks.readInode(ino);
   const file = state.inodes.load(ino);

@@ -72,6 +72,8 @@ export const messages = {
     struct({ ino: whole, position: whole, length: u32, version: whole, readahead: flag }),
     struct({ size: whole, data: piece }),
   ),
+  /** The block map of a span of a held version, or nothing if the caller must `read` it. */
+  locate: message(struct({ ino: whole, version: whole, position: whole }), piece),
   /** The runs of blocks from `fromBlock` of the file on, some hundreds at a time. */
   layout: message(struct({ ino: whole, fromBlock: whole }), list(struct({ fileBlock: whole, block: u32, count: u32 }))),
   /** A page of this partition's inodes and forwarding records, by number. */

@@ -145,6 +145,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
       isWelcome: isUnscheduled,
     },
     backgroundSync: isPlainFile ? new Syncer(path, paced.descriptor!, control.doorbell(id), isUnscheduled) : undefined,
+    isUnscheduled,
     journal,
     capacityBytes,
     readOnly,

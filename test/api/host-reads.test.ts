@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { KIB, MIB, smallPartitions, temporaryStore } from '../support.js';
 
 const BLOCK = 4 * KIB;
+const PIECE = 256 * KIB;
 const FILE_BYTES = 8 * MIB;
 
 /** A file of four times the cache, with a hole, and a reader of it. */
@@ -25,6 +26,16 @@ async function overfullStore(more = {}) {
   };
   const stats = async () => (await store.stats()).partitions[0];
   return { folder, fs, fd, bytes, read, stats };
+}
+
+/** Damages the device's copy of one of `bytes`. */
+function flip(folder, bytes, offset) {
+  const path = join(folder, 'a.blade');
+  const device = openSync(path, 'r+');
+  // The journal, which comes first, may hold the bytes too.
+  const at = readFileSync(path).lastIndexOf(bytes.subarray(offset, offset + 64));
+  writeSync(device, Buffer.from([bytes[offset] ^ 1]), 0, 1, at);
+  closeSync(device);
 }
 
 async function readAround({ bytes, read, stats }) {
@@ -71,13 +82,83 @@ test('a read that mixes cached, overwritten and uncached blocks sees the latest 
 
 test("damage in the host's copy is reported, never returned", async () => {
   const { folder, bytes, read } = await overfullStore();
-  const path = join(folder, 'a.blade');
-  const device = openSync(path, 'r+');
-  // The journal, which comes first, may hold the bytes too.
-  const at = readFileSync(path).lastIndexOf(bytes.subarray(MIB, MIB + 64));
-  writeSync(device, Buffer.from([bytes[MIB] ^ 1]), 0, 1, at);
-  closeSync(device);
+  flip(folder, bytes, MIB);
   for (let times = 0; times < 5; times++) {
     expect(() => read(MIB, BLOCK)).toThrow(expect.objectContaining({ code: 'ECORRUPT' }));
   }
+});
+
+/** A value of ten times the cache, which ends inside a block. */
+async function largeValue() {
+  const { store, folder } = await temporaryStore({ partitions: smallPartitions(['a'], { cache: '2MiB' }) });
+  const bucket = await store.bucket('values');
+  const bytes = randomBytes(20 * MIB + 1234);
+  await bucket.put('large', bytes);
+  await store.checkpoint();
+  /** The bytes of a stream, and how many of them the worker read from the device. */
+  async function streamed(source, range) {
+    const readBytes = async () => (await store.stats()).partitions[0].device.readBytes;
+    const before = await readBytes();
+    const got = Buffer.concat(await source.createReadStream('large', range).toArray());
+    return { got, byWorker: (await readBytes()) - before };
+  }
+  return { store, folder, bucket, bytes, streamed };
+}
+
+test('a stream of a value larger than the cache passes the worker by, at any offsets', async () => {
+  const { bucket, bytes, streamed } = await largeValue();
+  for (const [start, end] of [
+    [0, bytes.length + 5],
+    [1, 3 * MIB],
+    [7 * MIB - 1, 9 * MIB + 1],
+    [16 * MIB + BLOCK, bytes.length - 1],
+  ]) {
+    const { got, byWorker } = await streamed(bucket, { start, end });
+    expect(got.equals(bytes.subarray(start, end + 1))).toBe(true);
+    expect(byWorker).toBeLessThan(PIECE);
+  }
+});
+
+test('such a stream goes through the scheduler while a view has a class', async () => {
+  const { store, bucket, bytes, streamed } = await largeValue();
+  await store.view({ io: { class: 'realtime' } });
+  const { got, byWorker } = await streamed(bucket);
+  expect(got.equals(bytes)).toBe(true);
+  expect(byWorker).toBeGreaterThan(18 * MIB);
+});
+
+test('such a stream gives holes and unwritten changes, and keeps to its version', async () => {
+  const { store, bucket, bytes } = await largeValue();
+  const fd = store.fs.openSync(bucket.path('large'), 'r+');
+  const expected = Buffer.concat([bytes, Buffer.alloc(3 * MIB)]);
+  store.fs.ftruncateSync(fd, expected.length);
+  for (const at of [100, 9 * MIB, 22 * MIB]) store.fs.writeSync(fd, expected.fill(7, at, at + 10), at, 10, at);
+  const chunks = [];
+  for await (const chunk of bucket.createReadStream('large')) {
+    if (chunks.push(chunk) > 2) continue;
+    store.fs.writeSync(fd, randomBytes(bytes.length), 0, bytes.length, 0);
+    await store.checkpoint();
+  }
+  expect(Buffer.concat(chunks).equals(expected)).toBe(true);
+});
+
+test('such a stream reports damage, and gives only the sound bytes before it', async () => {
+  const { folder, bucket, bytes } = await largeValue();
+  flip(folder, bytes, 11 * MIB);
+  const chunks = [];
+  const reading = async () => {
+    for await (const chunk of bucket.createReadStream('large')) chunks.push(chunk);
+  };
+  await expect(reading()).rejects.toMatchObject({ code: 'ECORRUPT' });
+  const got = Buffer.concat(chunks);
+  expect(got.length).toBeLessThanOrEqual(11 * MIB);
+  expect(got.equals(bytes.subarray(0, got.length))).toBe(true);
+});
+
+test('such a stream ends in ECLOSED if its store is closed', async () => {
+  const { store, bucket } = await largeValue();
+  const reading = async () => {
+    for await (const _ of bucket.createReadStream('large')) await store.close();
+  };
+  await expect(reading()).rejects.toMatchObject({ code: 'ECLOSED' });
 });

@@ -70,9 +70,9 @@ function transferCall(syscall: 'read' | 'write', parse: (args: unknown[]) => Tra
 
 function readCall(bufferOptional: boolean): Call<Moved> {
   const call = transferCall('read', (args) => readTransfer(args, bufferOptional));
-  return withShortcut(call, (context, [fd, ...args]) => {
-    const file = context.handles.find(fdArgument(fd));
-    const { given, parts, position } = readTransfer(args, bufferOptional);
+  return withShortcut(call, (context, args) => {
+    const file = context.handles.find(fdArgument(args[0]));
+    const { given, parts, position } = readTransfer(args.slice(1), bufferOptional);
     const count = parts.length === 0 ? undefined : file?.readCached(parts[0], position);
     return count === undefined ? undefined : { count, given };
   });
@@ -81,10 +81,10 @@ function readCall(bufferOptional: boolean): Call<Moved> {
 export const read = readCall(true);
 export const readSync = readCall(false);
 export const readv = transferCall('read', vectorTransfer);
-export const write = withShortcut(transferCall('write', writeTransfer), (context, [fd, ...args]) => {
-  const file = context.handles.find(fdArgument(fd));
+export const write = withShortcut(transferCall('write', writeTransfer), (context, args) => {
+  const file = context.handles.find(fdArgument(args[0]));
   if (file === undefined || !file.mayPost) return undefined;
-  const { given, parts, position } = writeTransfer(args);
+  const { given, parts, position } = writeTransfer(args.slice(1));
   try {
     return file.post(parts[0], position) ? { count: parts[0].length, given } : undefined;
   } catch (error) {
