@@ -17,6 +17,7 @@ const scenario = z.strictObject({
   fileSize: size,
   requestSizes: z.array(size),
   partitions: count,
+  warmUpRuns: count,
   scaling: z.strictObject({
     partitions: z.array(count).min(1),
     disks: z.array(z.enum(['hdd', 'flash', 'real'])),
@@ -71,18 +72,24 @@ function trialOf(
   };
 }
 
-/** With `warmUp`, each store runs once before the rounds. */
+/** Every contender runs `warmUpRuns` times before the rounds. `first` is the very first run of each. */
 function compareMounts<Name extends string>(
   run: Run,
   label: string,
   openers: Record<Name, OpenMount>,
   trialOn: (mount: Mount) => () => Promise<Record<Metric, number>>,
-  warmUp: boolean,
+  warmUpRuns: number,
 ) {
   return run.keepingOpen(openers, async (mounts) => {
     const trials = mapValues(mounts, trialOn);
-    for (const name in mounts) if (warmUp && mounts[name].store) await trials[name]();
-    return run.compareMany(label, trials);
+    const first: Partial<Record<Name, number>> = {};
+    for (const name in mounts) {
+      for (let done = 0; done < warmUpRuns; done++) {
+        const outcome = await trials[name]();
+        first[name] ??= outcome['whole run'];
+      }
+    }
+    return { first: first as Record<Name, number>, figures: await run.compareMany(label, trials) };
   });
 }
 
@@ -90,13 +97,15 @@ async function besideHost(settings: Scenario, run: Run, threads: Threads, reques
   const label = `${sizeLabel(requestBytes)} requests`;
   const store = mountStore({ partitions: settings.partitions, cacheBytes: settings.cache });
   const trialOn = (mount: Mount) => trialOf(mount, threads, settings, requestBytes);
-  const figures = await compareMounts(run, label, { bladefs: store, 'node:fs': mountHost }, trialOn, true);
+  const openers = { bladefs: store, 'node:fs': mountHost };
+  const { first, figures } = await compareMounts(run, label, openers, trialOn, settings.warmUpRuns);
   const ratioOf = (metric: Metric) => figures.bladefs[metric].median / figures['node:fs'][metric].median;
 
   const rates = run.table({ title: `Rate, ${label}`, unit: 'MiB/s', rowHeading: 'phase', columnUnits: { ratio: '×' } });
   for (const phase of ['write', 'read', 'whole run'] as const) {
     rates.row(phase, { ...mapValues(figures, (figure) => figure[phase]), ratio: ratioOf(phase) });
   }
+  rates.row('whole run, new store', { ...first, ratio: first.bladefs / first['node:fs'] });
   const times = run.table({ title: `Time for a call, ${label}`, unit: 'ms', rowHeading: 'call' });
   for (const call of CALLS) {
     const columns = Object.entries(figures).flatMap(([name, figure]) =>
@@ -115,7 +124,8 @@ async function overPartitions(settings: Scenario, run: Run, threads: Threads, di
     counts.map((partitions) => [`${partitions}`, mountStore({ partitions, cacheBytes: cache, model })]),
   );
   const trialOn = (mount: Mount) => trialOf(mount, threads, { ...settings, data }, requestSize);
-  const figures = await compareMounts(run, `partitions on ${DISK_NAMES[disk]}`, openers, trialOn, disk !== 'hdd');
+  const label = `partitions on ${DISK_NAMES[disk]}`;
+  const { figures } = await compareMounts(run, label, openers, trialOn, disk === 'hdd' ? 0 : 1);
 
   const table = run.table({
     title: `Partitions on ${DISK_NAMES[disk]}, ${sizeLabel(requestSize)} requests`,

@@ -22,7 +22,7 @@ export const scenario = z.strictObject({
   }),
   get: z.strictObject({ sizes: z.array(size), keys: count, seconds: positive }),
   uncached: z.strictObject({ size, cache: size, data: size, callers: count, seconds: positive }),
-  stream: z.strictObject({ size, chunk: size }),
+  stream: z.strictObject({ size, chunk: size, warmUpRuns: count }),
   space: z.strictObject({ sizes: z.array(size), data: size, mostFiles: count }),
   start: z.strictObject({ idleSeconds: positive }),
 });

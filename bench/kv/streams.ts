@@ -1,9 +1,12 @@
 /** One large value streamed in and out, beside the raw device. */
 
+import { createReadStream, createWriteStream } from 'node:fs';
+import { join } from 'node:path';
+import { pipeline } from 'node:stream/promises';
 import { crc32 } from 'node:zlib';
 import { MIB } from '#dist/base/units.js';
 import { evictFromHostCache } from '../harness/host.js';
-import { type Run, verify } from '../harness/run.js';
+import { mapValues, type Run, verify } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
 import { secondsOf, valueAt } from '../harness/workload.js';
 import { openKeyStore } from '../stores/bladefs.js';
@@ -36,36 +39,51 @@ export async function measureStreams({ stream, cache, partitions }: Scenario, ru
     return rate;
   }
 
-  const figures = await run.compareMany(`stream ${sizeLabel(stream.size)}`, {
-    async bladefs(directory) {
-      const options = { cacheBytes: cache, partitions };
-      const writer = await openKeyStore(directory, options);
+  const label = `stream ${sizeLabel(stream.size)}`;
+  const bladefs = (directory: string) => openKeyStore(directory, { cacheBytes: cache, partitions });
+  const figures = await run.keepingOpen({ bladefs }, async ({ bladefs: { bucket, settle } }, directories) => {
+    async function throughStore() {
       async function* source() {
         yield* chunks;
       }
       const write = await rateOf(async () => {
-        await writer.bucket.put('value', source());
-        await writer.settle!();
+        await bucket.put('value', source());
+        await settle!();
       });
-      await writer.close();
-      const reader = await openKeyStore(directory, options);
-      const read = await readRate(directory, () => reader.bucket.createReadStream('value'));
-      await reader.close();
+      const read = await readRate(directories.bladefs, () => bucket.createReadStream('value'));
+      // This gives the space back to the host, so every round writes new blocks, as the raw device does.
+      await bucket.delete('value');
+      await settle!();
       return { write, read };
-    },
-    async 'raw device'(directory) {
-      const file = new RawFile(directory);
-      const write = await rateOf(() => file.append(chunks));
-      const read = await readRate(directory, () => file.chunks(stream.chunk));
-      file.close();
-      return { write, read };
-    },
+    }
+    for (let done = 0; done < stream.warmUpRuns; done++) await throughStore();
+    return run.compareMany(label, {
+      bladefs: throughStore,
+      async 'raw device'(directory) {
+        const file = new RawFile(directory);
+        const write = await rateOf(() => file.append(chunks));
+        const read = await readRate(directory, () => file.chunks(stream.chunk));
+        file.close();
+        return { write, read };
+      },
+      async 'node:fs stream'(directory) {
+        const path = join(directory, 'file');
+        const write = await rateOf(() => pipeline(chunks, createWriteStream(path, { flush: true })));
+        return {
+          write,
+          read: await readRate(directory, () => createReadStream(path, { highWaterMark: stream.chunk })),
+        };
+      },
+    });
   });
 
   const table = run.table({ title: `A stream of ${sizeLabel(stream.size)}`, unit: 'MiB/s', rowHeading: 'direction' });
   for (const direction of ['write', 'read'] as const) {
     const [ours, raw] = [figures.bladefs[direction], figures['raw device'][direction]];
-    table.row(direction, { bladefs: ours, 'raw device': raw });
+    table.row(
+      direction,
+      mapValues(figures, (figure) => figure[direction]),
+    );
     const value = (100 * ours.median) / raw.median;
     run.target({ name: `stream ${direction}, of the raw device`, value, unit: '%', atLeast: 80 });
   }

@@ -37,7 +37,7 @@ export default defineBenchmark({
           ),
         );
         compareAnswers(Object.values(shops));
-        return figures;
+        return { figures, warmUp: mapValues(shops, ({ warmUpRate }) => warmUpRate) };
       });
     }
 
@@ -49,7 +49,8 @@ export default defineBenchmark({
     });
     for (const [writes, gatherWrites] of Object.entries({ gathered: true, single: false })) {
       await run.cell(`flat/${writes}`, async () => {
-        const figures = await compareShops(`flat out, ${writes} writes`, gatherWrites, async (visit, mount) => {
+        const label = `flat out, ${writes} writes`;
+        const { figures, warmUp } = await compareShops(label, gatherWrites, async (visit, mount) => {
           const seconds = await secondsOf(() => {
             visit.flatOut(transactionsFlatOut);
             return mount.settle();
@@ -58,12 +59,13 @@ export default defineBenchmark({
         });
         const ratio = figures.bladefs.rate.median / figures['node:fs'].rate.median;
         rates.row(writes, { ...mapValues(figures, ({ rate }) => rate), ratio });
+        rates.row(`${writes}, new store`, { ...warmUp, ratio: warmUp.bladefs / warmUp['node:fs'] });
         run.target({ name: `throughput with ${writes} writes, of node:fs`, value: ratio, unit: '×', atLeast: 1 });
       });
     }
 
     await run.cell('loads', async () => {
-      const figures = await compareShops('rising load', true, async (visit, mount) => {
+      const { figures } = await compareShops('rising load', true, async (visit, mount) => {
         const outcome: Record<string, number> = {};
         for (const load of loads) {
           const { mean, p99 } = visit.atLoad(load, transactionsAtEachLoad);

@@ -2,6 +2,7 @@
 
 import { mean, percentile } from '../harness/figures.js';
 import { verify } from '../harness/run.js';
+import { secondsOf } from '../harness/workload.js';
 import { Database } from '../sql/database.js';
 import { Answers, installImage } from '../sql/dataset.js';
 import type { Mount, OpenMount, Place } from '../stores/mount.js';
@@ -53,6 +54,8 @@ export class Visit {
 export interface Shop {
   mount: Mount;
   visit: Visit;
+  /** Transactions a second over the warm-up. */
+  warmUpRate: number;
   close(): Promise<void>;
 }
 
@@ -74,13 +77,15 @@ export function openShop(open: OpenMount, { image, shop, gatherWrites = true, pl
     const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: shop.sqliteCache, gatherWrites });
     database.exec(`PRAGMA wal_autocheckpoint = ${shop.checkpointPages}`);
     const visit = new Visit(database, shop);
-    visit.flatOut(shop.warmUpTransactions);
-    await mount.settle();
+    const warmUpSeconds = await secondsOf(() => {
+      visit.flatOut(shop.warmUpTransactions);
+      return mount.settle();
+    });
     const close = () => {
       database.close();
       return mount.close();
     };
-    return { mount, visit, close };
+    return { mount, visit, warmUpRate: shop.warmUpTransactions / warmUpSeconds, close };
   };
 }
 
