@@ -39,12 +39,16 @@ class RingImage {
   /** Whether `isSound` holds of a range, as read or on another copy of the device. */
   confirm(from: number, to: number, isSound: () => boolean): boolean {
     if (to > this.bytes.length) return false;
-    if (isSound()) return true;
-    for (const [piece, positionBytes] of this.#pieces(from - (from % BLOCK_BYTES), roundUp(to, BLOCK_BYTES))) {
-      const before = Buffer.from(piece);
-      if (this.device.read(piece, positionBytes, isSound)) return true;
-      piece.set(before);
-    }
+    return isSound() || this.#reread(this.#pieces(from - (from % BLOCK_BYTES), roundUp(to, BLOCK_BYTES)), isSound);
+  }
+
+  /** A copy may be bad on both sides of the ring's end, so each choice for one piece is tried with each for the next. */
+  #reread(pieces: [Buffer, number][], isSound: () => boolean): boolean {
+    if (pieces.length === 0) return isSound();
+    const [[piece, positionBytes], ...rest] = pieces;
+    const before = Buffer.from(piece);
+    if (this.device.read(piece, positionBytes, () => this.#reread(rest, isSound))) return true;
+    piece.set(before);
     return false;
   }
 

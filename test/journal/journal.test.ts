@@ -1,11 +1,13 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { checksum } from '#dist/base/checksum.js';
+import { createMirror, MirrorDevice } from '#dist/device/mirror.js';
 import { Journal } from '#dist/journal/journal.js';
 import { RecordBody } from '#dist/journal/record.js';
 import { scanJournal } from '#dist/journal/scan.js';
 import { BLOCK, SimulatedDisk } from '../simulator/disk.js';
 import { Random } from '../simulator/random.js';
+import { SimulatedSite } from '../simulator/sites.js';
 
 const ring = { startBytes: 8 * BLOCK, sizeBytes: 12 * BLOCK };
 const FIRST = { epoch: 7, sequence: 1, position: 0 };
@@ -91,4 +93,23 @@ test('records of another epoch are not replayed', () => {
   const disk = new SimulatedDisk();
   new Journal(disk, ring, FIRST).append(bodyOf(new Random(1), 10));
   expect(scanJournal(disk, ring, { ...FIRST, epoch: 8 }).bodies).toEqual([]);
+});
+
+test.each([
+  [[19, 8], []],
+  [[19], [8]],
+  [[8], [19]],
+])("a record across the ring's end is whole with blocks %j bad on one copy and %j on the other", (...bad) => {
+  const random = new Random(1);
+  const owner = { storeId: 'ab'.repeat(16), partitionId: 0 };
+  const sites = ['first', 'second'].map((path) => new SimulatedSite(path, random));
+  createMirror(sites, owner, (device) => device.write(Buffer.alloc(BLOCK, 1), 0));
+  const mirror = new MirrorDevice(sites, owner);
+  const start = { ...FIRST, position: 22 * BLOCK };
+  const body = bodyOf(random, 3 * BLOCK);
+  new Journal(mirror, ring, start).append(body);
+  mirror.sync();
+  for (const [copy, blocks] of bad.entries())
+    for (const block of blocks) sites[copy].disk.poke(block, random.bytes(BLOCK));
+  expect(scanJournal(mirror, ring, start).bodies).toEqual([body.bytes.subarray(0, body.length)]);
 });
