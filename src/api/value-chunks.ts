@@ -6,7 +6,7 @@
  * hold keeps them in place. Whatever fails is asked of the worker, which also reports damage.
  */
 import { read } from 'node:fs';
-import { dataViewOf, roundUp, viewOf } from '../base/bytes.js';
+import { dataViewOf, NO_BYTES, roundUp, viewOf } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { BLOCK_BYTES, PIECE_BYTES, SPAN_BYTES } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
@@ -23,6 +23,8 @@ const MAX_RUNS = 16;
 interface Span {
   arena: Arena;
   map: DataView;
+  /** Whether the worker that gave the map still has the device open. */
+  isCurrent(): boolean;
 }
 
 const fills = (descriptor: number, target: Uint8Array, block: number): Promise<boolean> =>
@@ -31,13 +33,13 @@ const fills = (descriptor: number, target: Uint8Array, block: number): Promise<b
   });
 
 /** `count` blocks of a span from its `first` on, or undefined if any of them is not as the map says. */
-async function readBlocks({ arena, map }: Span, first: number, count: number): Promise<Buffer | undefined> {
+async function readBlocks({ arena, map, isCurrent }: Span, first: number, count: number): Promise<Buffer | undefined> {
   const blockAt = (index: number): number => map.getInt32((first + index) * WINDOW_SLOT_BYTES, true);
   const checksumAt = (index: number): number => map.getInt32((first + index) * WINDOW_SLOT_BYTES + 4, true);
   const descriptor = arena.header[Header.device] - 1;
   const bytes = Buffer.allocUnsafe(count * BLOCK_BYTES);
   for (let start = 0, end = 1, runs = 0; start < count; start = end++) {
-    if (descriptor < 0 || blockAt(start) <= 0 || ++runs > MAX_RUNS) return undefined;
+    if (!isCurrent() || blockAt(start) <= 0 || ++runs > MAX_RUNS) return undefined;
     while (end < count && blockAt(end) === blockAt(end - 1) + 1) end++;
     const run = viewOf(bytes, start * BLOCK_BYTES, (end - start) * BLOCK_BYTES);
     if (!(await fills(descriptor, run, blockAt(start)))) return undefined;
@@ -93,12 +95,15 @@ export class ValueChunks {
   }
 
   async #locate(position: number): Promise<Span | undefined> {
-    const { transport } = this.#session;
+    const session = this.#session;
+    const { transport } = session;
     const { node, inode } = this.#held;
-    const arena = transport.cache(node.partition)?.arena;
+    const { partition } = node;
+    const arena = transport.cache(partition)?.arena;
     if (arena === undefined || inode.size <= arena.slots * BLOCK_BYTES) return undefined;
     const request = { ino: node.ino, version: inode.version, position };
-    const map = await this.#session.run(call(transport, node, 'locate', request));
-    return map.length === 0 ? undefined : { arena, map: dataViewOf(map) };
+    const map = await session.run(call(transport, node, 'locate', request)).catch(() => NO_BYTES);
+    const isCurrent = (): boolean => session.isOpen && transport.cache(partition)?.arena === arena;
+    return map.length === 0 ? undefined : { arena, map: dataViewOf(map), isCurrent };
   }
 }

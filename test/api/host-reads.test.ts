@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { closeSync, openSync, readFileSync, writeSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
+import { crc32 } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { KIB, MIB, smallPartitions, temporaryStore } from '../support.js';
 
@@ -88,9 +89,11 @@ test("damage in the host's copy is reported, never returned", async () => {
   }
 });
 
+const OPTIONS = { partitions: smallPartitions(['a'], { cache: '2MiB' }) };
+
 /** A value of ten times the cache, which ends inside a block. */
 async function largeValue() {
-  const { store, folder } = await temporaryStore({ partitions: smallPartitions(['a'], { cache: '2MiB' }) });
+  const { store, folder } = await temporaryStore(OPTIONS);
   const bucket = await store.bucket('values');
   const bytes = randomBytes(20 * MIB + 1234);
   await bucket.put('large', bytes);
@@ -161,4 +164,20 @@ test('such a stream ends in ECLOSED if its store is closed', async () => {
     for await (const _ of bucket.createReadStream('large')) await store.close();
   };
   await expect(reading()).rejects.toMatchObject({ code: 'ECLOSED' });
+});
+
+test('damage to the map of one part of a value leaves a stream of another part whole', async () => {
+  const { store, folder, bytes } = await largeValue();
+  await store.close();
+  const path = join(folder, 'a.blade');
+  const image = readFileSync(path);
+  const sum = Buffer.alloc(4);
+  sum.writeUInt32LE(crc32(bytes.subarray(6 * MIB, 6 * MIB + BLOCK)));
+  for (let at = image.indexOf(sum); at >= 0; at = image.indexOf(sum, at + 1)) image[at] ^= 1;
+  writeFileSync(path, image);
+  const { store: reopened } = await temporaryStore(OPTIONS, folder);
+  const bucket = await reopened.bucket('values');
+  const got = Buffer.concat(await bucket.createReadStream('large', { end: 2 * MIB - 1 }).toArray());
+  expect(got.equals(bytes.subarray(0, 2 * MIB))).toBe(true);
+  await expect(bucket.createReadStream('large').toArray()).rejects.toMatchObject({ code: 'ECORRUPT' });
 });
