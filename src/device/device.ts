@@ -35,7 +35,7 @@ export interface Device {
   /** The size of a block device; Infinity for a file, which grows. */
   readonly limitBytes: number;
 
-  /** Present on a plain file whose blocks other threads may look for in the host's page cache. Wrappers drop it. */
+  /** Present on a plain file that other threads may read and sync. Wrappers drop it. */
   readonly descriptor?: number;
 
   /** Present on a mirror. A device that wraps another passes it on. */
@@ -71,6 +71,8 @@ export interface BackgroundSync {
   /** Whether one may begin now. Ask only when there is a use for one. */
   readonly isReady: boolean;
   readonly isUnderWay: boolean;
+  /** It stays set, since a sync that was overtaken may fail when nobody waits for it. */
+  readonly hasFailed: boolean;
   /** It covers the writes so far, and perhaps some later ones. */
   begin(): void;
   /** Call it once it is no longer under way. It throws if the sync failed. */

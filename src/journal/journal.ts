@@ -97,7 +97,7 @@ export class Journal {
     return this.#sequence - 1;
   }
 
-  /** Call it after every sync of the device. */
+  /** Call it when a sync that commits records has ended. */
   noteSynced(upToSequence: number = this.#sequence - 1): void {
     this.#syncedSequence = upToSequence;
     this.#endBlock();

@@ -44,6 +44,7 @@ export class CountedDevice implements Device {
     this.counts.syncs++;
     try {
       this.#device.sync();
+      if (this.background?.hasFailed) this.background.finish();
     } catch (error) {
       throw this.#fenceOff(error);
     }

@@ -1,8 +1,9 @@
 /**
  * Syncs a partition's file on a thread of its own, so that the worker prepares the next group meanwhile.
  *
- * The thread opens the file anew. The host reports a failed write-back once to each open file, so neither this thread's
- * syncs nor the worker's can hide a failure from the other.
+ * The thread opens the file anew. The host reports a failed write-back once to each file that is open by then, so
+ * neither this thread's syncs nor the worker's can hide a failure from the other. After a sync of the worker's has
+ * failed, `isWelcome` or the fence must keep this one from being used.
  */
 import { fstatSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
@@ -40,13 +41,17 @@ export class Syncer implements BackgroundSync {
     return Atomics.load(this.#state, 0) === SyncState.syncing;
   }
 
+  get hasFailed(): boolean {
+    return Atomics.load(this.#state, 0) === SyncState.failed;
+  }
+
   begin(): void {
     Atomics.store(this.#state, 0, SyncState.syncing);
     Atomics.notify(this.#state, 0);
   }
 
   finish(): void {
-    if (Atomics.load(this.#state, 0) === SyncState.idle) return;
+    if (!this.hasFailed) return;
     // Linux marks the pages that it failed to write as clean. Dropping them makes the next open see the disk.
     fadvise(this.#descriptor, 0, 0, 'dontneed');
     throw coded('EIO', `cannot sync ${this.#path}`);

@@ -132,11 +132,13 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const streams = new StreamTable(control.io);
   // With one stream and nobody tracing it, the scheduler need not see every request and every sync.
   const isUnscheduled = (): boolean => isPlainFile && scheduler.trace === undefined && !streams.hasViews;
+  const device = new GatedDevice(paced, scheduler, realClock, { buffered: !config.direct && model === undefined });
+  const maySyncBeside = (): boolean => isUnscheduled() && !device.owesFailure;
   const pump = new Pump(control.doorbell(id));
   const peers = new RingLink(control, pump, PEER_STREAM, 'peer');
   const partition = new Partition({
     identity,
-    device: new GatedDevice(paced, scheduler, realClock, { buffered: !config.direct && model === undefined }),
+    device,
     arena,
     intake: {
       memory: intake,
@@ -144,7 +146,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
       demand: INTAKE_DEMAND,
       isWelcome: isUnscheduled,
     },
-    backgroundSync: isPlainFile ? new Syncer(path, paced.descriptor!, control.doorbell(id), isUnscheduled) : undefined,
+    backgroundSync: isPlainFile ? new Syncer(path, paced.descriptor!, control.doorbell(id), maySyncBeside) : undefined,
     isUnscheduled,
     journal,
     capacityBytes,

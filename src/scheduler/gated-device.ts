@@ -29,6 +29,11 @@ export class GatedDevice implements Device {
     this.#clock = clock;
   }
 
+  /** The host has reported that failure, and will not do so again: a sync must now come through here to meet it. */
+  get owesFailure(): boolean {
+    return this.#failure !== undefined;
+  }
+
   read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {
     if (this.#scheduler.hasDiskToItself()) return this.#inner.read(target, positionBytes, isSound);
     return this.#call(TraceKind.read, positionBytes, target.length, () =>

@@ -145,6 +145,7 @@ describe('the disk gate', () => {
       if (syncs++ === 0) throw new Error('EIO');
     };
     bulk.device.write(new Uint8Array(1024 * KIB), 0);
+    expect([quiet.device.owesFailure, bulk.device.owesFailure]).toEqual([false, true]);
     expect(() => bulk.device.sync()).toThrow('EIO');
     expect(syncs).toBe(1);
   });

@@ -176,6 +176,7 @@ class Node {
       get isUnderWay() {
         return world.random.chance(0.8);
       },
+      hasFailed: false,
       begin() {
         world.tally('syncs in the background');
         finish = disk.beginSync();
