@@ -5,7 +5,7 @@
  *   no record says that this point was synced                 a torn tail     it is cut there
  *   a later record says that it was                           corruption      ECORRUPT
  */
-import { roundUp } from '../base/bytes.js';
+import { NO_BYTES, roundUp } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Device } from '../device/device.js';
@@ -25,6 +25,11 @@ export interface JournalScan {
 class RingImage {
   readonly bytes: Buffer;
   readonly #turnBytes: number;
+  /**
+   * The end of the last range that was reread, which the next may share. A writable mirror has made its copies equal
+   * there, and a read-only one must come to the same records.
+   */
+  #chosen = { at: 0, bytes: NO_BYTES };
 
   constructor(
     readonly device: Device,
@@ -39,7 +44,16 @@ class RingImage {
   /** Whether `isSound` holds of a range, as read or on another copy of the device. */
   confirm(from: number, to: number, isSound: () => boolean): boolean {
     if (to > this.bytes.length) return false;
-    return isSound() || this.#reread(this.#pieces(from - (from % BLOCK_BYTES), roundUp(to, BLOCK_BYTES)), isSound);
+    if (isSound()) return true;
+    const [start, end] = [from - (from % BLOCK_BYTES), roundUp(to, BLOCK_BYTES)];
+    const isSoundAsChosen = (): boolean => {
+      this.bytes.set(this.#chosen.bytes, this.#chosen.at);
+      return isSound();
+    };
+    if (!this.#reread(this.#pieces(start, end), isSoundAsChosen)) return false;
+    const at = Math.max(start, end - 2 * BLOCK_BYTES);
+    this.#chosen = { at, bytes: Buffer.from(this.bytes.subarray(at, end)) };
+    return true;
   }
 
   /** A copy may be bad on both sides of the ring's end, so each choice for one piece is tried with each for the next. */

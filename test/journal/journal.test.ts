@@ -95,16 +95,21 @@ test('records of another epoch are not replayed', () => {
   expect(scanJournal(disk, ring, { ...FIRST, epoch: 8 }).bodies).toEqual([]);
 });
 
+const OWNER = { storeId: 'ab'.repeat(16), partitionId: 0 };
+
+function newMirror() {
+  const random = new Random(1);
+  const sites = ['first', 'second'].map((path) => new SimulatedSite(path, random));
+  createMirror(sites, OWNER, (device) => device.write(Buffer.alloc(BLOCK, 1), 0));
+  return { random, sites, mirror: new MirrorDevice(sites, OWNER) };
+}
+
 test.each([
   [[19, 8], []],
   [[19], [8]],
   [[8], [19]],
 ])("a record across the ring's end is whole with blocks %j bad on one copy and %j on the other", (...bad) => {
-  const random = new Random(1);
-  const owner = { storeId: 'ab'.repeat(16), partitionId: 0 };
-  const sites = ['first', 'second'].map((path) => new SimulatedSite(path, random));
-  createMirror(sites, owner, (device) => device.write(Buffer.alloc(BLOCK, 1), 0));
-  const mirror = new MirrorDevice(sites, owner);
+  const { random, sites, mirror } = newMirror();
   const start = { ...FIRST, position: 22 * BLOCK };
   const body = bodyOf(random, 3 * BLOCK);
   new Journal(mirror, ring, start).append(body);
@@ -112,4 +117,24 @@ test.each([
   for (const [copy, blocks] of bad.entries())
     for (const block of blocks) sites[copy].disk.poke(block, random.bytes(BLOCK));
   expect(scanJournal(mirror, ring, start).bodies).toEqual([body.bytes.subarray(0, body.length)]);
+});
+
+test('a read-only mirror finds the same records as a writable one, where the copies were torn differently', () => {
+  const { random, sites, mirror } = newMirror();
+  const journal = new Journal(mirror, ring, FIRST);
+  journal.append(bodyOf(random, 2 * BLOCK));
+  const withoutSecond = Buffer.alloc(BLOCK);
+  mirror.read(withoutSecond, 10 * BLOCK);
+  journal.append(bodyOf(random, 100));
+  mirror.sync();
+  mirror.close();
+  sites[0].disk.poke(9, random.bytes(BLOCK));
+  sites[1].disk.poke(10, withoutSecond);
+  const found = [true, false].map((readOnly) => {
+    const reopened = new MirrorDevice(sites, OWNER, { readOnly });
+    const { bodies } = scanJournal(reopened, ring, FIRST);
+    reopened.close();
+    return bodies.length;
+  });
+  expect(found).toEqual([1, 1]);
 });
