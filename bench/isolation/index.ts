@@ -16,6 +16,8 @@ const scenario = z.strictObject({
   /** Of each partition, and of each instance of a peer. */
   cache: size,
   warmUpSeconds: positive,
+  /** The warm-up of the quiet tenant on bladefs. */
+  compileSeconds: positive,
   /** Of each phase: the quiet tenant alone, the writers alone, and both. */
   seconds: positive,
   scan: z.strictObject({ timesCache: positive, hotShare: positive }),
@@ -38,8 +40,11 @@ const SET_UPS: Record<string, SetUp> = {
   shared: { label: 'bladefs: realtime, one partition', io: REALTIME, onePartition: true },
 };
 
-async function measure(quiet: QuietStore, writers: Writers, { quiet: load, bulk, warmUpSeconds, seconds }: Scenario) {
-  await runQuiet(quiet, { ...load, pauseMs: 0 }, warmUpSeconds);
+async function measure(quiet: QuietStore, writers: Writers, scenario: Scenario, quietWarmUpSeconds: number) {
+  const { quiet: load, bulk, warmUpSeconds, seconds } = scenario;
+  // Code that is still being compiled would slow the tenant alone, and so flatter the ratios.
+  await runQuiet(quiet, { ...load, pauseMs: 0 }, quietWarmUpSeconds);
+  await runQuiet(quiet, load, quietWarmUpSeconds / 3);
   const alone = await runQuiet(quiet, load, seconds);
   // A store that is still growing writes more slowly, which would flatter the share that its writers keep later.
   for (let mib = 0; mib * 2 ** 20 < 2 * bulk.keys * bulk.value; )
@@ -71,7 +76,7 @@ function bladefsTrial({ io, onePartition, writersThread }: SetUp, scenario: Scen
     const writers = writersThread
       ? await writersOnThread({ shared: bulkView.share(), bucket: 'bulk', load: scenario.bulk })
       : writersOn({ put: (key, value) => bulk.put(key, value), close: () => bulkView.close() }, scenario.bulk);
-    return await measure(quiet, writers, scenario).finally(() => writers.close());
+    return await measure(quiet, writers, scenario, scenario.compileSeconds).finally(() => writers.close());
   };
 }
 
@@ -83,7 +88,8 @@ function peerTrial(peer: PeerName, scenario: Scenario): Trial<Figures> {
     const store = await PEERS[peer](quietDirectory, { cacheBytes, loneCaller: true });
     const writers = await writersOnThread({ peer, directory: bulkDirectory, cacheBytes, load: scenario.bulk });
     const quiet: QuietStore = { put: (key, value) => store.put(key, value), get: (key) => read(store, key) };
-    return measure(quiet, writers, scenario).finally(() => Promise.all([writers.close(), store.close()]));
+    const close = () => Promise.all([writers.close(), store.close()]);
+    return measure(quiet, writers, scenario, scenario.warmUpSeconds).finally(close);
   };
 }
 
