@@ -81,6 +81,7 @@ export interface StorageStats {
     /** Writes that came through the intake. */
     postedWrites: number;
   };
+  /** The worker's calls. Blocks that callers read for themselves count only as misses of the cache. */
   device: { reads: number; writes: number; syncs: number; readBytes: number; writtenBytes: number };
 }
 
