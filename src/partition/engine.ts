@@ -39,8 +39,8 @@ export interface Environment {
   identity: DeviceIdentity;
   device: Device;
   backgroundSync?: BackgroundSync;
-  /** Whether callers may now read the device by themselves. */
-  isUnscheduled?(): boolean;
+  /** Whether the device is a single plain file, and callers' posts and reads may now pass the scheduler by. */
+  isUnscheduled(): boolean;
   arena: Arena;
   intake: IntakeSetup;
   journal: JournalMode;
@@ -230,7 +230,7 @@ export class Engine {
 
   readonly #write = (state: LiveState): void => {
     const { intake } = this;
-    const opens = intake.prepare(state, this.env.random);
+    const opens = intake.prepare(state, this.env);
     state.storage.commit(false);
     intake.release(state);
     if (opens) intake.open(state);

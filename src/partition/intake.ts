@@ -31,8 +31,6 @@ export interface IntakeSetup {
   file: SideFile;
   /** It is offered after this many requests that could have been posted. */
   demand: number;
-  /** Whether writes may now go past the scheduler, and through a single plain file. */
-  isWelcome(): boolean;
 }
 
 /** It is withdrawn when it has had no use for this long. */
@@ -118,10 +116,10 @@ export class Intake {
   }
 
   /** Call it before a commit. If it gives true, call `open` straight after. */
-  prepare(state: State, random: () => number): boolean {
+  prepare(state: State, { isUnscheduled, random }: { isUnscheduled(): boolean; random(): number }): boolean {
     if (this.#demand < this.#setup.demand) return false;
     const { storage, locks, holds, space } = state;
-    if (!this.#setup.isWelcome()) this.withdraw(state);
+    if (!isUnscheduled()) this.withdraw(state);
     if (this.#isOpen || this.#demand === 0) return false;
     this.#words[Word.offered] = 0;
     // A caller that found the gate shut in mid-post is still to let go of it.

@@ -161,7 +161,7 @@ export class Partition {
       case 'read':
         return requests.read(state, call.request);
       case 'locate':
-        return this.engine.env.isUnscheduled?.() ? requests.locate(state, call.request) : NO_BYTES;
+        return this.engine.env.isUnscheduled() ? requests.locate(state, call.request) : NO_BYTES;
       case 'write':
         return write(state, call.request);
       case 'create':

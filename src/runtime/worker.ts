@@ -144,7 +144,6 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
       memory: intake,
       file: sideFileAt(intakePathOf(path), INTAKE_MAGIC),
       demand: INTAKE_DEMAND,
-      isWelcome: isUnscheduled,
     },
     backgroundSync: isPlainFile ? new Syncer(path, paced.descriptor!, control.doorbell(id), maySyncBeside) : undefined,
     isUnscheduled,

@@ -144,13 +144,14 @@ class Node {
       : this.sites[0].open();
     this.peers = world.connect(this);
     this.intake = IntakeMemory.create(this.intakeBytes);
-    const isWelcome = () => this.plan.intakeBlocks > 0 && !this.plan.mirrored;
+    const isUnscheduled = () => this.plan.intakeBlocks > 0 && !this.plan.mirrored;
     this.partition = new Partition({
       identity: { storeId: STORE_ID, id, name, path: name },
       device: readOnly ? new OverlayDevice(device) : device,
       backgroundSync: this.plan.mirrored || readOnly ? undefined : this.#backgroundSyncOf(device),
       arena: this.arena,
-      intake: { memory: this.intake, file: this.sideFile, demand: 1, isWelcome },
+      intake: { memory: this.intake, file: this.sideFile, demand: 1 },
+      isUnscheduled,
       journal: this.plan.journal,
       capacityBytes: this.capacityBytes,
       readOnly,
