@@ -1,4 +1,9 @@
-/** The thread of a `Syncer`. It ends at its first failure. */
+/**
+ * The thread of a `Syncer`. It ends at its first failure, or with its worker, which may be while it is still loading.
+ *
+ * The build therefore makes one CommonJS file of it. Node opens ES modules on the thread pool, and never closes one
+ * whose thread has ended meanwhile.
+ */
 import { constants, fdatasyncSync, fstatSync, openSync } from 'node:fs';
 import { workerData } from 'node:worker_threads';
 import { Doorbell } from './doorbell.js';

@@ -62,7 +62,7 @@ export class Syncer implements BackgroundSync {
     try {
       const { dev, ino } = fstatSync(this.#descriptor, { bigint: true });
       const workerData: SyncTask = { path: this.#path, dev, ino, state: this.#state, doorbell: this.#doorbell.word };
-      const thread = new Worker(new URL('./sync-thread.js', import.meta.url), { workerData, execArgv: [] });
+      const thread = new Worker(new URL('./sync-thread.cjs', import.meta.url), { workerData, execArgv: [] });
       thread.on('error', () => undefined).unref();
     } catch {
       // The state stays `absent`.

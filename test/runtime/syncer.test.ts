@@ -5,7 +5,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { CountedDevice } from '#dist/partition/counted-device.js';
 import { Doorbell } from '#dist/runtime/doorbell.js';
 import { Syncer } from '#dist/runtime/syncer.js';
-import { temporaryFolder } from '../support.js';
+import { LIBRARY_URL, scriptResult, temporaryFolder } from '../support.js';
 
 /** A device whose own syncs succeed, once its thread has ended one on the file that `make` makes. */
 async function afterBackgroundSync(make) {
@@ -33,4 +33,22 @@ test.each(['finishSync', 'sync'])('one that has failed fences the device at the 
   const { device, syncer } = await afterBackgroundSync((path) => execFileSync('mkfifo', [path]));
   expect(() => device[call]()).toThrow(expect.objectContaining({ code: 'EIO' }));
   expect([syncer.isReady, device.fence?.code]).toEqual([false, 'EIO']);
+});
+
+test('the thread starts without the thread pool, whose opens would leak if it were ended meanwhile', async () => {
+  const urlOf = (name) => JSON.stringify(new URL(`runtime/${name}.js`, LIBRARY_URL).href);
+  const folder = temporaryFolder();
+  execFileSync('mkfifo', [join(folder, 'pipe')]);
+  const source = `
+    import * as fs from 'node:fs';
+    import { Doorbell } from ${urlOf('doorbell')};
+    import { Syncer } from ${urlOf('syncer')};
+    // This holds the pool's only thread until the pipe has a writer.
+    fs.open(folder + '/pipe', 'r', () => {});
+    const path = folder + '/device';
+    const syncer = new Syncer(path, fs.openSync(path, 'w+'), new Doorbell(), () => true);
+    for (let tries = 0; tries < 3000 && !syncer.isReady; tries++) await new Promise((resolve) => setTimeout(resolve, 10));
+    console.log(syncer.isReady);
+    fs.openSync(folder + '/pipe', 'w');`;
+  expect(await scriptResult(folder, source, { wrapper: ['env', 'UV_THREADPOOL_SIZE=1'] })).toBe(true);
 });
