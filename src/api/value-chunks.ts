@@ -7,7 +7,7 @@
  */
 import { read } from 'node:fs';
 import { dataViewOf, NO_BYTES, roundUp, viewOf } from '../base/bytes.js';
-import { checksum } from '../base/checksum.js';
+import { checksum, joinedChecksum } from '../base/checksum.js';
 import { BLOCK_BYTES, PIECE_BYTES, SPAN_BYTES } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
 import { WINDOW_SLOT_BYTES } from '../partition/records.js';
@@ -27,31 +27,48 @@ interface Span {
   isCurrent(): boolean;
 }
 
-const fills = (descriptor: number, target: Uint8Array, block: number): Promise<boolean> =>
-  new Promise((resolve) => {
-    read(descriptor, target, 0, target.length, block * BLOCK_BYTES, (_, count) => resolve(count === target.length));
-  });
+/** One read at a time, in the order asked: the host stops reading ahead when reads overtake each other. */
+class DeviceReads {
+  readonly #queue: (() => void)[] = [];
 
-/** `count` blocks of a span from its `first` on, or undefined if any of them is not as the map says. */
-async function readBlocks({ arena, map, isCurrent }: Span, first: number, count: number): Promise<Buffer | undefined> {
-  const blockAt = (index: number): number => map.getInt32((first + index) * WINDOW_SLOT_BYTES, true);
-  const checksumAt = (index: number): number => map.getInt32((first + index) * WINDOW_SLOT_BYTES + 4, true);
-  const descriptor = arena.header[Header.device] - 1;
-  const bytes = Buffer.allocUnsafe(count * BLOCK_BYTES);
-  for (let start = 0, end = 1, runs = 0; start < count; start = end++) {
-    if (!isCurrent() || blockAt(start) <= 0 || ++runs > MAX_RUNS) return undefined;
-    while (end < count && blockAt(end) === blockAt(end - 1) + 1) end++;
-    const run = viewOf(bytes, start * BLOCK_BYTES, (end - start) * BLOCK_BYTES);
-    if (!(await fills(descriptor, run, blockAt(start)))) return undefined;
+  /** `count` blocks of a span from its `first` on, or undefined if any of them is not as the map says. */
+  async blocks(span: Span, first: number, count: number): Promise<Buffer | undefined> {
+    const { arena, map } = span;
+    const blockAt = (index: number): number => map.getInt32((first + index) * WINDOW_SLOT_BYTES, true);
+    const starts: number[] = [];
+    let expected = 0;
+    for (let index = 0; index < count; index++) {
+      if (blockAt(index) <= 0) return undefined;
+      if (index === 0 || blockAt(index) !== blockAt(index - 1) + 1) starts.push(index);
+      expected = joinedChecksum(expected, map.getInt32((first + index) * WINDOW_SLOT_BYTES + 4, true));
+    }
+    if (starts.length > MAX_RUNS) return undefined;
+    const bytes = Buffer.allocUnsafe(count * BLOCK_BYTES);
+    const reads = starts.map((start, run) => {
+      const end = starts[run + 1] ?? count;
+      return this.#fills(span, viewOf(bytes, start * BLOCK_BYTES, (end - start) * BLOCK_BYTES), blockAt(start));
+    });
+    if ((await Promise.all(reads)).includes(false) || checksum(bytes) !== expected) return undefined;
+    arena.callerHits[1] += count;
+    arena.callerHits[2] += count;
+    return bytes;
   }
-  const { buffer, byteOffset } = bytes;
-  for (let index = 0; index < count; index++) {
-    const block = new Uint8Array(buffer, byteOffset + index * BLOCK_BYTES, BLOCK_BYTES);
-    if ((checksum(block) | 0) !== checksumAt(index)) return undefined;
+
+  #fills({ arena, isCurrent }: Span, target: Uint8Array, block: number): Promise<boolean> {
+    return new Promise((resolve) => {
+      const end = (_: unknown, count: number): void => {
+        this.#queue.shift();
+        this.#queue[0]?.();
+        resolve(count === target.length);
+      };
+      const begin = (): void => {
+        const descriptor = arena.header[Header.device] - 1;
+        if (descriptor >= 0 && isCurrent()) read(descriptor, target, 0, target.length, block * BLOCK_BYTES, end);
+        else end(undefined, 0);
+      };
+      if (this.#queue.push(begin) === 1) begin();
+    });
   }
-  arena.callerHits[1] += count;
-  arena.callerHits[2] += count;
-  return bytes;
 }
 
 export class ValueChunks {
@@ -59,6 +76,7 @@ export class ValueChunks {
   readonly #held: HeldValue;
   readonly #end: number;
   readonly #isLong: boolean;
+  readonly #reads = new DeviceReads();
   #position: number;
   #located: { position: number; span: Promise<Span | undefined> } | undefined;
 
@@ -90,7 +108,7 @@ export class ValueChunks {
     const span = await this.#located.span;
     const skip = start % BLOCK_BYTES;
     const count = Math.ceil((skip + end - start) / BLOCK_BYTES);
-    const blocks = span && (await readBlocks(span, (start - skip - position) / BLOCK_BYTES, count));
+    const blocks = span && (await this.#reads.blocks(span, (start - skip - position) / BLOCK_BYTES, count));
     return blocks?.subarray(skip, skip + end - start);
   }
 

@@ -6,6 +6,7 @@
  */
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
+import { BLOCK_BYTES } from './limits.js';
 
 type Crc = (bytes: Uint8Array) => number;
 
@@ -31,4 +32,18 @@ export function checksum(bytes: Uint8Array): number {
   bytesSoFar += bytes.length;
   if (bytesSoFar > BYTES_BEFORE_LOADING) ofLong = load();
   return crc32(bytes);
+}
+
+/** What each bit of a checksum turns into once a block has followed. CRC-32 is linear, so these add up. */
+let carried: Int32Array | undefined;
+
+/** The checksum of some bytes and then a block, from the checksums of the two. That of no bytes is 0. */
+export function joinedChecksum(ofBytes: number, ofBlock: number): number {
+  if (carried === undefined) {
+    const zeros = new Uint8Array(BLOCK_BYTES);
+    carried = Int32Array.from({ length: 32 }, (_, bit) => crc32(zeros, 2 ** bit) ^ crc32(zeros));
+  }
+  let joined = ofBlock;
+  for (let bit = 0; bit < 32; bit++) joined ^= carried[bit] & -((ofBytes >>> bit) & 1);
+  return joined >>> 0;
 }
