@@ -48,6 +48,27 @@ test('a directory larger than the cache is listed in order, and removed beside a
   expect(await store.check()).toMatchObject({ ok: true });
 });
 
+test('one directory holds a million entries, across a reopening', async () => {
+  const count = 1_000_000;
+  const nameOf = (index) => `${index}`.padStart(7, '0');
+  const options = { partitions: [{ name: 'a', cache: '32MiB' }] };
+  const first = await temporaryStore(options);
+  first.fs.mkdirSync('/dir');
+  for (let index = 0; index < count; index++) first.fs.writeFileSync(`/dir/${nameOf(index)}`, `${index}`);
+  await first.store.close();
+
+  const { fs, fsp } = await temporaryStore(options, first.folder);
+  const names = await fsp.readdir('/dir');
+  expect(names.length).toBe(count);
+  expect(names.findIndex((name, index) => name !== nameOf(index))).toBe(-1);
+  for (let index = 0; index < count; index += 9973) {
+    expect(fs.readFileSync(`/dir/${nameOf(index)}`, 'utf8')).toBe(`${index}`);
+  }
+  expect(() => fs.rmdirSync('/dir')).toThrow(expect.objectContaining({ code: 'ENOTEMPTY' }));
+  fs.renameSync('/dir', '/moved');
+  expect(fs.statSync(`/moved/${nameOf(count - 1)}`).size).toBe(6);
+});
+
 test('files that grow side by side stay in long runs, which readahead uses unless it is turned off', async () => {
   const first = await temporaryStore();
   const content = randomBytes(MIB);
