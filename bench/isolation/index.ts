@@ -50,7 +50,11 @@ async function measure(quiet: QuietStore, writers: Writers, scenario: Scenario, 
   for (let mib = 0; mib * 2 ** 20 < 2 * bulk.keys * bulk.value; )
     mib += warmUpSeconds * (await writers.run(warmUpSeconds));
   const rateAlone = await writers.run(seconds);
-  const [beside, rateBeside] = await Promise.all([runQuiet(quiet, load, seconds), writers.run(seconds)]);
+  const together = (forSeconds: number) => Promise.all([runQuiet(quiet, load, forSeconds), writers.run(forSeconds)]);
+  // Sharing a disk runs code that neither tenant has run alone, and the compiler's threads then take cores from both.
+  const [atFirst] = await together(seconds);
+  await together(quietWarmUpSeconds / 2);
+  const [beside, rateBeside] = await together(seconds);
   return {
     meanAlone: alone.meanMs,
     meanBeside: beside.meanMs,
@@ -60,6 +64,7 @@ async function measure(quiet: QuietStore, writers: Writers, scenario: Scenario, 
     rateBeside,
     meanRatio: beside.meanMs / alone.meanMs,
     p99Ratio: beside.p99Ms / alone.p99Ms,
+    firstP99Ratio: atFirst.p99Ms / alone.p99Ms,
     kept: (100 * rateBeside) / rateAlone,
   };
 }
@@ -118,7 +123,12 @@ async function quietBesideWriters(scenario: Scenario, run: Run): Promise<void> {
   });
   for (const [name, result] of Object.entries(results)) {
     const label = SET_UPS[name]?.label ?? name;
-    ratios.row(label, { mean: result.meanRatio, p99: result.p99Ratio, 'writers keep': result.kept });
+    ratios.row(label, {
+      mean: result.meanRatio,
+      p99: result.p99Ratio,
+      'p99 at first': result.firstP99Ratio,
+      'writers keep': result.kept,
+    });
     figures.row(label, {
       'mean alone': result.meanAlone,
       'mean beside': result.meanBeside,
