@@ -22,7 +22,6 @@ import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
 import { addressOf, fadvise, fallocate, punchHole, startWriteback, tryLock } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Copy } from './device.js';
-import { WriteBehind } from './write-behind.js';
 
 export interface FileDeviceOptions {
   /** Bypass the host's page cache. */
@@ -33,6 +32,8 @@ export interface FileDeviceOptions {
 }
 
 const BOUNCE_BYTES = 1024 * 1024;
+/** Writes that make up a run this long start for the disk at once, so that it works while the next are prepared. */
+const EAGER_BYTES = 256 * 1024;
 /** Partition tables and the superblocks of file systems, LVM and RAID lie this close to one end of a device. */
 const SIGNATURE_BYTES = 1024 * 1024;
 const HOST_IS_FULL = new Set(['ENOSPC', 'EDQUOT', 'EFBIG']);
@@ -73,9 +74,9 @@ class FileDevice implements Copy {
   /** Present in direct mode: the stage for memory that is not aligned. */
   readonly #bounce: Buffer | undefined;
   #fd: number;
-  readonly #behind = new WriteBehind((positionBytes, lengthBytes) =>
-    startWriteback(this.#fd, positionBytes, lengthBytes),
-  );
+  /** The latest writes, as far as they follow each other and the disk has not been told of them. */
+  #runStartBytes = 0;
+  #runEndBytes = -1;
 
   constructor(fd: number, path: string, { direct = false, readOnly = false }: FileDeviceOptions) {
     const stats = fstatSync(fd);
@@ -125,12 +126,17 @@ class FileDevice implements Copy {
     } catch (error) {
       throw deviceError('write', this.#path, error);
     }
-    if (this.#bounce === undefined) this.#behind.noteWrite(positionBytes, source.length);
+    if (this.#bounce !== undefined) return;
+    if (positionBytes !== this.#runEndBytes) this.#runStartBytes = positionBytes;
+    this.#runEndBytes = positionBytes + source.length;
+    if (this.#runEndBytes - this.#runStartBytes < EAGER_BYTES) return;
+    startWriteback(this.#fd, this.#runStartBytes, this.#runEndBytes - this.#runStartBytes);
+    this.#runStartBytes = this.#runEndBytes;
   }
 
   sync(): void {
     if (this.#readOnly) return;
-    this.#behind.noteSync();
+    this.#runEndBytes = -1;
     try {
       fdatasyncSync(this.#fd);
     } catch (error) {

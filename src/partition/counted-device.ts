@@ -1,14 +1,11 @@
 /** A partition's view of its device: it counts the traffic, and never tries a sync again after one has failed. */
 import { type CodedError, coded, messageOf } from '../base/errors.js';
-import { PIECE_BYTES } from '../base/limits.js';
 import type { BackgroundSync, Device, Redundancy } from '../device/device.js';
 import type { StorageStats } from '../protocol/stats.js';
 
 export class CountedDevice implements Device {
   readonly counts: StorageStats['device'] = { reads: 0, writes: 0, syncs: 0, readBytes: 0, writtenBytes: 0 };
   unsyncedBytes = 0;
-  /** Those of them that came in writes shorter than a piece. */
-  unsyncedShortBytes = 0;
   /** Set by a failed sync. The host may have dropped the pages, and would report success the next time. */
   fence: CodedError | undefined;
   readonly #device: Device;
@@ -39,7 +36,6 @@ export class CountedDevice implements Device {
     this.counts.writes++;
     this.counts.writtenBytes += source.length;
     this.unsyncedBytes += source.length;
-    if (source.length < PIECE_BYTES) this.unsyncedShortBytes += source.length;
     this.#device.write(source, positionBytes);
   }
 
@@ -52,14 +48,14 @@ export class CountedDevice implements Device {
     } catch (error) {
       throw this.#fenceOff(error);
     }
-    this.unsyncedBytes = this.unsyncedShortBytes = 0;
+    this.unsyncedBytes = 0;
   }
 
   /** For a `background` that is ready. */
   beginSync(): void {
     if (this.fence) throw this.fence;
     this.counts.syncs++;
-    this.unsyncedBytes = this.unsyncedShortBytes = 0;
+    this.unsyncedBytes = 0;
     this.background!.begin();
   }
 

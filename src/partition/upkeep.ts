@@ -9,8 +9,6 @@ const SYNC_AFTER_MS = 500;
 const MAX_UNSYNCED_BYTES = 64 * 1024 * 1024;
 /** Where a sync can run in the background, the disk gets this much at a time, and works while the next is made ready. */
 const EAGER_SYNC_BYTES = 2 * 1024 * 1024;
-/** Long writes start for the disk by themselves, and a sync beside them only slows them. */
-const EAGER_BULK_BYTES = MAX_UNSYNCED_BYTES / 2;
 /** A quiet partition checkpoints, which gives its freed space back and leaves a crash nothing to replay. */
 const IDLE_MS = 1500;
 /** A busy one keeps this much free space from the host, since it will soon use it again. */
@@ -101,9 +99,8 @@ export class Upkeep {
       this.#syncAtMs = storage.synced < storage.ended ? nowMs + SYNC_AFTER_MS : NEVER;
     }
     const engine = this.#engine;
-    const { unsyncedBytes, unsyncedShortBytes } = engine.device;
-    if (unsyncedBytes > MAX_UNSYNCED_BYTES) storage.commit(true);
-    else if (unsyncedShortBytes > EAGER_SYNC_BYTES || unsyncedBytes > EAGER_BULK_BYTES) engine.wantSync(true);
+    if (engine.device.unsyncedBytes > MAX_UNSYNCED_BYTES) storage.commit(true);
+    else if (engine.device.unsyncedBytes > EAGER_SYNC_BYTES) engine.wantSync(true);
     if (nowMs >= this.#syncAtMs) {
       engine.wantSync(false);
       this.#syncAtMs = NEVER;

@@ -6,8 +6,7 @@ import { Future, type Op, spawn, wait } from '../base/op.js';
 import type { NodeRef } from '../protocol/nodes.js';
 import type { Session } from './session.js';
 
-/** The worker answers a turn's pieces together, so it needs more than a turn's worth if it is never to wait. */
-const BUFFERS = 8;
+const BUFFERS = 4;
 /** Once the store is closing, a source that gives nothing for this long is given up. */
 const CLOSING_PATIENCE_MS = 1000;
 
