@@ -1,10 +1,35 @@
-/** Puts the host's file system into a known state, and measures what lies on it. */
+/** Puts the host into a known state, and measures what lies on its file system. */
 
 import { execFile } from 'node:child_process';
-import { closeSync, openSync, readdirSync, statSync } from 'node:fs';
+import { closeSync, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { fadvise } from '#dist/base/libc.js';
+import { threadId } from '#dist/runtime/threads.js';
+
+const LOOK_MS = 3;
+const QUIET_LOOKS = 4;
+const PATIENCE_MS = 30_000;
+
+/** Whether a thread wants a core or waits for the disk. One that has just ended does neither. */
+function isWorking(thread: string): boolean {
+  try {
+    return /\) [RD] [^)]*$/.test(readFileSync(`/proc/self/task/${thread}/stat`, 'latin1'));
+  } catch {
+    return false;
+  }
+}
+
+/** Waits until this process's other threads rest. LevelDB, for one, compacts for seconds after its last put. */
+export async function letThreadsFinish(): Promise<void> {
+  const endMs = performance.now() + PATIENCE_MS;
+  for (let quietLooks = 0; quietLooks < QUIET_LOOKS; await sleep(LOOK_MS)) {
+    if (performance.now() > endMs) throw new Error(`a thread is still at work ${PATIENCE_MS / 1000} s after its turn`);
+    const others = readdirSync('/proc/self/task').filter((thread) => Number(thread) !== threadId);
+    quietLooks = others.some(isWorking) ? 0 : quietLooks + 1;
+  }
+}
 
 /** Waits until the file system that holds `directory` has written all that it was putting off. */
 export async function flushHost(directory: string): Promise<void> {

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import type { ZodType } from 'zod';
 import { coded, messageOf } from '#dist/base/errors.js';
 import { type Figure, figureOf } from './figures.js';
-import { flushHost } from './host.js';
+import { flushHost, letThreadsFinish } from './host.js';
 import { Progress } from './progress.js';
 import type { Table, TableSpec, Target, TargetSpec, Value } from './result.js';
 
@@ -92,7 +92,8 @@ export class Run {
           const name = names[(round + turn) % names.length];
           progress.show(round * names.length + turn, `(round ${round + 1}, ${name})`);
           const directory = await this.directory();
-          // No contender pays for the writes and deletions of the one before.
+          // No contender pays for the background work, writes and deletions of the one before.
+          await letThreadsFinish();
           await flushHost(directory);
           outcomes.get(name)!.push(await trials[name](directory, round));
           await rm(directory, { recursive: true, force: true });

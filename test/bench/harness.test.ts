@@ -1,4 +1,5 @@
 import { execFile } from 'node:child_process';
+import { pbkdf2 } from 'node:crypto';
 import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -36,6 +37,17 @@ test('rounds are interleaved, each starts with another contender, and the median
   expect(order.join('')).toBe('abbaab');
   expect(figures.a).toEqual({ median: 2, min: 1, max: 9, samples: [9, 1, 2] });
   expect(figures.b.median).toBe(5);
+});
+
+test('a turn begins only once the work that the one before left on another thread has ended', async () => {
+  let jobs = 0;
+  const leaves = () => {
+    pbkdf2('text', 'salt', 500_000, 32, 'sha256', () => jobs--);
+    return ++jobs;
+  };
+  const figures = await newRun().compare('cell', { leaves, follows: () => jobs });
+  expect(figures.leaves.samples).toEqual([1, 1, 1]);
+  expect(figures.follows.samples).toEqual([0, 0, 0]);
 });
 
 test('a target is met only within its bounds, and never by a figure that is not a number', () => {
