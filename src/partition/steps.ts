@@ -68,6 +68,11 @@ export class Steps {
         locks.readName(step.dir.ino, step.name);
         if (queries.lookup(step.dir.ino, step.name)?.ino !== step.ino) throw changed('a directory on the path');
         return NOTHING;
+      case 'guardExpiry':
+        locks.readName(step.dir.ino, step.name);
+        if (queries.lookup(step.dir.ino, step.name)?.expiresAtMs !== step.expiresAtMs)
+          throw changed("the key's expiry");
+        return NOTHING;
       case 'link':
         this.#checkLink(step);
         return NOTHING;

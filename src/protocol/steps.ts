@@ -100,6 +100,8 @@ export const step = union({
   depart: struct({ node, expect: inode, to: u8, named: flag }),
   /** Gives a staged copy the number and attributes of the inode that departs. */
   arrive: struct({ node, ino: whole, inode }),
+  /** EAGAIN unless the name expires at this time. A put changes that without changing the name's inode. */
+  guardExpiry: struct({ dir: node, name, expiresAtMs: whole }),
 });
 
 export const steps = list(step);

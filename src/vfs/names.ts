@@ -112,6 +112,7 @@ export class Names {
   *rename({ fromDir, fromName, entry, toDir, toName, replaced, guards }: Rename): Op {
     const steps: Step[] = [
       { type: 'bind', dir: fromDir, name: fromName, expectIno: entry.ino },
+      { type: 'guardExpiry', dir: fromDir, name: fromName, expiresAtMs: entry.expiresAtMs },
       { type: 'bind', dir: toDir, name: toName, expectIno: replaced?.ino ?? 0, entry },
       { type: 'link', node: entry, delta: 0 },
       ...guards.map((guard): Step => ({ type: 'guard', ...guard })),

@@ -279,3 +279,14 @@ test('close lets the calls under way end, gives up a stalled source, and refuses
   expect(await keysOf(await reopened.bucket('keys'))).toEqual(['large', 'small']);
   await reopened.close();
 });
+
+test('a rename beside a put keeps the expiry that the put gave the key', async () => {
+  const { store, fsp } = await temporaryStore();
+  const bucket = await store.bucket('b');
+  for (let i = 0; i < 20; i++) {
+    await bucket.put(`a${i}`, 'brief', { ttlMs: 60_000 });
+    await Promise.all([bucket.put(`a${i}`, 'for good'), fsp.rename(bucket.path(`a${i}`), bucket.path(`b${i}`))]);
+  }
+  const lasting = (await collect(bucket.list())).filter(({ size }) => size === 'for good'.length);
+  expect(lasting.map(({ expiresAtMs }) => expiresAtMs)).toEqual(new Array(20).fill(undefined));
+});
