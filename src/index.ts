@@ -1,18 +1,20 @@
 /** The public surface of bladefs. */
 import './base/unbundled.js';
 import type { ServedStore } from './adapters/socket/owner-calls.js';
-import { checkFolder } from './api/folder.js';
+import { checkFolder } from './api/admin/folder.js';
 import { open as openStore } from './api/open.js';
-import type { OpenOptions } from './api/options.js';
+import type { OpenOptions } from './api/options/options.js';
 import type { Store } from './api/store.js';
 import { type Shared, View } from './api/view.js';
 
 export type { ServedStore } from './adapters/socket/owner-calls.js';
-export type { BackupOptions, BackupResult } from './api/backup.js';
+export type { BackupOptions, BackupResult } from './api/admin/backup.js';
+export type { CheckOptions } from './api/admin/check.js';
+export type { MoveOptions } from './api/admin/jobs.js';
+export type { QosChanges, QosControl, SetQosOptions } from './api/admin/qos.js';
+export type { TraceOptions, TraceRecording } from './api/admin/trace.js';
 export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
-export type { CheckOptions } from './api/check.js';
 export type { FileSystem } from './api/fs/index.js';
-export type { MoveOptions } from './api/jobs.js';
 export type {
   BatchOperation,
   DeleteOptions,
@@ -21,11 +23,9 @@ export type {
   Range,
   Value,
   WriteOptions,
-} from './api/key-arguments.js';
-export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options.js';
-export type { QosChanges, QosControl, SetQosOptions } from './api/qos.js';
+} from './api/options/key-arguments.js';
+export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options/options.js';
 export type { Store } from './api/store.js';
-export type { TraceOptions, TraceRecording } from './api/trace.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
 export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { IoEvent, IoTrace } from './protocol/io-trace.js';

@@ -12,8 +12,10 @@ const ROWS = [
   ['vfs'],
   ['runtime'],
   ['partition'],
+  ['lookup'],
   ['tree'],
   ['cache', 'allocator', 'journal', 'scheduler'],
+  ['format'],
   ['device', 'qos', 'protocol'],
   ['base'],
 ];

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { fadvise } from '#dist/base/libc.js';
-import { threadId } from '#dist/runtime/threads.js';
+import { threadId } from '#dist/runtime/ipc/threads.js';
 
 const LOOK_MS = 3;
 const QUIET_LOOKS = 4;

@@ -1,7 +1,7 @@
 /** The placement experiment: a generated tree fills three tiers, with and without QoS; then the wishes change. */
 import { open, type Qos, type QosReport, type Store } from 'bladefs';
 import { z } from 'zod';
-import { checkQos } from '#dist/api/options.js';
+import { checkQos } from '#dist/api/options/options.js';
 import { BLOCK_BYTES } from '#dist/base/limits.js';
 import { MIB } from '#dist/base/units.js';
 import { defineBenchmark, mapValues, type Run, verify } from '../harness/run.js';

@@ -1,7 +1,7 @@
 /** The two places where a mix of readers can run: the modelled hard disk, and a store on the real one. */
 import { setTimeout as sleep } from 'node:timers/promises';
 import { open, type Store } from 'bladefs';
-import { readManifest, writeManifest } from '#dist/api/manifest.js';
+import { readManifest, writeManifest } from '#dist/api/admin/manifest.js';
 import { codeOf } from '#dist/base/errors.js';
 import type { IoClass } from '#dist/base/settings.js';
 import { DISK_MODELS, type DiskModel } from '#dist/device/model.js';

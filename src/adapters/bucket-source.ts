@@ -2,7 +2,7 @@
 import { resolve } from 'node:path';
 import type { Bucket } from '../api/bucket.js';
 import { open } from '../api/open.js';
-import { checkKeys, type OpenOptions } from '../api/options.js';
+import { checkKeys, type OpenOptions } from '../api/options/options.js';
 import type { Store } from '../api/store.js';
 import { coded } from '../base/errors.js';
 import type { Durability } from '../protocol/nodes.js';

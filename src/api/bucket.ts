@@ -4,11 +4,9 @@ import { type ByteString, fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS } from '../base/limits.js';
 import { Future, type Op, spawn, waitAll } from '../base/op.js';
-import { MISS } from '../partition/cache-reader.js';
+import { MISS } from '../lookup/cache-reader.js';
 import type { Committed } from '../protocol/messages.js';
-import { escapeName, unescapeName } from '../vfs/escape.js';
-import { feed } from '../vfs/feed.js';
-import { deletion, type KeyWrite, type WriteSettings } from '../vfs/key-change.js';
+import { deletion, type KeyWrite, type WriteSettings } from '../vfs/bucket/key-change.js';
 import {
   asBucketError,
   cachedValue,
@@ -17,16 +15,18 @@ import {
   KeyListing,
   readValue,
   TO_THE_END,
-} from '../vfs/key-reads.js';
-import { writeKeys } from '../vfs/key-transaction.js';
-import { clearShard, writeKey } from '../vfs/key-writes.js';
+} from '../vfs/bucket/key-reads.js';
+import { writeKeys } from '../vfs/bucket/key-transaction.js';
+import { clearShard, writeKey } from '../vfs/bucket/key-writes.js';
+import { openShards, type Shard, shardIndexOf } from '../vfs/bucket/shards.js';
+import { feed } from '../vfs/feed.js';
+import { escapeName, unescapeName } from '../vfs/fs/escape.js';
 import type { Ordering } from '../vfs/ordering.js';
 import { checkNotAborted } from '../vfs/refusals.js';
 import type { Session } from '../vfs/session.js';
-import { openShards, type Shard, shardIndexOf } from '../vfs/shards.js';
-import * as given from './key-arguments.js';
-import { checkName, checkQos, type Qos } from './options.js';
-import { checkKeys, mustBe, number } from './shapes.js';
+import * as given from './options/key-arguments.js';
+import { checkName, checkQos, type Qos } from './options/options.js';
+import { checkKeys, mustBe, number } from './options/shapes.js';
 import { IterableSource, valueStream } from './value-streams.js';
 
 export interface BucketOptions {

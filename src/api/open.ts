@@ -1,9 +1,9 @@
 /** Opens a store, making it where there is none. */
-import { Connection } from '../runtime/connection.js';
+import { Connection } from '../runtime/client/connection.js';
 import { Session } from '../vfs/session.js';
-import { checkFolder } from './folder.js';
-import { checkOpenOptions, type OpenOptions } from './options.js';
-import { Owner } from './owner.js';
+import { checkFolder } from './admin/folder.js';
+import { Owner } from './admin/owner.js';
+import { checkOpenOptions, type OpenOptions } from './options/options.js';
 import { Store } from './store.js';
 
 export async function open(dir: string | URL, options?: OpenOptions): Promise<Store> {

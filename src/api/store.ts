@@ -3,13 +3,13 @@ import { type Op, waitAll } from '../base/op.js';
 import type { CheckReport } from '../vfs/check.js';
 import type { Moved } from '../vfs/moving/job.js';
 import type { Session } from '../vfs/session.js';
-import type { BackupOptions, BackupResult } from './backup.js';
-import type { CheckOptions } from './check.js';
-import { Jobs, type MoveOptions } from './jobs.js';
-import type { PartitionOptions } from './options.js';
-import type { Owner } from './owner.js';
-import type { Partitions } from './partitions.js';
-import { QosControl } from './qos.js';
+import type { BackupOptions, BackupResult } from './admin/backup.js';
+import type { CheckOptions } from './admin/check.js';
+import { Jobs, type MoveOptions } from './admin/jobs.js';
+import type { Owner } from './admin/owner.js';
+import type { Partitions } from './admin/partitions.js';
+import { QosControl } from './admin/qos.js';
+import type { PartitionOptions } from './options/options.js';
 import { View } from './view.js';
 
 function* checkpointAll({ transport }: Session): Op {
@@ -44,7 +44,7 @@ export class Store extends View {
   }
 
   #loadPartitions(): Promise<Partitions> {
-    this.#partitions ??= import('./partitions.js').then(
+    this.#partitions ??= import('./admin/partitions.js').then(
       ({ Partitions }) => new Partitions(this.session, this.owner, this.#jobs),
     );
     return this.#partitions;
@@ -52,12 +52,12 @@ export class Store extends View {
 
   /** Verifies the structure, the allocation and every checksum as they are on the devices, while the store runs. */
   async check(options?: CheckOptions): Promise<CheckReport> {
-    return (await import('./check.js')).check(this.session, options);
+    return (await import('./admin/check.js')).check(this.session, options);
   }
 
   /** Copies the store, as of one instant, into a new or empty folder, while writes go on. The copy is a store of its own. */
   async backup(dir: string | URL, options?: BackupOptions): Promise<BackupResult> {
-    return (await import('./backup.js')).backup(this.session, this.owner.control.meeting, dir, options);
+    return (await import('./admin/backup.js')).backup(this.session, this.owner.control.meeting, dir, options);
   }
 
   /** As `sync`, and also does the work that was put off: a crash then leaves nothing to replay. */

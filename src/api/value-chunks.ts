@@ -10,8 +10,8 @@ import { dataViewOf, NO_BYTES, roundUp, viewOf } from '../base/bytes.js';
 import { checksum, joinedChecksum } from '../base/checksum.js';
 import { BLOCK_BYTES, PIECE_BYTES, SPAN_BYTES } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
-import { WINDOW_SLOT_BYTES } from '../partition/records.js';
-import type { HeldValue } from '../vfs/key-reads.js';
+import { WINDOW_SLOT_BYTES } from '../format/records.js';
+import type { HeldValue } from '../vfs/bucket/key-reads.js';
 import { call } from '../vfs/router.js';
 import type { Session } from '../vfs/session.js';
 

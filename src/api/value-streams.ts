@@ -2,12 +2,12 @@
 import { Readable } from 'node:stream';
 import type { ByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
+import { asBucketError, type HeldValue, holdValue } from '../vfs/bucket/key-reads.js';
+import type { Shard } from '../vfs/bucket/shards.js';
 import type { Source } from '../vfs/feed.js';
-import { asBucketError, type HeldValue, holdValue } from '../vfs/key-reads.js';
 import { abortError } from '../vfs/refusals.js';
 import type { Session } from '../vfs/session.js';
-import type { Shard } from '../vfs/shards.js';
-import { checkBytes } from './key-arguments.js';
+import { checkBytes } from './options/key-arguments.js';
 import { CHUNK_BYTES, ValueChunks } from './value-chunks.js';
 
 /** So that the disk does not wait while one chunk is verified and the consumer takes another. */

@@ -6,16 +6,16 @@ import { type Op, waitAll } from '../base/op.js';
 import { Kind } from '../protocol/nodes.js';
 import type { StoreStats } from '../protocol/stats.js';
 import { decodePolicy, livePin } from '../qos/policy.js';
-import { Connection } from '../runtime/connection.js';
-import { Control } from '../runtime/control.js';
-import { edgesTo, find, resolve } from '../vfs/paths.js';
+import { Connection } from '../runtime/client/connection.js';
+import { Control } from '../runtime/ipc/control.js';
+import { edgesTo, find, resolve } from '../vfs/fs/paths.js';
 import { type Scope, Session } from '../vfs/session.js';
+import type { TraceOptions, TraceRecording } from './admin/trace.js';
 import { Bucket, type BucketOptions } from './bucket.js';
 import { createFs, type FileSystem } from './fs/index.js';
-import { checkText } from './key-arguments.js';
-import { checkIo, type IoOptions } from './options.js';
-import { checkKeys, mustBe } from './shapes.js';
-import type { TraceOptions, TraceRecording } from './trace.js';
+import { checkText } from './options/key-arguments.js';
+import { checkIo, type IoOptions } from './options/options.js';
+import { checkKeys, mustBe } from './options/shapes.js';
 import type { WalkEntry, WalkOptions } from './walk.js';
 
 export interface ViewOptions {
@@ -129,7 +129,7 @@ export class View {
 
   /** Starts recording every stream's requests and device calls, for `bladefs trace` to draw. One runs at a time. */
   async trace(options?: TraceOptions): Promise<TraceRecording> {
-    return (await import('./trace.js')).startTrace(this.session, options);
+    return (await import('./admin/trace.js')).startTrace(this.session, options);
   }
 
   /** Waits for the calls under way, and closes the files and views that were opened through it. */

@@ -3,11 +3,11 @@ import { fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { Kind } from '../protocol/nodes.js';
-import { diskOf } from '../runtime/disks.js';
-import { find } from '../vfs/paths.js';
+import { diskOf } from '../runtime/ipc/disks.js';
+import { find } from '../vfs/fs/paths.js';
 import type { Session } from '../vfs/session.js';
 import { rescan, type Scanned, TreeScan } from '../vfs/tree-scan.js';
-import { checkKeys, mustBe } from './shapes.js';
+import { checkKeys, mustBe } from './options/shapes.js';
 import { CHUNK_BYTES, chunksOf, ReadAhead, readPresent } from './walk-reads.js';
 
 export interface WalkOptions {

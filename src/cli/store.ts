@@ -2,7 +2,7 @@
 import { posix } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ServedStore } from '../adapters/socket/owner-calls.js';
-import type { OpenOptions } from '../api/options.js';
+import type { OpenOptions } from '../api/options/options.js';
 import type { Store } from '../api/store.js';
 import { coded, codeOf } from '../base/errors.js';
 import { interruptionSoFar } from './command.js';

@@ -9,7 +9,7 @@ import { checksum } from '../base/checksum.js';
 import { assert } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Device } from '../device/device.js';
-import { HEADER_BYTES, type RecordBody, writeHeader } from './record.js';
+import { HEADER_BYTES, type RecordBody, writeHeader } from '../format/journal-record.js';
 
 export interface RingExtent {
   startBytes: number;

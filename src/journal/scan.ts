@@ -9,8 +9,8 @@ import { NO_BYTES, roundUp } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Device } from '../device/device.js';
+import { HEADER_BYTES, readBody, readHeader } from '../format/journal-record.js';
 import type { JournalStart, RingExtent } from './journal.js';
-import { HEADER_BYTES, readBody, readHeader } from './record.js';
 
 export interface JournalScan {
   /** The bodies to replay, in order. */

@@ -22,9 +22,9 @@ import {
   readIntakeEntry,
 } from '../journal/intake-entry.js';
 import { BUSY, Count, type IntakeMemory, SHUT, Word } from '../journal/intake-memory.js';
-import { createPosted, writePosted } from './file-changes.js';
-import type { LockSet } from './locks.js';
+import { createPosted, writePosted } from './namespace/file-changes.js';
 import type { State } from './state.js';
+import type { LockSet } from './txn/locks.js';
 
 export interface IntakeSetup {
   memory: IntakeMemory;

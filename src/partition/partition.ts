@@ -12,14 +12,14 @@ import { decode, encode } from '../protocol/codec.js';
 import type { Call } from '../protocol/frames.js';
 import { type Committed, messages, type Request } from '../protocol/messages.js';
 import { type Step, steps as stepsCodec } from '../protocol/steps.js';
-import { beginBackup, readBackup } from './backup.js';
-import { applySteps, Coordinator, lockedOut, PATIENCE_MS } from './coordinator.js';
 import { Engine, type Environment, type LiveState } from './engine.js';
-import { change, write } from './file-changes.js';
-import type { Caller, Hold } from './holds.js';
-import { BLOCKED } from './locks.js';
-import { reportOn } from './report.js';
+import { beginBackup, readBackup } from './inspect/backup.js';
+import { reportOn } from './inspect/report.js';
+import { change, write } from './namespace/file-changes.js';
+import type { Caller, Hold } from './namespace/holds.js';
 import * as requests from './requests.js';
+import { applySteps, Coordinator, lockedOut, PATIENCE_MS } from './txn/coordinator.js';
+import { BLOCKED } from './txn/locks.js';
 import { Upkeep } from './upkeep.js';
 
 /** The handler has arranged for the reply itself. */

@@ -2,17 +2,17 @@
 import { NO_BYTES } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
+import { INLINE_BYTES, RecordKey, RecordType } from '../format/records.js';
 import { nodeError } from '../protocol/frames.js';
 import { NO_PARTITION } from '../protocol/locate.js';
 import type { Committed, Reply, Request } from '../protocol/messages.js';
 import { InodeFlag, Kind } from '../protocol/nodes.js';
 import type { Put } from '../protocol/steps.js';
 import type { LiveState } from './engine.js';
-import { isDirectory } from './file-changes.js';
-import type { Caller } from './holds.js';
-import { newInode } from './inodes.js';
-import { INLINE_BYTES, RecordKey, RecordType } from './records.js';
-import { blocksForValue, ONE_STEP } from './space.js';
+import { isDirectory } from './namespace/file-changes.js';
+import type { Caller } from './namespace/holds.js';
+import { newInode } from './namespace/inodes.js';
+import { blocksForValue, ONE_STEP } from './namespace/space.js';
 
 export function list(state: LiveState, request: Request<'list'>): Reply<'list'> {
   state.locks.readDirectory(request.dir);

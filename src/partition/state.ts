@@ -1,11 +1,12 @@
 /** The parts of a partition that one recovery builds, and that the next replaces together. */
-import type { Contents } from './contents.js';
-import type { Holds } from './holds.js';
-import type { Inodes, Owner } from './inodes.js';
-import type { Locks } from './locks.js';
-import type { Queries } from './queries.js';
-import type { Space } from './space.js';
-import type { Storage } from './storage.js';
+
+import type { Queries } from '../lookup/queries.js';
+import type { Contents } from './namespace/contents.js';
+import type { Holds } from './namespace/holds.js';
+import type { Inodes, Owner } from './namespace/inodes.js';
+import type { Space } from './namespace/space.js';
+import type { Storage } from './storage/storage.js';
+import type { Locks } from './txn/locks.js';
 
 export interface State {
   readonly storage: Storage;

@@ -1,7 +1,8 @@
 /** The work that a partition does between requests, a slice at a time. */
-import type { Coordinator } from './coordinator.js';
+
 import type { Engine, LiveState } from './engine.js';
-import { Expiry } from './expiry.js';
+import { Expiry } from './namespace/expiry.js';
+import type { Coordinator } from './txn/coordinator.js';
 
 /** Half of the second within which a 'written' change is promised to be synced. */
 const SYNC_AFTER_MS = 500;

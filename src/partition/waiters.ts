@@ -1,7 +1,7 @@
 /** Those who are to be told once the transactions so far are durable. */
 import type { Future } from '../base/op.js';
 import type { Call } from '../protocol/frames.js';
-import type { Caller } from './holds.js';
+import type { Caller } from './namespace/holds.js';
 
 /** It waits for the transactions up to `ended`: to be synced, or only to be in the journal. */
 type Waiter = { ended: number; sync: boolean } & (

@@ -1,5 +1,5 @@
 /** Reads the options of `open` from a JSON or YAML file. */
-import { checkOpenOptions, type OpenOptions } from '../api/options.js';
+import { checkOpenOptions, type OpenOptions } from '../api/options/options.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import { readDataFile } from './data-file.js';
 

@@ -1,5 +1,5 @@
 /** `bladefs/prometheus`: what `stats()` gives, in Prometheus's text format. */
-import { checkKeys, mustBe } from '../api/shapes.js';
+import { checkKeys, mustBe } from '../api/options/shapes.js';
 import type { PartitionState, PartitionStats, StoreStats, StreamStats } from '../protocol/stats.js';
 
 /** The `Content-Type` to answer a scrape with. */

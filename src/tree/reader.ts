@@ -6,8 +6,8 @@
  */
 import { coded } from '../base/errors.js';
 import { type Arena, Header } from '../cache/arena.js';
-import { Key } from './key.js';
-import { cellOf, childAt, countOf, keyAt, keyLength, levelOf, search, valueAt, valueLength } from './page.js';
+import { Key } from '../format/key.js';
+import { cellOf, childAt, countOf, keyAt, keyLength, levelOf, search, valueAt, valueLength } from '../format/page.js';
 
 export const MAX_DEPTH = 32;
 /** Of a cell's index in its page. */

@@ -10,7 +10,7 @@ import { assert } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
 import type { BlockCache } from '../cache/cache.js';
-import { Key } from './key.js';
+import { Key } from '../format/key.js';
 import {
   CELL_OVERHEAD,
   CHILD_BYTES,
@@ -32,7 +32,7 @@ import {
   usedBytes,
   valueAt,
   valueLength,
-} from './page.js';
+} from '../format/page.js';
 import { MAX_DEPTH, type PageSource, TreeReader } from './reader.js';
 
 /** Where the tree gets and returns blocks. */

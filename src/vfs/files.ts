@@ -3,12 +3,12 @@ import { allocate, asBuffer, type ByteString, NO_BYTES } from '../base/bytes.js'
 import { codeOf } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import { type Future, type Op, spawn, wait, waitAll } from '../base/op.js';
-import { MISS } from '../partition/cache-reader.js';
-import { REFUSED } from '../partition/poster.js';
+import { MISS } from '../lookup/cache-reader.js';
 import type { NodeError } from '../protocol/frames.js';
 import type { Detail, Reply, Request } from '../protocol/messages.js';
 import type { Durability, Inode, Kind, NodeRef } from '../protocol/nodes.js';
-import type { Transport } from '../runtime/transport.js';
+import { REFUSED } from '../runtime/client/poster.js';
+import type { Transport } from '../runtime/client/transport.js';
 import { Spills } from './moving/spill.js';
 import { Ordering } from './ordering.js';
 import { Posting } from './posting.js';

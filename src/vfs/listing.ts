@@ -3,8 +3,8 @@ import type { ByteString } from '../base/bytes.js';
 import { codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
 import { type Entry, Kind, type NodeRef } from '../protocol/nodes.js';
-import { escapeName } from './escape.js';
-import { type Edge, edgesTo, pathOf, persistently, reach, walk } from './paths.js';
+import { escapeName } from './fs/escape.js';
+import { type Edge, edgesTo, pathOf, persistently, reach, walk } from './fs/paths.js';
 import { refusal } from './refusals.js';
 import type { Session } from './session.js';
 

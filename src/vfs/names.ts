@@ -5,14 +5,14 @@
 import { type ByteString, NO_BYTES } from '../base/bytes.js';
 import { coded, codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
-import { type Cached, MISS } from '../partition/cache-reader.js';
-import { REFUSED } from '../partition/poster.js';
+import { type Cached, MISS } from '../lookup/cache-reader.js';
 import type { Listed, Request } from '../protocol/messages.js';
 import { type Durability, type Entry, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { Step } from '../protocol/steps.js';
-import type { Transport } from '../runtime/transport.js';
+import { REFUSED } from '../runtime/client/poster.js';
+import type { Transport } from '../runtime/client/transport.js';
 import { createRequest, type Files, type NewInode } from './files.js';
-import { onFirstWithRoom, partitionsFor, policyUnder, type Wishes } from './placing.js';
+import { onFirstWithRoom, partitionsFor, policyUnder, type Wishes } from './placement/placing.js';
 import { call, transact } from './router.js';
 
 export interface NewName extends Wishes, Omit<NewInode, 'policy'> {

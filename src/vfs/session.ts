@@ -5,7 +5,7 @@ import type { NodeError } from '../protocol/frames.js';
 import { doubtOf } from '../protocol/locate.js';
 import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { PartitionStats } from '../protocol/stats.js';
-import type { BranchOptions, Change, Transport } from '../runtime/transport.js';
+import type { BranchOptions, Change, Transport } from '../runtime/client/transport.js';
 import { Files } from './files.js';
 import { Names } from './names.js';
 import { Ordering } from './ordering.js';

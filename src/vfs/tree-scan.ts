@@ -4,8 +4,8 @@ import { codeOf } from '../base/errors.js';
 import { type Op, spawn, waitAll } from '../base/op.js';
 import type { Listed } from '../protocol/messages.js';
 import { type Entry, type Inode, Kind, type NodeRef } from '../protocol/nodes.js';
-import { escapeName } from './escape.js';
-import { edgesTo, type Found, pathOf, readTarget } from './paths.js';
+import { escapeName } from './fs/escape.js';
+import { edgesTo, type Found, pathOf, readTarget } from './fs/paths.js';
 import type { Session } from './session.js';
 
 const PAGE_ENTRIES = 256;

@@ -2,7 +2,7 @@ import { copyFileSync, existsSync, readdirSync, readFileSync, renameSync, rmSync
 import { join } from 'node:path';
 import { open } from 'bladefs';
 import { expect, test } from 'vitest';
-import { readManifest, writeManifest } from '#dist/api/manifest.js';
+import { readManifest, writeManifest } from '#dist/api/admin/manifest.js';
 import { codeOfRejection, smallPartitions, temporaryFolder, temporaryStore } from '../support.ts';
 
 const TWO = { partitions: smallPartitions(['a', 'b']) };

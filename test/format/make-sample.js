@@ -9,7 +9,7 @@ import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { readManifest } from '#dist/api/manifest.js';
+import { readManifest } from '#dist/api/admin/manifest.js';
 import { realClock } from '#dist/base/clock.js';
 import { Arena } from '#dist/cache/arena.js';
 import { openPartitionDevice } from '#dist/device/open.js';

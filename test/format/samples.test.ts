@@ -3,8 +3,8 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { readManifest } from '#dist/api/manifest.js';
-import { decodeSuperblock } from '#dist/partition/superblock.js';
+import { readManifest } from '#dist/api/admin/manifest.js';
+import { decodeSuperblock } from '#dist/format/superblock.js';
 import { collect, temporaryFolder, temporaryStore } from '../support.ts';
 import { bytesOf, HOLE_BYTES, LONG_METADATA, MANY, MTIME_MS, ODD_KEYS, SIZES } from './contents.js';
 

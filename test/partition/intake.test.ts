@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { wait } from '#dist/base/op.js';
-import { resolve } from '#dist/vfs/paths.js';
+import { resolve } from '#dist/vfs/fs/paths.js';
 import { Client } from '../simulator/client.js';
 import { smallStore } from './small-store.js';
 

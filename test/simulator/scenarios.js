@@ -2,8 +2,8 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { createDeviceFile } from '#dist/device/file.js';
-import { formatPartition } from '#dist/partition/recovery.js';
-import { RING_BLOCK } from '#dist/partition/superblock.js';
+import { RING_BLOCK } from '#dist/format/superblock.js';
+import { formatPartition } from '#dist/partition/storage/recovery.js';
 import { Client } from './client.js';
 import { BLOCK } from './disk.js';
 import { afterErrors, damage, live } from './faults.js';

@@ -2,7 +2,7 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, describe, expect, test } from 'vitest';
-import { optionsJsonSchema } from '#dist/api/options.js';
+import { optionsJsonSchema } from '#dist/api/options/options.js';
 import { readConfigFile } from '#dist/tools/config-file.js';
 
 const dir = mkdtempSync(join(tmpdir(), 'bladefs-config-'));

@@ -3,8 +3,8 @@ import { expect, test } from 'vitest';
 import { checksum } from '#dist/base/checksum.js';
 import { Arena } from '#dist/cache/arena.js';
 import { BlockCache } from '#dist/cache/cache.js';
-import { Key } from '#dist/tree/key.js';
-import { isWellFormed, MAX_KEY_AND_VALUE_BYTES } from '#dist/tree/page.js';
+import { Key } from '#dist/format/key.js';
+import { isWellFormed, MAX_KEY_AND_VALUE_BYTES } from '#dist/format/page.js';
 import { Tree } from '#dist/tree/tree.js';
 import { Random } from '../simulator/random.js';
 

@@ -1,6 +1,6 @@
 /** Wanted QoS and placement, shown as extended attributes. */
 
-import type { Qos } from '../../api/options.js';
+import type { Qos } from '../../api/options/options.js';
 import type { Store } from '../../api/store.js';
 import { coded } from '../../base/errors.js';
 

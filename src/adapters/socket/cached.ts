@@ -1,6 +1,6 @@
 /** Answers a remote client's reads from a partition's cache, as a client in the owner's process would for itself. */
 import { PIECE_BYTES } from '../../base/limits.js';
-import { type Cached, type CacheReader, MISS } from '../../partition/cache-reader.js';
+import { type Cached, type CacheReader, MISS } from '../../lookup/cache-reader.js';
 import type { Call } from '../../protocol/frames.js';
 import type { Reply, Request } from '../../protocol/messages.js';
 import { Kind } from '../../protocol/nodes.js';

@@ -1,6 +1,6 @@
 /** Connects to a store that another process serves. */
 import { serialize } from 'node:v8';
-import { checkFolder } from '../../api/folder.js';
+import { checkFolder } from '../../api/admin/folder.js';
 import { View } from '../../api/view.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { drive, wait } from '../../base/op.js';

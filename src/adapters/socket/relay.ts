@@ -4,17 +4,17 @@
  */
 import type { Socket } from 'node:net';
 import { deserialize, serialize } from 'node:v8';
-import { checkIo } from '../../api/options.js';
+import { checkIo } from '../../api/options/options.js';
 import { realClock } from '../../base/clock.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { drive, type Op } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
-import { MISS } from '../../partition/cache-reader.js';
+import { MISS } from '../../lookup/cache-reader.js';
 import { type Decoder, type Encoder, malformed } from '../../protocol/codec.js';
 import { type Call, readCall, writeFailure, writeReply } from '../../protocol/frames.js';
 import type { MessageType } from '../../protocol/messages.js';
-import type { Control } from '../../runtime/control.js';
-import type { BranchOptions, Transport } from '../../runtime/transport.js';
+import type { BranchOptions, Transport } from '../../runtime/client/transport.js';
+import type { Control } from '../../runtime/ipc/control.js';
 import { cachedReply } from './cached.js';
 import type { OwnerCalls } from './owner-calls.js';
 import { MAX_REPLY_BYTES, MAX_REQUEST_BYTES, type ToClient, type ToOwner, toClient, toOwner } from './packets.js';

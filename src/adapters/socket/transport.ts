@@ -5,9 +5,9 @@ import { coded } from '../../base/errors.js';
 import { type Future, type Op, wait } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
 import type { MessageType, Reply, Request } from '../../protocol/messages.js';
-import { PendingCall, storeClosed } from '../../runtime/caller-end.js';
-import { clientPump } from '../../runtime/client-pump.js';
-import type { BranchOptions, Change, Transport } from '../../runtime/transport.js';
+import { clientPump } from '../../runtime/client/client-pump.js';
+import type { BranchOptions, Change, Transport } from '../../runtime/client/transport.js';
+import { PendingCall, storeClosed } from '../../runtime/ipc/caller-end.js';
 import type { Line } from './line.js';
 import { packChange } from './values.js';
 

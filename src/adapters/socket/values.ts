@@ -1,7 +1,7 @@
 /** Errors and changes as they cross the socket. */
 import { deserialize, serialize } from 'node:v8';
 import { codeOf, messageOf } from '../../base/errors.js';
-import type { Change } from '../../runtime/transport.js';
+import type { Change } from '../../runtime/client/transport.js';
 
 type ChangeFields = Omit<Change, 'type'> & { renamed: boolean };
 

@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import type { Op } from '../../base/op.js';
-import { HandleTable } from '../../vfs/handles.js';
+import { HandleTable } from '../../vfs/fs/handles.js';
 import type { Session } from '../../vfs/session.js';
 import { restated, traced } from './errors.js';
 

@@ -3,11 +3,11 @@ import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
-import type { AttributeChange } from '../../vfs/attributes.js';
-import { readRest, readWhole, type WholeFile, writeTo, writeWhole } from '../../vfs/contents.js';
-import { OpenFile } from '../../vfs/handles.js';
+import type { AttributeChange } from '../../vfs/fs/attributes.js';
+import { readRest, readWhole, type WholeFile, writeTo, writeWhole } from '../../vfs/fs/contents.js';
+import { OpenFile } from '../../vfs/fs/handles.js';
+import { cachedContent, postNewFile } from '../../vfs/fs/shortcuts.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
-import { cachedContent, postNewFile } from '../../vfs/shortcuts.js';
 import {
   booleanArgument,
   dataArgument,

@@ -5,15 +5,15 @@ import { type ByteString, fromByteString } from '../../base/bytes.js';
 import { coded, codeOf } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
-import { type AttributeChange, changeAt, checkAccess, type Status, statusAt } from '../../vfs/attributes.js';
-import { copyFile as copyContents } from '../../vfs/contents.js';
-import { reach } from '../../vfs/paths.js';
-import * as names from '../../vfs/posix.js';
+import { type AttributeChange, changeAt, checkAccess, type Status, statusAt } from '../../vfs/fs/attributes.js';
+import { copyFile as copyContents } from '../../vfs/fs/contents.js';
+import { reach } from '../../vfs/fs/paths.js';
+import * as names from '../../vfs/fs/posix.js';
+import { removeTree } from '../../vfs/fs/removal.js';
+import { cachedStatus } from '../../vfs/fs/shortcuts.js';
 import { refusal } from '../../vfs/refusals.js';
-import { removeTree } from '../../vfs/removal.js';
 import type { Session } from '../../vfs/session.js';
-import { cachedStatus } from '../../vfs/shortcuts.js';
-import { checkName, checkQos } from '../options.js';
+import { checkName, checkQos } from '../options/options.js';
 import {
   bitsArgument,
   booleanArgument,

@@ -2,7 +2,7 @@
 import { constants, Stats as NodeStats } from 'node:fs';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { Kind } from '../../protocol/nodes.js';
-import type { Status } from '../../vfs/attributes.js';
+import type { Status } from '../../vfs/fs/attributes.js';
 
 const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK, S_IFBLK, S_IFCHR, S_IFIFO, S_IFSOCK } = constants;
 

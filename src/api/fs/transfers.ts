@@ -1,6 +1,6 @@
 /** The many argument lists of `read` and `write`, reduced to some bytes and a position. */
 import { asBuffer } from '../../base/bytes.js';
-import type { Position } from '../../vfs/handles.js';
+import type { Position } from '../../vfs/fs/handles.js';
 import { dataArgument, integerArgument, type Options, objectArgument, VIEW_TYPES } from './arguments.js';
 import { invalidType, invalidValue, outOfRange } from './errors.js';
 

@@ -1,7 +1,7 @@
 /** The type of `store.fs`: that of node:fs, so that it can be passed in its place, and a few additions. */
 import type * as node from 'node:fs';
 import type * as nodePromises from 'node:fs/promises';
-import type { Qos } from '../options.js';
+import type { Qos } from '../options/options.js';
 
 export interface MakeDirectoryOptions extends node.MakeDirectoryOptions {
   /** Pins the directory, and all that is made below it, to this partition. */

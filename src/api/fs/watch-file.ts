@@ -2,7 +2,7 @@
 import { EventEmitter } from 'node:events';
 import { posix } from 'node:path';
 import type { ByteString } from '../../base/bytes.js';
-import { type Status, statusAt } from '../../vfs/attributes.js';
+import { type Status, statusAt } from '../../vfs/fs/attributes.js';
 import { functionArgument, integerArgument, MAX_INT32, MAX_UINT32, type Options, pathArgument } from './arguments.js';
 import type { Context } from './context.js';
 import { statsOf } from './stats.js';

@@ -4,8 +4,8 @@ import { posix } from 'node:path';
 import type { ByteString } from '../../base/bytes.js';
 import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
-import { escapeName } from '../../vfs/escape.js';
-import { type Found, reach } from '../../vfs/paths.js';
+import { escapeName } from '../../vfs/fs/escape.js';
+import { type Found, reach } from '../../vfs/fs/paths.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import type { Change } from '../../vfs/session.js';
 import {

@@ -79,7 +79,7 @@ async function importTree(dir: string, from: string, path: string | undefined, f
   if (bucket !== undefined && path !== undefined) throw usageError('give a path or --bucket, not both');
   if (bucket === undefined && (prefix !== undefined || spread)) throw usageError('--prefix and --spread need --bucket');
   if (spread && partition !== undefined) throw usageError('give --spread or --partition, not both');
-  if (bucket !== undefined) (await import('../../api/key-arguments.js')).checkBucketName(bucket);
+  if (bucket !== undefined) (await import('../../api/options/key-arguments.js')).checkBucketName(bucket);
   const isFolder = from !== '-' && (await hostFs.stat(from)).isDirectory();
   const source = isFolder
     ? folderSource(await hostFs.realpath(from), dir, bucket === undefined)

@@ -35,7 +35,7 @@ function jsonObject(text: string): Record<string, unknown> {
 async function put(dir: string, name: string, key: string, file: string | undefined, flags: PutFlags): Promise<void> {
   const { ttl: ttlMs, metadata, ifAbsent, ifVersion } = flags;
   // A mistake should neither wait for the input nor leave a new store behind.
-  const { checkBucketName, checkKey, checkMetadata } = await import('../../api/key-arguments.js');
+  const { checkBucketName, checkKey, checkMetadata } = await import('../../api/options/key-arguments.js');
   checkBucketName(name);
   checkKey(key);
   checkMetadata(metadata);

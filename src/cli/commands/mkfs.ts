@@ -12,7 +12,7 @@ async function mkfs(dir: string, flags: { config?: string; partitions?: number; 
     flags.config === undefined
       ? { partitions: flags.partitions }
       : await (await import('../../tools/config-file.js')).readConfigFile(flags.config);
-  const { readManifest } = await import('../../api/manifest.js');
+  const { readManifest } = await import('../../api/admin/manifest.js');
   if (readManifest(resolve(dir))?.creating === false) {
     throw coded('EEXIST', `there is a store in ${dir} already; to add to it, use "bladefs partition add"`);
   }
@@ -58,5 +58,5 @@ export function register(program: Command): void {
     examples: ['bladefs schema > store.schema.json'],
   })
     .addOption(new Option('--json').hideHelp())
-    .action(async () => printJson((await import('../../api/options.js')).optionsJsonSchema()));
+    .action(async () => printJson((await import('../../api/options/options.js')).optionsJsonSchema()));
 }

@@ -62,8 +62,8 @@ function describeTiers(tiers: Record<string, QosLevels>): string {
 
 /** The store stays locked and unopened meanwhile: the profiler writes to a block device what it has just read there. */
 async function measure(dir: string, { apply, scratch }: Flags): Promise<ProfileReport> {
-  const { lockFolder } = await import('../../api/owner.js');
-  const { readManifest, writeManifest } = await import('../../api/manifest.js');
+  const { lockFolder } = await import('../../api/admin/owner.js');
+  const { readManifest, writeManifest } = await import('../../api/admin/manifest.js');
   const { profileStore, withProfile } = await import('../../tools/profile/profile.js');
   const { MIN_SCRATCH_BYTES } = await import('../../tools/profile/subjects.js');
   if (scratch !== undefined && scratch < MIN_SCRATCH_BYTES)

@@ -2,9 +2,9 @@
 import { writeFile } from 'node:fs/promises';
 import { basename, resolve } from 'node:path';
 import type { Command } from 'commander';
-import type { MoveOptions } from '../../api/jobs.js';
-import { checkQos } from '../../api/options.js';
-import { suggest } from '../../api/shapes.js';
+import type { MoveOptions } from '../../api/admin/jobs.js';
+import { checkQos } from '../../api/options/options.js';
+import { suggest } from '../../api/options/shapes.js';
 import { coded, messageOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { formatSize } from '../../base/units.js';

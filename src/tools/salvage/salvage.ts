@@ -1,9 +1,9 @@
 /** Copies all that can be read of a damaged store into a new one. The original is only ever opened read-only. */
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, sep } from 'node:path';
-import { checkFolder } from '../../api/folder.js';
+import { checkFolder } from '../../api/admin/folder.js';
 import { open } from '../../api/open.js';
-import type { OpenOptions } from '../../api/options.js';
+import type { OpenOptions } from '../../api/options/options.js';
 import type { Store } from '../../api/store.js';
 import { coded } from '../../base/errors.js';
 import type { StoreConfig } from '../../base/settings.js';

@@ -2,17 +2,17 @@
 import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
-import { readManifest, writeManifest } from '../../api/manifest.js';
+import { readManifest, writeManifest } from '../../api/admin/manifest.js';
+import { Owner } from '../../api/admin/owner.js';
 import { storeOf } from '../../api/open.js';
-import { checkOpenOptions } from '../../api/options.js';
-import { Owner } from '../../api/owner.js';
-import { planConfig } from '../../api/plan-config.js';
+import { checkOpenOptions } from '../../api/options/options.js';
+import { planConfig } from '../../api/options/plan-config.js';
 import type { Store } from '../../api/store.js';
 import { coded, codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { openFileDevice } from '../../device/file.js';
-import { decodeSuperblock, SUPERBLOCKS, type Superblock } from '../../partition/superblock.js';
+import { decodeSuperblock, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
 
 const EXTENSION = '.blade';
 

@@ -6,7 +6,7 @@
  */
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS } from '../../base/limits.js';
 import { type Future, type Op, wait } from '../../base/op.js';
-import { INLINE_BYTES } from '../../partition/records.js';
+import { INLINE_BYTES } from '../../format/records.js';
 import type { Link } from '../../protocol/link.js';
 import type { Reply } from '../../protocol/messages.js';
 import type { Inode, NodeRef } from '../../protocol/nodes.js';

@@ -1,7 +1,7 @@
 /** Empties a partition that the settings show as draining, and seals it. */
 import { coded } from '../../base/errors.js';
 import { type Op, wait } from '../../base/op.js';
-import { partitionsFor } from '../placing.js';
+import { partitionsFor } from '../placement/placing.js';
 import { dataBytesOf, type Job } from './job.js';
 import { migrate } from './migration.js';
 

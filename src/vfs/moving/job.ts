@@ -2,7 +2,7 @@
 import { codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Op, wait } from '../../base/op.js';
-import { INLINE_BYTES } from '../../partition/records.js';
+import { INLINE_BYTES } from '../../format/records.js';
 import type { Link } from '../../protocol/link.js';
 import { type Inode, Kind, type NodeRef, ROOT_INO } from '../../protocol/nodes.js';
 import type { Session } from '../session.js';

@@ -6,7 +6,7 @@ import { Kind, ROOT_INO } from '../../protocol/nodes.js';
 import { type Item, type Move, planMoves, type Wishes } from '../../qos/planner.js';
 import { encodePolicy, type Policy } from '../../qos/policy.js';
 import { type WishesOf, wishesOf } from '../../qos/wishes.js';
-import { HEADROOM_BYTES, partitionsFor } from '../placing.js';
+import { HEADROOM_BYTES, partitionsFor } from '../placement/placing.js';
 import { type Candidate, Findings } from './findings.js';
 import type { Job, Moved } from './job.js';
 import { lookAt, type Seen } from './survey.js';

@@ -10,7 +10,7 @@ import { type ByteString, NO_BYTES } from '../../base/bytes.js';
 import { coded, codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../../base/limits.js';
 import { type Op, wait } from '../../base/op.js';
-import { INLINE_BYTES } from '../../partition/records.js';
+import { INLINE_BYTES } from '../../format/records.js';
 import { encode } from '../../protocol/codec.js';
 import type { Link } from '../../protocol/link.js';
 import { isMisdirected } from '../../protocol/locate.js';

@@ -5,8 +5,8 @@ import { type Future, type Op, spawn, wait } from '../../base/op.js';
 import type { NodeRef } from '../../protocol/nodes.js';
 import { decodePolicy } from '../../qos/policy.js';
 import { admits } from '../../qos/wishes.js';
-import type { Transport } from '../../runtime/transport.js';
-import { HEADROOM_BYTES, partitionsFor } from '../placing.js';
+import type { Transport } from '../../runtime/client/transport.js';
+import { HEADROOM_BYTES, partitionsFor } from '../placement/placing.js';
 import { call } from '../router.js';
 import { moveInode, wasOvertaken } from './mover.js';
 

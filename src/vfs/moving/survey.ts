@@ -6,8 +6,8 @@ import { following } from '../../protocol/locate.js';
 import type { Detail, Listed } from '../../protocol/messages.js';
 import { type Entry, Kind } from '../../protocol/nodes.js';
 import type { Run } from '../../qos/runs.js';
-import { escapeName } from '../escape.js';
-import { edgesTo, find } from '../paths.js';
+import { escapeName } from '../fs/escape.js';
+import { edgesTo, find } from '../fs/paths.js';
 import type { Session } from '../session.js';
 import { layoutOf } from './copy.js';
 

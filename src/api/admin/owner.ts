@@ -1,0 +1,134 @@
+/** What the thread that opened a store keeps: the lock on its folder, its manifest, and its partitions' hosts. */
+import { closeSync, openSync, rmSync } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
+import { coded, codeOf } from '../../base/errors.js';
+import { trimHeap, tryLock } from '../../base/libc.js';
+import type { StoreConfig } from '../../base/settings.js';
+import { Host } from '../../runtime/client/host.js';
+import { Control } from '../../runtime/ipc/control.js';
+import type { CheckedOpenOptions } from '../options/options.js';
+import { planConfig } from '../options/plan-config.js';
+import { discardDevices, makeFolders, syncParents } from './folder.js';
+import { manifestPath, readManifest, writeManifest } from './manifest.js';
+
+const noStore = (dir: string): Error => coded('ENOENT', `there is no store in ${dir}`);
+
+/** The kernel drops the lock when the descriptor closes, however the process ends. */
+export function lockFolder(dir: string, readOnly: boolean): number {
+  let descriptor: number;
+  try {
+    descriptor = openSync(`${dir}/.`, 'r');
+  } catch (error) {
+    if (codeOf(error) === 'ENOTDIR') throw coded('ENOTDIR', `a store is a folder, and ${dir} is not one`, error);
+    throw codeOf(error) === 'ENOENT' ? noStore(dir) : error;
+  }
+  try {
+    if (tryLock(descriptor, readOnly ? 'shared' : 'exclusive')) return descriptor;
+    throw coded(
+      'ELOCKED',
+      `the store ${dir} is in use; to share it, open it once with { serve: true } and use connect()`,
+    );
+  } catch (error) {
+    closeSync(descriptor);
+    throw error;
+  }
+}
+
+function makeFolder(dir: string, options: CheckedOpenOptions): void {
+  try {
+    // Options that cannot make a store must not leave a folder behind.
+    if (readManifest(dir) === undefined) planConfig(dir, options);
+    const first = makeFolders(dir);
+    if (first !== undefined) syncParents(dir, first);
+  } catch (error) {
+    if (codeOf(error) !== 'EEXIST' && codeOf(error) !== 'ENOTDIR') throw error;
+    throw coded('ENOTDIR', `a store needs a folder, and ${dir} is not one`, error);
+  }
+}
+
+export class Owner {
+  readonly hosts = new Map<number, Host>();
+  /** Called when the settings have changed. */
+  onReconfigure: (() => void) | undefined;
+  readonly #lock: number;
+
+  private constructor(
+    readonly dir: string,
+    readonly control: Control,
+    lock: number,
+  ) {
+    this.#lock = lock;
+  }
+
+  /**
+   * With `tolerant`, a partition that cannot be opened is left out of service. Otherwise it refuses the store.
+   * With `salvage` and `readOnly`, partitions go on past damage and treat what was lost as absent.
+   */
+  static async open(
+    dir: string,
+    options: CheckedOpenOptions,
+    { tolerant = false, salvage = false } = {},
+  ): Promise<Owner> {
+    const { readOnly = false } = options;
+    const mayCreate = options.create !== false && !readOnly;
+    if (mayCreate) makeFolder(dir, options);
+    const lock = lockFolder(dir, readOnly);
+    let owner: Owner | undefined;
+    let unfinished: StoreConfig | undefined;
+    try {
+      const found = readManifest(dir);
+      const existing = found?.creating ? undefined : found?.config;
+      if (existing === undefined && !mayCreate) throw noStore(dir);
+      const config = planConfig(dir, options, existing);
+      if (existing === undefined) {
+        if (found !== undefined) discardDevices(found.config);
+        unfinished = config;
+        writeManifest(dir, config, { creating: true });
+      }
+      owner = new Owner(dir, Control.create(config, readOnly), lock);
+      await owner.#startAll(existing === undefined, tolerant, salvage && readOnly);
+      if (!readOnly && !isDeepStrictEqual(config, existing)) writeManifest(dir, config);
+      return owner;
+    } catch (error) {
+      if (owner !== undefined) await owner.#stopAll();
+      try {
+        if (unfinished !== undefined) {
+          discardDevices(unfinished);
+          rmSync(manifestPath(dir), { force: true });
+        }
+      } catch {
+        // The manifest still says that creation was cut, and the next open clears up.
+      }
+      closeSync(lock);
+      throw error;
+    }
+  }
+
+  /** Changes the settings: on the disk, and then for every thread. */
+  reconfigure(config: StoreConfig): void {
+    if (this.control.readOnly) throw coded('EROFS', 'the store is open read-only');
+    writeManifest(this.dir, config);
+    this.control.publish(config);
+    this.onReconfigure?.();
+  }
+
+  async close(): Promise<void> {
+    const failure = await this.#stopAll();
+    closeSync(this.#lock);
+    trimHeap();
+    if (failure !== undefined) throw failure.reason;
+  }
+
+  async #startAll(create: boolean, tolerant: boolean, salvage: boolean): Promise<void> {
+    const { control } = this;
+    for (const partition of control.config.partitions) this.hosts.set(partition.id, new Host(control, partition));
+    const outcomes = await Promise.allSettled([...this.hosts.values()].map((host) => host.start({ create, salvage })));
+    const failure = outcomes.find((outcome) => outcome.status === 'rejected');
+    if (failure !== undefined && !tolerant) throw failure.reason;
+  }
+
+  async #stopAll(): Promise<PromiseRejectedResult | undefined> {
+    const outcomes = await Promise.allSettled([...this.hosts.values()].map((host) => host.stop()));
+    return outcomes.find((outcome) => outcome.status === 'rejected');
+  }
+}

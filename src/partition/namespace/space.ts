@@ -1,0 +1,128 @@
+/**
+ * Decides, before a transaction changes anything, whether there is room for all that it may need.
+ *
+ * Transactions that add data must leave a reserve. Those that free space may use it, and so may checkpoints, so a full
+ * partition can always be emptied.
+ */
+import { BLOCK_BYTES } from '../../base/limits.js';
+import { INLINE_BYTES } from '../../format/records.js';
+import { nodeError } from '../../protocol/frames.js';
+import type { Storage } from '../storage/storage.js';
+import type { Contents } from './contents.js';
+import type { Inodes } from './inodes.js';
+
+/** The most that a transaction may add. */
+export interface Demand {
+  steps: number;
+  dataBlocks: number;
+  recordBytes: number;
+}
+
+export const ONE_STEP: Demand = { steps: 1, dataBlocks: 0, recordBytes: 0 };
+
+/** The blocks that a write of `length` bytes can touch, at any alignment and with inline bytes to move out. */
+export const blocksForWrite = (length: number): number => Math.ceil(length / BLOCK_BYTES) + 2;
+export const blocksForValue = (length: number): number =>
+  length <= INLINE_BYTES ? 0 : Math.ceil(length / BLOCK_BYTES);
+
+export class Space {
+  /** Set aside for prepared transactions, which must be able to commit. */
+  promisedBlocks = 0;
+  /** Asks those who keep an old checkpoint alive to let go of it. True if any did. */
+  onShortage: () => boolean = () => false;
+  readonly #storage: Storage;
+  readonly #contents: Contents;
+  readonly #inodes: Inodes;
+  readonly #partition: { id: number; name: string };
+  /** What the last refused transaction asked for, until one is admitted. */
+  #refusedBlocks = 0;
+
+  constructor(storage: Storage, contents: Contents, inodes: Inodes, partition: { id: number; name: string }) {
+    this.#storage = storage;
+    this.#contents = contents;
+    this.#inodes = inodes;
+    this.#partition = partition;
+  }
+
+  /** Blocks that are free, or will be after a checkpoint, in the space taken from the host so far. */
+  get spareBlocks(): number {
+    const { freeBlocks, retiredBlocks } = this.#storage.allocator;
+    return Math.max(0, freeBlocks + retiredBlocks - this.reserveBlocks - this.promisedBlocks);
+  }
+
+  /** What can still be stored if the host has room. */
+  get freeBlocks(): number {
+    const { totalBlocks, liveBlocks } = this.#storage.allocator;
+    return Math.max(0, totalBlocks - liveBlocks - this.reserveBlocks - this.promisedBlocks - this.#stepPages);
+  }
+
+  get isFull(): boolean {
+    return this.spareBlocks < this.#refusedBlocks;
+  }
+
+  get reserveBlocks(): number {
+    return this.#checkpointPages + 3 * this.#stepPages;
+  }
+
+  blocksFor({ steps, dataBlocks, recordBytes }: Demand): number {
+    // A page is copied once however many steps change it; a split leaves pages a third full at worst.
+    const copied = Math.min(steps * this.#stepPages, this.#storage.tree.pageCount + this.#stepPages);
+    return dataBlocks + copied + Math.ceil((3 * recordBytes) / BLOCK_BYTES);
+  }
+
+  admit(demand: Demand, frees: boolean): void {
+    const { allocator } = this.#storage;
+    const blocks = this.blocksFor(demand);
+    const needed = blocks + this.promisedBlocks + (frees ? this.#checkpointPages : this.reserveBlocks);
+    if (!this.makeRoom(needed)) {
+      this.#refusedBlocks = blocks;
+      const cause = needed > allocator.totalBlocks - allocator.liveBlocks ? 'is full' : 'cannot grow: its disk is full';
+      throw nodeError('ENOSPC', `partition '${this.#partition.name}' ${cause}`, 0, this.#partition.id);
+    }
+    if (!frees) this.#refusedBlocks = 0;
+  }
+
+  /** Whether transactions that add this much in all are sure to be admitted, if no others come between. */
+  canSetAside(blocks: number): boolean {
+    return this.#storage.allocator.ensure(blocks + this.promisedBlocks + this.reserveBlocks + 2 * this.#stepPages);
+  }
+
+  /** Tries everything to have `blocks` free. Call it between transactions. */
+  makeRoom(blocks: number): boolean {
+    const { allocator } = this.#storage;
+    if (allocator.ensure(blocks)) return true;
+    this.reclaim();
+    if (allocator.ensure(blocks)) return true;
+    if (allocator.freeBlocks + allocator.retiredBlocks >= blocks && this.onShortage()) this.reclaim();
+    return allocator.ensure(blocks);
+  }
+
+  /** Frees a slice of an orphan, in a transaction of its own. */
+  reap(): void {
+    const storage = this.#storage;
+    if (!storage.allocator.ensure(this.#stepPages + this.#checkpointPages + this.promisedBlocks)) {
+      this.onShortage();
+      storage.checkpoint();
+    }
+    this.#inodes.reap();
+    storage.endTransaction();
+  }
+
+  /** Makes all space that is owed free now. */
+  reclaim(): void {
+    this.#contents.units.releaseAll();
+    while (this.#inodes.doomed.size > 0) this.reap();
+    if (this.#storage.changedSinceCheckpoint) this.#storage.checkpoint();
+  }
+
+  /** One step changes a name, its directory, an inode or two and a record of the partition's, each on its own path. */
+  get #stepPages(): number {
+    return 5 * this.#storage.tree.depth + 3;
+  }
+
+  /** The pages that saving every container's record could take. */
+  get #checkpointPages(): number {
+    const { containers, geometry } = this.#storage.allocator;
+    return 4 + Math.ceil((3 * containers * (20 + geometry.containerBlocks / 8)) / BLOCK_BYTES);
+  }
+}

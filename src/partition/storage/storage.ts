@@ -1,0 +1,408 @@
+/**
+ * A partition's durable state: the tree and the blocks, changed in transactions and committed in groups.
+ *
+ * Every change is applied in memory and noted in the open group. A group is committed by one journal record or, if
+ * the ring cannot take it, by a checkpoint; until then nothing durable reaches any block that it wrote. There is no
+ * undo: after an error in mid-transaction this object is dropped, and the state is recovered from the device.
+ */
+import { Allocator } from '../../allocator/allocator.js';
+import { copyBytes, copyShort, SHORT_BYTES, viewOf } from '../../base/bytes.js';
+import { checksum } from '../../base/checksum.js';
+import { BLOCK_BYTES } from '../../base/limits.js';
+import type { JournalMode } from '../../base/settings.js';
+import type { Arena } from '../../cache/arena.js';
+import { BlockCache } from '../../cache/cache.js';
+import { type Counters, RecordBody } from '../../format/journal-record.js';
+import type { Key } from '../../format/key.js';
+import { CHUNK_BYTES, RecordKey, RecordType } from '../../format/records.js';
+import { encodeSuperblock, RING_BLOCK, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
+import { Journal, type JournalStart, type RingExtent } from '../../journal/journal.js';
+import { Tree } from '../../tree/tree.js';
+import { type BlockCounts, Blocks } from './blocks.js';
+import type { CountedDevice } from './counted-device.js';
+
+/** Up to this much data in a group rides in its record: one write to the ring is quicker than two anywhere. */
+const RIDE_BLOCKS = 16;
+const SLICE_BLOCKS = 64;
+/** Freed space waits for a checkpoint, so this bounds how far overwrites make the device grow. */
+const RETIRED_BLOCKS = 8192;
+/** Block numbers are 31 bits. */
+export const MAX_BLOCKS = 2 ** 31 - 8192;
+
+export interface StorageCounts extends BlockCounts {
+  records: number;
+  checkpoints: number;
+}
+
+export interface StorageSetup {
+  device: CountedDevice;
+  arena: Arena;
+  mode: JournalMode;
+  capacityBytes: number;
+  counts: StorageCounts;
+}
+
+/** How far a recovery found that the run before it had got: its last checkpoint, and the last record after that. */
+export interface Origin {
+  generation: number;
+  sequence: number;
+  /** Whether it was closed. */
+  clean: boolean;
+}
+
+export const ringOf = (superblock: Superblock): RingExtent => ({
+  startBytes: RING_BLOCK * BLOCK_BYTES,
+  sizeBytes: superblock.ringBlocks * BLOCK_BYTES,
+});
+
+export function allocatorFor({ device, capacityBytes }: StorageSetup, superblock: Superblock): Allocator {
+  const { ringBlocks, containerBlocks } = superblock;
+  const firstBlock = RING_BLOCK + ringBlocks;
+  const blocks = Math.min(capacityBytes / BLOCK_BYTES, device.limitBytes / BLOCK_BYTES, MAX_BLOCKS) - firstBlock;
+  return new Allocator(
+    { firstBlock, containerBlocks, maxContainers: Math.floor(blocks / containerBlocks) },
+    {
+      reserve: (block, count) => device.reserve(block * BLOCK_BYTES, count * BLOCK_BYTES),
+      discard: (block, count) => device.discard(block * BLOCK_BYTES, count * BLOCK_BYTES),
+    },
+  );
+}
+
+export class Storage implements Counters {
+  readonly cache: BlockCache;
+  readonly blocks: Blocks;
+  readonly tree: Tree;
+  readonly body = new RecordBody();
+  readonly mode: JournalMode;
+  journal: Journal;
+  nextSerial: number;
+  version: number;
+  intakeGeneration: number;
+  intakePosition: number;
+  /** Lets readers on other threads in after each change of a transaction, and not only after its last. */
+  showsEachChange = false;
+  /** Whether the transaction or checkpoint under way has changed anything. */
+  touched = false;
+  /** Transactions that changed something, and how many of those would survive the process, and a power cut. */
+  ended = 0;
+  written = 0;
+  synced = 0;
+  /** While above 0, checkpoints free nothing, so the blocks of an earlier one stay as they are. */
+  checkpointHolds = 0;
+  /** The latest checkpoint. */
+  superblock: Superblock;
+  origin: Origin = { generation: 0, sequence: 0, clean: true };
+
+  readonly #device: CountedDevice;
+  readonly #counts: StorageCounts;
+  readonly #key = new RecordKey();
+  readonly #maxBodyBytes: number;
+  /** The open group is not all in `body`, so only a checkpoint can commit it. */
+  #unjournaled = false;
+  /** The blocks that the open group has written past the cache. */
+  #directBlocks = 0;
+  #checkpointed = 0;
+  /** What the sync that runs in the background covers. */
+  #syncing: { written: number; sequence: number } | undefined;
+  #dirtyAfterSlice = 0;
+
+  /** `allocator` has no block free that the checkpoint or the journal uses, by the time of the first change. */
+  constructor(
+    setup: StorageSetup,
+    superblock: Superblock,
+    readonly allocator: Allocator,
+  ) {
+    this.#device = setup.device;
+    this.#counts = setup.counts;
+    this.mode = setup.mode;
+    this.superblock = superblock;
+    this.nextSerial = superblock.nextSerial;
+    this.version = superblock.version;
+    this.intakeGeneration = superblock.intakeGeneration;
+    this.intakePosition = superblock.intakePosition;
+    this.cache = new BlockCache(setup.arena);
+    this.blocks = new Blocks(this.cache, setup.device, allocator, setup.counts);
+    const root = { block: superblock.rootBlock, checksum: superblock.rootChecksum, pages: superblock.treePages };
+    this.tree = new Tree(this.blocks, root, superblock.generation + 1);
+    this.journal = new Journal(setup.device, ringOf(superblock), superblock);
+    this.#maxBodyBytes = Math.min(this.journal.sizeBytes / 2, 8 * 1024 * 1024);
+  }
+
+  /** Leaves the ring's old records behind. What was replayed from them is in memory alone until the next checkpoint. */
+  restartJournal(start: JournalStart): void {
+    this.journal = new Journal(this.#device, ringOf(this.superblock), start);
+    this.#unjournaled = true;
+  }
+
+  /** Gives the offset in `body.bytes` at which to write a value, before calling `endPut`. */
+  beginPut(key: Key, length: number): number {
+    this.#prepareChange();
+    return this.body.put(key.bytes, key.length, length);
+  }
+
+  endPut(key: Key, at: number, length: number): void {
+    const { tree, body } = this;
+    if (length <= SHORT_BYTES) copyShort(tree.view, tree.place(key, length), body.view, at, length);
+    else tree.put(key, body.bytes, at, length);
+    if (this.showsEachChange) this.cache.endChange();
+  }
+
+  put(key: Key, value: Uint8Array, from = 0, length = value.length): void {
+    const at = this.beginPut(key, length);
+    copyBytes(this.body.bytes, at, value, from, length);
+    this.endPut(key, at, length);
+  }
+
+  /** Stores a long value under `prefix` and a chunk's index. */
+  putChunks(prefix: RecordKey, value: Uint8Array): void {
+    const prefixLength = prefix.length;
+    for (let index = 0, at = 0; at < value.length; index++, at += CHUNK_BYTES) {
+      this.put(prefix.index(index), value, at, Math.min(CHUNK_BYTES, value.length - at));
+      prefix.length = prefixLength;
+    }
+  }
+
+  deleteChunks(prefix: RecordKey): void {
+    const prefixLength = prefix.length;
+    for (let index = 0; this.delete(prefix.index(index)); index++) prefix.length = prefixLength;
+  }
+
+  delete(key: Key): boolean {
+    this.#prepareChange();
+    this.body.delete(key.bytes, key.length);
+    return this.tree.delete(key);
+  }
+
+  /** Makes claimed blocks part of a file. */
+  allocate(block: number, count: number): void {
+    this.#prepareChange();
+    this.allocator.commit(block, count);
+    this.body.allocate(block, count);
+  }
+
+  /** With `stillRead` the blocks keep their content, and the caller retires them later. */
+  free(block: number, count: number, stillRead: boolean): void {
+    this.#prepareChange();
+    for (let i = 0; i < count; i++) this.blocks.drop(block + i, stillRead);
+    this.allocator.uncommit(block, count);
+    if (!stillRead) this.allocator.retire(block, count);
+    this.body.free(block, count);
+  }
+
+  /** Gives up blocks that were freed while still read. */
+  retire(block: number, count: number): void {
+    for (let i = 0; i < count; i++) this.blocks.drop(block + i, false);
+    this.allocator.retire(block, count);
+  }
+
+  /** Sets the content of a block that is new or still dirty, and gives its checksum. */
+  store(block: number, source: Uint8Array, from: number): number {
+    this.touched = true;
+    return this.blocks.store(block, source, from);
+  }
+
+  /** Writes new blocks past the cache, and puts their checksums in `map` from `first` on. */
+  storeDirectly(map: Int32Array, first: number, count: number, source: Uint8Array, from: number): void {
+    const block = map[2 * first];
+    this.#device.write(viewOf(source, from, count * BLOCK_BYTES), block * BLOCK_BYTES);
+    this.#directBlocks += count;
+    const { buffer, byteOffset } = source;
+    for (let i = 0; i < count; i++) {
+      const sum = checksum(new Uint8Array(buffer, byteOffset + from + i * BLOCK_BYTES, BLOCK_BYTES)) | 0;
+      map[2 * (first + i) + 1] = sum;
+      this.body.written(block + i, sum);
+    }
+  }
+
+  /** Keeps half the cache clean, so that the next step finds the slots that it needs. */
+  relieve(): void {
+    const limit = this.cache.arena.slots >> 1;
+    while (this.cache.dirtySlots > limit) {
+      if (this.#writeBack(SLICE_BLOCKS) > 0) continue;
+      if (this.#unjournaled) this.blocks.writeUncommitted();
+      else this.blocks.commitData(this.body, this.mode === 'data');
+    }
+  }
+
+  /** Shows the transaction's changes to readers on other threads. */
+  endTransaction(): void {
+    if (this.touched) this.ended++;
+    this.touched = false;
+    this.cache.endChange();
+  }
+
+  /** Makes the next commit record the counters, even if nothing else has changed. */
+  requireRecord(): void {
+    if (this.written === this.ended && this.mode !== 'none') this.ended++;
+  }
+
+  /** Whether the open group has as much data as can ride in its record. */
+  get groupIsBulky(): boolean {
+    return this.mode !== 'none' && this.blocks.uncommittedBlocks + this.#directBlocks >= RIDE_BLOCKS;
+  }
+
+  /** Whether the open group should be committed before it grows further. */
+  get groupIsFull(): boolean {
+    const dataBytes = this.mode === 'data' ? this.blocks.uncommittedBlocks * BLOCK_BYTES : 0;
+    return this.mode !== 'none' && (this.body.length + dataBytes) * 4 > this.#maxBodyBytes;
+  }
+
+  /** Commits the open group. Without a journal that takes a checkpoint, and is done only for a sync. */
+  commit(sync: boolean): void {
+    if (this.written < this.ended) {
+      if (this.mode === 'none' && !sync) return;
+      if (!this.#append()) this.checkpoint();
+    }
+    if (sync && this.synced < this.written) {
+      this.#device.sync();
+      this.journal.noteSynced();
+      this.synced = this.written;
+      this.#syncing = undefined;
+    }
+  }
+
+  get isSyncing(): boolean {
+    return this.#syncing !== undefined;
+  }
+
+  /** Starts to sync what has been committed in the background, which must be ready. */
+  beginSync(): void {
+    if (this.synced === this.written) return;
+    this.#syncing = { written: this.written, sequence: this.journal.noteSyncing() };
+    this.#device.beginSync();
+  }
+
+  /** Takes note of a sync in the background, if it has ended. */
+  pollSync(): void {
+    if (this.#syncing === undefined || this.#device.background!.isUnderWay) return;
+    this.#device.finishSync();
+    this.journal.noteSynced(this.#syncing.sequence);
+    this.synced = this.#syncing.written;
+    this.#syncing = undefined;
+  }
+
+  /** After an error: how many of this state's transactions the recovery that followed has found on the device. */
+  survivorsAt({ generation, sequence }: Origin): number {
+    const next = this.journal.end.sequence;
+    if (generation > this.superblock.generation || sequence >= next) return this.ended;
+    // Records that were written can be missing only if the disk has lost them.
+    return sequence === next - 1 ? this.written : this.#checkpointed;
+  }
+
+  get changedSinceCheckpoint(): boolean {
+    return this.#checkpointed < this.ended || (this.allocator.retiredBlocks > 0 && this.checkpointHolds === 0);
+  }
+
+  get wantsCheckpoint(): boolean {
+    const { journal, allocator } = this;
+    if (!this.changedSinceCheckpoint) return false;
+    return (
+      journal.usedBytes * 2 > journal.sizeBytes ||
+      (allocator.retiredBlocks > RETIRED_BLOCKS && this.checkpointHolds === 0)
+    );
+  }
+
+  /** Does a slice of a checkpoint, and gives true if that finished it. Slices outpace the requests between them. */
+  advanceCheckpoint(): boolean {
+    const slice = SLICE_BLOCKS + 2 * Math.max(0, this.cache.dirtySlots - this.#dirtyAfterSlice);
+    const limit = this.#dirtyAfterSlice === 0 ? SLICE_BLOCKS : slice;
+    if (this.cache.dirtySlots > limit && this.#writeBack(limit) > 0) {
+      this.#dirtyAfterSlice = this.cache.dirtySlots;
+      return false;
+    }
+    this.checkpoint();
+    return true;
+  }
+
+  /** Makes the state in memory the durable one, empties the ring, and frees the space that only the old state used. */
+  checkpoint(closing = false): void {
+    this.touched = true;
+    this.#unjournaled = true;
+    this.blocks.writeUncommitted();
+    this.#saveAllocator();
+    while (this.#writeBack(16 * SLICE_BLOCKS) > 0);
+    this.#device.sync();
+
+    const { root } = this.tree;
+    const superblock: Superblock = {
+      ...this.superblock,
+      ...this.journal.end,
+      generation: this.tree.generation,
+      rootBlock: root.block,
+      rootChecksum: root.checksum,
+      treePages: root.pages,
+      containers: this.allocator.containers,
+      nextSerial: this.nextSerial,
+      version: this.version,
+      intakeGeneration: this.intakeGeneration,
+      intakePosition: this.intakePosition,
+      clean: closing ? 1 : 0,
+    };
+    const encoded = encodeSuperblock(superblock);
+    for (const block of SUPERBLOCKS) {
+      this.#device.write(encoded, block * BLOCK_BYTES);
+      this.#device.sync();
+    }
+
+    this.superblock = superblock;
+    this.tree.generation++;
+    this.journal.empty();
+    this.journal.noteSynced();
+    this.blocks.returnSparePages();
+    if (this.checkpointHolds === 0) this.allocator.releaseRetired();
+    this.body.length = 0;
+    this.touched = false;
+    this.#unjournaled = false;
+    this.#syncing = undefined;
+    this.#directBlocks = this.#dirtyAfterSlice = 0;
+    this.#checkpointed = this.synced = this.written = this.ended;
+    this.#counts.checkpoints++;
+  }
+
+  #prepareChange(): void {
+    this.touched = true;
+    if (this.mode === 'none' || this.body.length > this.#maxBodyBytes) {
+      this.#unjournaled = true;
+      this.body.length = 0;
+    }
+    this.relieve();
+  }
+
+  /** False if the group cannot go to the ring. */
+  #append(): boolean {
+    if (this.#unjournaled || this.mode === 'none') return false;
+    const { body, blocks } = this;
+    blocks.commitData(body, this.mode === 'data' || blocks.uncommittedBlocks + this.#directBlocks <= RIDE_BLOCKS);
+    this.#directBlocks = 0;
+    body.counters(this);
+    if (!this.journal.fits(body.length)) return false;
+    this.journal.append(body);
+    body.length = 0;
+    this.written = this.ended;
+    this.#counts.records++;
+    return true;
+  }
+
+  /** Data first: pages are likelier to be changed again. */
+  #writeBack(limit: number): number {
+    const count = this.blocks.writeRidden(limit);
+    const pages = count < limit ? this.tree.seal(limit - count) : [];
+    this.blocks.writeSlots(pages);
+    return count + pages.length;
+  }
+
+  /** Saving a container's record may move a page and so change another; this ends, since a page moves only once. */
+  #saveAllocator(): void {
+    const { allocator, tree } = this;
+    const readersAreOut = (this.cache.arena.sequence() & 1) === 1;
+    for (const container of allocator.changed) {
+      allocator.changed.delete(container);
+      this.relieve();
+      const record = allocator.save(container);
+      const key = this.#key.start(0, RecordType.container).index(container);
+      if (record === undefined) tree.delete(key);
+      else tree.put(key, record, 0, record.length);
+    }
+    if (!readersAreOut) this.cache.endChange();
+  }
+}

@@ -1,0 +1,90 @@
+/**
+ * The names and inodes that prepared transactions have locked.
+ *
+ * Nothing waits here. A request that meets a lock is `BLOCKED` before it has changed anything, and is offered again
+ * later; a transaction that meets one is refused and retried by its client, so there can be no deadlock.
+ */
+import type { ByteString } from '../../base/bytes.js';
+import { Header } from '../../cache/arena.js';
+import type { BlockCache } from '../../cache/cache.js';
+
+export const BLOCKED = Symbol('blocked');
+
+export interface LockSet {
+  names: { dir: number; name: ByteString }[];
+  inodes: number[];
+  /** Set while the coordinator is out of service: requests then fail with it, and do not wait. */
+  stuck?: Error;
+}
+
+export class Locks {
+  readonly #cache: BlockCache;
+  readonly #frozen: ReadonlyMap<number, unknown>;
+  readonly #names = new Map<number, Map<ByteString, LockSet>>();
+  readonly #inodes = new Map<number, LockSet>();
+  #count = 0;
+
+  constructor(cache: BlockCache, frozen: ReadonlyMap<number, unknown>) {
+    this.#cache = cache;
+    this.#frozen = frozen;
+    cache.arena.header[Header.locks] = 0;
+  }
+
+  add(locks: LockSet): void {
+    for (const ino of locks.inodes) this.#inodes.set(ino, locks);
+    for (const { dir, name } of locks.names) this.#names.set(dir, (this.#names.get(dir) ?? new Map()).set(name, locks));
+    this.#publish(1);
+  }
+
+  remove(locks: LockSet): void {
+    for (const ino of locks.inodes) this.#inodes.delete(ino);
+    for (const { dir, name } of locks.names) {
+      const names = this.#names.get(dir);
+      names?.delete(name);
+      if (names?.size === 0) this.#names.delete(dir);
+    }
+    this.#publish(-1);
+  }
+
+  get any(): boolean {
+    return this.#count > 0;
+  }
+
+  isLocked(ino: number): boolean {
+    return this.#inodes.has(ino);
+  }
+
+  readInode(ino: number): void {
+    if (this.#count > 0) refuse(this.#inodes.get(ino));
+  }
+
+  readName(dir: number, name: ByteString): void {
+    if (this.#count > 0) refuse(this.#inodes.get(dir) ?? this.#names.get(dir)?.get(name));
+  }
+
+  readDirectory(dir: number): void {
+    if (this.#count > 0) refuse(this.#inodes.get(dir) ?? this.#names.get(dir)?.values().next().value);
+  }
+
+  changeInode(ino: number): void {
+    this.readInode(ino);
+    if (this.#frozen.size > 0 && this.#frozen.has(ino)) throw BLOCKED;
+  }
+
+  changeName(dir: number, name: ByteString): void {
+    this.changeInode(dir);
+    this.readName(dir, name);
+  }
+
+  /** Readers on other threads cannot see which names are locked, so while any is they ask the worker. */
+  #publish(change: number): void {
+    this.#count += change;
+    this.#cache.beginChange();
+    this.#cache.arena.header[Header.locks] = this.#count;
+    this.#cache.arena.endEpoch();
+  }
+}
+
+function refuse(holder: LockSet | undefined): void {
+  if (holder !== undefined) throw holder.stuck ?? BLOCKED;
+}

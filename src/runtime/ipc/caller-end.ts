@@ -1,0 +1,295 @@
+/** A client's end of its channel to one partition. It makes a new channel whenever the worker has been restarted. */
+import type { BroadcastChannel } from 'node:worker_threads';
+import { coded } from '../../base/errors.js';
+import { Future } from '../../base/op.js';
+import type { PartitionConfig } from '../../base/settings.js';
+import { Arena } from '../../cache/arena.js';
+import type { SideWriter } from '../../device/side-file.js';
+import { IntakeMemory } from '../../journal/intake-memory.js';
+import { CacheReader } from '../../lookup/cache-reader.js';
+import { peekId, readReply, writeCall } from '../../protocol/frames.js';
+import { NO_PARTITION } from '../../protocol/locate.js';
+import { type MessageType, messages } from '../../protocol/messages.js';
+import { STORE_STREAM } from '../../scheduler/streams.js';
+import { closeIntakeFile, intakeFile } from '../client/intake-files.js';
+import { Poster, type PosterHost } from '../client/poster.js';
+import { broadcast, listen, receive } from './broadcast.js';
+import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role, type Welcome } from './channel.js';
+import { type Control, Status } from './control.js';
+import type { Doorbell } from './doorbell.js';
+import type { RingReader, RingWriter } from './ring.js';
+import { hasDied, threadId } from './threads.js';
+
+/** The most replies taken in one go, so that a busy channel neither starves the others nor holds the event loop. */
+const POLL_REPLIES = 256;
+const POLL_BYTES = 1024 * 1024;
+/** Stands for the work of a call apart from its data. */
+const CALL_BYTES = 4096;
+const WRITES = new Set(Object.keys(messages).filter((type) => messages[type as MessageType].writes));
+
+export class PendingCall extends Future<unknown> {
+  /** The next call that waits for room in the ring. */
+  next: PendingCall | undefined;
+  readonly writes: boolean;
+
+  constructor(
+    readonly type: MessageType,
+    readonly request: unknown,
+    readonly into: Buffer | undefined,
+    readonly issuedMs: number,
+  ) {
+    super();
+    this.writes = WRITES.has(type);
+  }
+}
+
+export interface CallerSetup {
+  control: Control;
+  doorbell: Doorbell;
+  stream: number;
+  role: Role;
+}
+
+interface Attachment {
+  status: number;
+  memory: ChannelMemory;
+  requests: RingWriter;
+  replies: RingReader;
+  /** Open until the worker has sent its cache. */
+  inbox: BroadcastChannel | undefined;
+  cache: CacheReader | undefined;
+  poster: Poster | undefined;
+}
+
+export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
+
+export class CallerEnd implements PosterHost {
+  readonly thread = threadId;
+  readonly dateMs = Date.now;
+  /** What it sent and took between its last two turns at the pump. */
+  turnBytes = 0;
+  readonly control: Control;
+  readonly #setup: CallerSetup;
+  readonly #partition: number;
+  readonly #worker: Doorbell;
+  /** By id. Not a Map: the tables that one outgrows keep settled calls alive until a full garbage collection. */
+  #sent: (PendingCall | undefined)[] = [];
+  #freeIds: number[] = [];
+  #firstWaiting: PendingCall | undefined;
+  #lastWaiting: PendingCall | undefined;
+  #attachment: Attachment | undefined;
+  #bytesSinceTurn = 0;
+  #changesSent = 0;
+
+  constructor(setup: CallerSetup, partition: number) {
+    this.control = setup.control;
+    this.#setup = setup;
+    this.#partition = partition;
+    this.#worker = setup.control.doorbell(partition);
+  }
+
+  get isIdle(): boolean {
+    return this.#sent.length === this.#freeIds.length && this.#firstWaiting === undefined;
+  }
+
+  /** The partition's cache, once its present worker has answered a call. */
+  get cache(): CacheReader | undefined {
+    const attachment = this.#attachment;
+    return attachment?.status === this.control.status(this.#partition) ? attachment.cache : undefined;
+  }
+
+  get poster(): Poster | undefined {
+    const attachment = this.#attachment;
+    if (attachment?.poster?.isOffered !== true) return undefined;
+    return attachment.status === this.control.status(this.#partition) ? attachment.poster : undefined;
+  }
+
+  get awaitsChanges(): boolean {
+    return this.#changesSent > 0 || this.#firstWaiting !== undefined;
+  }
+
+  file(memory: IntakeMemory): SideWriter | undefined {
+    return intakeFile(memory, this.#devicePath);
+  }
+
+  readonly #devicePath = (): string => this.#config?.path ?? '';
+
+  get #config(): PartitionConfig | undefined {
+    return this.control.config.partitions.find(({ id }) => id === this.#partition);
+  }
+
+  checkWorker(): void {
+    const status = this.control.status(this.#partition);
+    if (status !== this.#attachment?.status) throw this.#lostError(status);
+  }
+
+  wake(): void {
+    this.#worker.ring();
+  }
+
+  /** Settles no other call: that is left to `poll`. */
+  send(call: PendingCall): void {
+    const status = this.control.status(this.#partition);
+    if (this.#attachment === undefined && status > 0) this.#attach(status);
+    const attachment = this.#attachment;
+    if (attachment?.status === status && this.#firstWaiting === undefined && !attachment.requests.isBacklogged) {
+      this.#write(attachment, call);
+      this.#worker.ring();
+      return;
+    }
+    if (this.#lastWaiting === undefined) this.#firstWaiting = call;
+    else this.#lastWaiting.next = call;
+    this.#lastWaiting = call;
+    if (attachment?.status !== status) this.#setup.doorbell.ring();
+  }
+
+  /** Takes replies, and sends what was waiting. True if anything moved. */
+  poll(): boolean {
+    const status = this.control.status(this.#partition);
+    const old = this.#attachment;
+    if (old !== undefined && this.#takeReplies(old)) {
+      if (this.#attachment?.status === status) this.#sendWaiting(this.#attachment);
+      return true;
+    }
+    if (old?.status === status) return this.#sendWaiting(old);
+    if (old !== undefined) this.#detach(this.#lostError(status));
+    if (status > 0 && this.#attachment === undefined && this.#firstWaiting !== undefined) this.#attach(status);
+    else if (status <= 0 && status !== Status.starting) this.#failWaiting(this.#lostError(status));
+    else return old !== undefined;
+    return true;
+  }
+
+  endTurn(): void {
+    this.turnBytes = this.#bytesSinceTurn;
+    this.#bytesSinceTurn = 0;
+  }
+
+  /** For a thread that is blocked: a dead worker is restarted by the owner's event loop, which may be this one. */
+  giveUpIfStuck(): void {
+    const { control } = this;
+    const status = control.status(this.#partition);
+    const stuck = status > 0 ? hasDied(control.get(this.#partition, 'thread')) : status === Status.starting;
+    if (!stuck || (status <= 0 && !control.isOwnerThread) || this.poll()) return;
+    this.close(this.#lostError(Status.starting));
+  }
+
+  close(error: Error): void {
+    this.#detach(error);
+    this.#failWaiting(error);
+  }
+
+  #attach(status: number): void {
+    const { control, doorbell, stream, role } = this.#setup;
+    const memory = new ChannelMemory();
+    const id = control.count('channel');
+    const rings = memory.callerRings(() => this.#worker.ring());
+    const attachment: Attachment = { status, memory, ...rings, inbox: undefined, cache: undefined, poster: undefined };
+    if (role !== 'peer') {
+      attachment.inbox = listen<Welcome>(control, cacheTopic(id), (welcome) => this.#adopt(attachment, welcome));
+    }
+    const offer: ChannelOffer = {
+      id,
+      memory: memory.buffer,
+      doorbell: doorbell.word,
+      stream,
+      role,
+      thread: threadId,
+      status,
+    };
+    broadcast(control, offersTopic(this.#partition), offer);
+    control.raise(this.#partition, 'arrivals');
+    this.#attachment = attachment;
+  }
+
+  #adopt(attachment: Attachment, welcome: Welcome | undefined): void {
+    if (welcome === undefined) return;
+    // A stream with a class of its own must not start work that its scheduler has not seen.
+    const isUnscheduled = this.#setup.stream === STORE_STREAM && this.#setup.role === 'user';
+    const intake = new IntakeMemory(welcome.intake);
+    attachment.cache = new CacheReader(new Arena(welcome.arena), intake, this.#partition, Date.now, isUnscheduled);
+    if (isUnscheduled) attachment.poster = new Poster(intake, attachment.cache, this);
+    attachment.inbox?.close();
+    attachment.inbox = undefined;
+  }
+
+  #detach(error: Error): void {
+    const sent = this.#sent;
+    this.#sent = [];
+    this.#freeIds = [];
+    this.#changesSent = 0;
+    this.#attachment?.inbox?.close();
+    if (this.#attachment?.poster !== undefined) closeIntakeFile(this.#attachment.poster.token);
+    this.#attachment?.memory.close();
+    this.#attachment = undefined;
+    this.#worker.ring();
+    for (const call of sent) call?.reject(error);
+  }
+
+  #failWaiting(error: Error): void {
+    let call = this.#firstWaiting;
+    this.#firstWaiting = this.#lastWaiting = undefined;
+    for (; call !== undefined; call = call.next) call.reject(error);
+  }
+
+  #write({ requests }: Attachment, call: PendingCall): void {
+    const id = this.#freeIds.pop() ?? this.#sent.length;
+    this.#sent[id] = call;
+    if (call.writes) this.#changesSent++;
+    writeCall(requests.begin(), id, call.type, call.issuedMs, call.request);
+    this.#bytesSinceTurn += requests.end();
+  }
+
+  #sendWaiting(attachment: Attachment): boolean {
+    const { requests } = attachment;
+    let moved = requests.isBacklogged && requests.flush();
+    for (let call = this.#firstWaiting; call !== undefined && !requests.isBacklogged; call = this.#firstWaiting) {
+      this.#firstWaiting = call.next;
+      if (call.next === undefined) this.#lastWaiting = undefined;
+      call.next = undefined;
+      this.#write(attachment, call);
+      this.#worker.ring();
+      moved = true;
+    }
+    if (moved) this.#worker.ring();
+    return moved;
+  }
+
+  #takeReplies(attachment: Attachment): boolean {
+    const { replies } = attachment;
+    let count = 0;
+    let bytes = 0;
+    for (; count < POLL_REPLIES && bytes < POLL_BYTES && this.#attachment === attachment; count++) {
+      const input = replies.peek();
+      if (input === undefined) break;
+      if (attachment.inbox !== undefined) this.#adopt(attachment, receive(attachment.inbox));
+      bytes += input.end - input.at;
+      const id = peekId(input);
+      const call = this.#sent[id]!;
+      this.#sent[id] = undefined;
+      this.#freeIds.push(id);
+      if (call.writes) this.#changesSent--;
+      input.into = call.into;
+      let reply: unknown;
+      try {
+        reply = readReply(input, call.type);
+      } catch (error) {
+        replies.drop();
+        call.reject(error);
+        continue;
+      }
+      replies.drop();
+      call.resolve(reply);
+    }
+    this.#bytesSinceTurn += bytes + count * CALL_BYTES;
+    return count > 0;
+  }
+
+  #lostError(status: number): Error {
+    if (status === Status.closed) return storeClosed();
+    if (status === Status.absent) return coded(NO_PARTITION, 'the partition has been removed');
+    const name = this.#config?.name;
+    const cause =
+      status === Status.down ? 'it cannot be started' : 'its worker died, and the outcome of this call is unknown';
+    return coded('EIO', `partition '${name}': ${cause}`);
+  }
+}

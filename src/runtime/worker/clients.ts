@@ -1,0 +1,119 @@
+/** The channels that a partition serves: it takes new ones in, and lets go of those whose client has left or died. */
+import type { BroadcastChannel } from 'node:worker_threads';
+import type { Partition } from '../../partition/partition.js';
+import type { PartitionStats, StreamStats } from '../../protocol/stats.js';
+import type { Scheduler } from '../../scheduler/scheduler.js';
+import { STORE_STREAM, StreamTable } from '../../scheduler/streams.js';
+import { broadcast, listen, receive } from '../ipc/broadcast.js';
+import { type ChannelOffer, cacheTopic, offersTopic, type Welcome } from '../ipc/channel.js';
+import type { Control } from '../ipc/control.js';
+import { hasDied } from '../ipc/threads.js';
+import { Latency } from './latency.js';
+import { Tracer } from './tracer.js';
+import { WorkerEnd } from './worker-end.js';
+
+const ROLL_CALL_MS = 1000;
+
+export interface ClientsSetup {
+  control: Control;
+  id: number;
+  /** This worker's status while it runs. */
+  status: number;
+  /** The kernel's id of the thread that opened the store, whose death ends the workers too. */
+  ownerThread: number;
+  cpus: number[] | undefined;
+  partition: Partition;
+  scheduler: Scheduler<WorkerEnd>;
+}
+
+export class Clients {
+  ends: WorkerEnd[] = [];
+  /** When to call `refresh` at the latest. */
+  rollCallAtMs = Number.POSITIVE_INFINITY;
+  readonly tracer: Tracer;
+  readonly #setup: ClientsSetup;
+  readonly #streams: StreamTable;
+  readonly #offers: BroadcastChannel;
+  readonly #latencies = new Map<number, Latency>();
+  #arrivals = -1;
+
+  constructor(setup: ClientsSetup) {
+    this.#setup = setup;
+    this.tracer = new Tracer(setup.scheduler);
+    this.#streams = new StreamTable(setup.control.io);
+    this.#offers = listen<ChannelOffer>(setup.control, offersTopic(setup.id), (offer) => this.#accept(offer));
+  }
+
+  /** Call it before each turn. */
+  refresh(nowMs: number): void {
+    const arrivals = this.#setup.control.get(this.#setup.id, 'arrivals');
+    if (arrivals !== this.#arrivals) {
+      this.#arrivals = arrivals;
+      for (let offer = receive<ChannelOffer>(this.#offers); offer; offer = receive(this.#offers)) this.#accept(offer);
+      this.rollCallAtMs = Math.min(this.rollCallAtMs, nowMs + ROLL_CALL_MS);
+    }
+    for (const end of this.ends) {
+      end.blocked = false;
+      end.flush();
+      if (end.isClosed) this.#drop(end);
+    }
+    if (nowMs >= this.rollCallAtMs) this.#callRoll(nowMs);
+  }
+
+  close(): void {
+    this.#offers.close();
+    for (const end of this.ends) {
+      if (end.isClosed) end.discardRings();
+      end.doorbell.ring();
+    }
+  }
+
+  #accept(offer: ChannelOffer): void {
+    const { control, status, partition, scheduler } = this.#setup;
+    if (offer.status !== status) return;
+    const { arena, intake } = partition.engine.env;
+    const welcome: Welcome = { arena: arena.buffer, intake: intake.memory.buffer };
+    if (offer.role !== 'peer') broadcast(control, cacheTopic(offer.id), welcome);
+    const latency = this.#latencies.get(offer.stream) ?? new Latency();
+    this.#latencies.set(offer.stream, latency);
+    const end = new WorkerEnd(offer, latency, (stats) => this.#complete(stats));
+    this.ends.push(end);
+    scheduler.add(end);
+  }
+
+  #drop(end: WorkerEnd): void {
+    this.ends = this.ends.filter((other) => other !== end);
+    this.#setup.scheduler.remove(end);
+    this.tracer.forget(end);
+    this.#setup.partition.disconnect(end);
+    end.discardRings();
+    for (const stream of this.#latencies.keys()) if (!this.#streams.isOpen(stream)) this.#latencies.delete(stream);
+  }
+
+  /** A worker that died is noticed when its successor arrives, so an idle store with no other threads never wakes. */
+  #callRoll(nowMs: number): void {
+    const others = this.ends.filter(({ thread }) => thread !== this.#setup.ownerThread);
+    const dead = new Set([...new Set(others.map(({ thread }) => thread))].filter(hasDied));
+    for (const thread of dead) {
+      this.#streams.closeOwnedBy(thread);
+      this.#setup.partition.engine.intake.forget(thread);
+    }
+    for (const end of others) if (dead.has(end.thread)) this.#drop(end);
+    this.rollCallAtMs = others.some(({ role }) => role !== 'peer') ? nowMs + ROLL_CALL_MS : Number.POSITIVE_INFINITY;
+  }
+
+  #complete(stats: PartitionStats): PartitionStats {
+    const { status, cpus, scheduler, partition } = this.#setup;
+    const counters = scheduler.counters();
+    const open = [...this.#latencies].filter(([stream]) => this.#streams.isOpen(stream));
+    const streams = open.map(([stream, tally]): StreamStats => {
+      const { name, io } = this.#streams.describe(stream);
+      const { bytes = 0, deadlineMisses = 0 } = counters.get(stream) ?? {};
+      const latency = tally.report();
+      const posted = stream === STORE_STREAM ? partition.engine.intake.counts : { writes: 0, bytes: 0 };
+      const totals = { requests: latency.count + posted.writes, bytes: bytes + posted.bytes };
+      return { stream, name, io, ...totals, errors: tally.errors, deadlineMisses, latency };
+    });
+    return { ...stats, restarts: status - 1, cpus, streams };
+  }
+}

@@ -1,0 +1,137 @@
+/** A worker's loop: serve a turn of requests, commit them together, do a slice of upkeep, and sleep if all is quiet. */
+import { realClock } from '../../base/clock.js';
+import { lockedOut } from '../../partition/txn/coordinator.js';
+import type { Call } from '../../protocol/frames.js';
+import { PROBE_MS, type Pump } from '../ipc/pump.js';
+import { Spinner } from '../ipc/spinner.js';
+import { Clients, type ClientsSetup } from './clients.js';
+import { isTraceCall } from './tracer.js';
+import type { WorkerEnd } from './worker-end.js';
+
+/** A turn that requests keep coming to is ended after this long, so that those who wait for its commit get it. */
+const TURN_MS = 4;
+/** Waking a thread costs the waker up to 0.1 ms on a virtual machine, so this outlasts a caller's pause between calls. */
+const SPIN_MS = 0.5;
+/** A database posts its writes and then waits for a sync, again and again, with work of its own in between. */
+const COMMIT_SPIN_MS = 2;
+const COMMITTING_MS = 5;
+/** For this long after serving one client and then another, a sync for one of them is likely to hold up the other. */
+const SHARED_MS = 20;
+/** A lock is released by a request, after which blocked ones are offered again anyway. This covers the rest. */
+const BLOCKED_MS = 20;
+const MIRROR_UPKEEP_MS = 1000;
+
+export class Loop {
+  readonly #setup: ClientsSetup;
+  readonly #peers: Pump;
+  readonly #clients: Clients;
+  readonly #spinner = new Spinner(SPIN_MS);
+  readonly #commitSpinner = new Spinner(COMMIT_SPIN_MS);
+  #committingUntilMs = 0;
+  #lastServed: WorkerEnd | undefined;
+  #sharedUntilMs = 0;
+  #mirrorAtMs = 0;
+  #postedWrites = 0;
+  /** Whether the last turn ended before its requests did. */
+  #isCutShort = false;
+  /** A backup's request, which waits for the end of the turn. */
+  #summons: { end: WorkerEnd; call: Extract<Call, { type: 'beginBackup' }> } | undefined;
+
+  constructor(setup: ClientsSetup, peers: Pump) {
+    this.#setup = setup;
+    this.#peers = peers;
+    this.#clients = new Clients(setup);
+  }
+
+  /** Blocks the thread until the host asks it to stop. */
+  run(): void {
+    const { control, id, partition, scheduler } = this.#setup;
+    const doorbell = control.doorbell(id);
+    for (;;) {
+      const seen = doorbell.count;
+      if (control.get(id, 'stopping') !== 0) return;
+      const startMs = realClock.nowMs();
+      this.#clients.refresh(startMs);
+      const heard = this.#peers.poll();
+      const served = this.#serveTurn(startMs);
+      partition.flush(this.#isCutShort || startMs < this.#sharedUntilMs);
+      const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
+      const usedDisk = scheduler.endTurn();
+      if (this.#summons !== undefined) this.#meet();
+      control.setFreeBytes(id, partition.freeBytes);
+      if (served || heard || usedDisk || upkeepMs <= 0) continue;
+
+      const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs) - realClock.nowMs();
+      const blockedMs = this.#clients.ends.some(({ blocked }) => blocked) ? BLOCKED_MS : Number.POSITIVE_INFINITY;
+      const sleepMs = Math.min(upkeepMs, dueMs, blockedMs, this.#peers.isIdle ? Number.POSITIVE_INFINITY : PROBE_MS);
+      const spinner = startMs < this.#committingUntilMs ? this.#commitSpinner : this.#spinner;
+      // A wait for posts to gather is known to last.
+      const maySpin = (spinner === this.#commitSpinner || !partition.engine.intake.hasBacklog) && control.hasSpareCore;
+      if (sleepMs > 0) spinner.wait(doorbell, seen, sleepMs, maySpin);
+    }
+  }
+
+  close(): void {
+    this.#clients.close();
+  }
+
+  #serveTurn(startMs: number): boolean {
+    const { control, id, partition, scheduler } = this.#setup;
+    let served = false;
+    let forUsers = false;
+    this.#isCutShort = false;
+    for (let end = scheduler.next(); end !== undefined; end = scheduler.next()) {
+      const { type } = end.head!;
+      if (!this.#serve(end)) continue;
+      served = true;
+      if (end !== this.#lastServed && end.role !== 'peer') this.#sharedUntilMs = startMs + SHARED_MS;
+      if (end.role !== 'peer') this.#lastServed = end;
+      if (type === 'sync' && partition.engine.intake.isOpen) this.#committingUntilMs = startMs + COMMITTING_MS;
+      forUsers ||= end.role === 'user' && type !== 'stats';
+      const turnMs = realClock.nowMs() - startMs;
+      this.#isCutShort =
+        partition.groupIsFull || turnMs > TURN_MS || (end.hasRequest() && partition.engine.wantsFlush(turnMs));
+      if (this.#isCutShort) break;
+    }
+    const { writes } = partition.engine.intake.counts;
+    if (forUsers || writes !== this.#postedWrites) control.raise(id, 'activity');
+    this.#postedWrites = writes;
+    return served;
+  }
+
+  #serve(end: WorkerEnd): boolean {
+    const call = end.head!;
+    if (isTraceCall(call)) this.#clients.tracer.answer(end, call);
+    else if (call.type === 'beginBackup') this.#summons = { end, call };
+    else if (!this.#setup.partition.handle(end, call)) {
+      // The message that ends the lock may be behind this one.
+      if (end.role === 'peer') end.fail(call, lockedOut());
+      else {
+        end.blocked = true;
+        return false;
+      }
+    }
+    end.finish();
+    this.#setup.scheduler.served(end.headBytes, end.headAnswered);
+    return true;
+  }
+
+  /** Nothing may change between the meeting and the checkpoint that the backup keeps. */
+  #meet(): void {
+    const { control, partition, scheduler } = this.#setup;
+    const { end, call } = this.#summons!;
+    this.#summons = undefined;
+    partition.engine.shutIntake();
+    if (control.meeting.attend(call.request.patienceMs)) partition.handle(end, call);
+    else end.reply(call, undefined);
+    scheduler.endTurn();
+  }
+
+  /** Gives the milliseconds until it should be called again. */
+  #maintainMirror(nowMs: number): number {
+    const { redundancy } = this.#setup.partition.engine.env.device;
+    if (redundancy === undefined) return Number.POSITIVE_INFINITY;
+    if (nowMs >= this.#mirrorAtMs) this.#mirrorAtMs = nowMs + (redundancy.maintain(nowMs) ? 0 : MIRROR_UPKEEP_MS);
+    return this.#mirrorAtMs - nowMs;
+  }
+}
