@@ -7,6 +7,7 @@ import { Future, type Op, spawn, waitAll } from '../base/op.js';
 import { MISS } from '../lookup/cache-reader.js';
 import type { Committed } from '../protocol/messages.js';
 import { deletion, type KeyWrite, type WriteSettings } from '../vfs/bucket/key-change.js';
+import { clearShard } from '../vfs/bucket/key-clear.js';
 import {
   asBucketError,
   cachedValue,
@@ -17,7 +18,7 @@ import {
   TO_THE_END,
 } from '../vfs/bucket/key-reads.js';
 import { writeKeys } from '../vfs/bucket/key-transaction.js';
-import { clearShard, writeKey } from '../vfs/bucket/key-writes.js';
+import { writeKey } from '../vfs/bucket/key-writes.js';
 import { openShards, type Shard, shardIndexOf } from '../vfs/bucket/shards.js';
 import { feed } from '../vfs/feed.js';
 import { escapeName, unescapeName } from '../vfs/fs/escape.js';

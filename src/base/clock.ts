@@ -1,6 +1,5 @@
 /** Time as the scheduler and the modelled disks see it: real, or virtual for experiments and tests. */
-// The global of this name is a getter, which costs as much again as reading the clock.
-import { performance } from 'node:perf_hooks';
+import { performance } from './timers.js';
 
 export interface Clock {
   nowMs(): number;

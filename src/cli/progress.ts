@@ -1,4 +1,5 @@
 /** A progress bar on standard error, drawn only on a terminal and gone when the work ends. */
+import { performance } from '../base/timers.js';
 import { formatBytes, formatCount } from './format.js';
 
 const BAR_CHARACTERS = 24;

@@ -1,10 +1,12 @@
 /** Reaches the store that a command names: opens it, or connects to the process that serves it. */
+
 import { posix } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { ServedStore } from '../adapters/socket/owner-calls.js';
 import type { OpenOptions } from '../api/options/options.js';
 import type { Store } from '../api/store.js';
 import { coded, codeOf } from '../base/errors.js';
+import { performance } from '../base/timers.js';
 import { interruptionSoFar } from './command.js';
 
 /** `read` writes nothing to the store, and only `create` makes one where there is none. */

@@ -70,7 +70,7 @@ export function create(state: LiveState, caller: Caller, request: Request<'creat
   const staged = dir === 0;
   if (state.holds.sealed && staged) throw coded(NO_PARTITION, 'the partition has been removed');
   if (kind === Kind.directory && content.length > 0) throw isDirectory();
-  if (!staged && state.steps.claimName(dir, name, 0) !== undefined) throw coded('EEXIST', 'the name exists');
+  if (!staged && state.steps.puts.claimName(dir, name, 0) !== undefined) throw coded('EEXIST', 'the name exists');
   const recordBytes = name.length + metadata.length + policy.length + Math.min(content.length, INLINE_BYTES);
   state.space.admit({ steps: 1, dataBlocks: blocksForValue(content.length), recordBytes }, false);
 
@@ -132,10 +132,10 @@ export function forget(state: LiveState, ino: number, unlessNamed: boolean): voi
 export function put(state: LiveState, step: Put): Committed {
   const { steps, storage } = state;
   if (step.staged !== undefined || step.remoteIno !== 0) throw coded('EINVAL', 'this put needs a link step beside it');
-  const found = steps.checkPut(step);
+  const found = steps.puts.checkPut(step);
   const deletes = step.value === undefined;
-  state.space.admit(steps.addPut({ steps: 1, dataBlocks: 0, recordBytes: 0 }, step), deletes);
+  state.space.admit(steps.puts.addPut({ steps: 1, dataBlocks: 0, recordBytes: 0 }, step), deletes);
   const version = ++storage.version;
-  steps.applyPut(step, found, version, state.queries.nowMs());
+  steps.puts.applyPut(step, found, version, state.queries.nowMs());
   return { version, removed: deletes && found.entry !== undefined ? 1 : 0 };
 }

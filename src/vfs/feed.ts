@@ -1,8 +1,10 @@
 /** Writes an async iterable of the user's to a file, in pieces and with bounded memory. */
+
 import { copyBytes } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import { Future, type Op, spawn, wait } from '../base/op.js';
+import { clearTimeout, setTimeout } from '../base/timers.js';
 import type { NodeRef } from '../protocol/nodes.js';
 import type { Session } from './session.js';
 

@@ -2,6 +2,7 @@
  * The owner's end of one client's socket. It passes requests on to the partitions, each view's over rings of its own,
  * and makes the calls that only the owner can.
  */
+
 import type { Socket } from 'node:net';
 import { deserialize, serialize } from 'node:v8';
 import { checkIo } from '../../api/options/options.js';
@@ -9,6 +10,7 @@ import { realClock } from '../../base/clock.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { drive, type Op } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { setTimeout } from '../../base/timers.js';
 import { MISS } from '../../lookup/cache-reader.js';
 import { type Decoder, type Encoder, malformed } from '../../protocol/codec.js';
 import { type Call, readCall, writeFailure, writeReply } from '../../protocol/frames.js';

@@ -1,8 +1,10 @@
 /** `backup()`: has every partition keep its state as of one instant, and copies that while the store runs on. */
+
 import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Op, wait, waitAll } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { performance } from '../../base/timers.js';
 import type { Reply } from '../../protocol/messages.js';
 import type { Transport } from '../../runtime/client/transport.js';
 import type { Meeting } from '../../runtime/ipc/meeting.js';

@@ -1,6 +1,8 @@
 /** `check()` as callers see it: its options, and paths written as `store.fs` takes them. */
+
 import { fromByteString } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
+import { clearInterval, setInterval } from '../../base/timers.js';
 import { type CheckReport, checkStore } from '../../vfs/check.js';
 import { escapeName } from '../../vfs/fs/escape.js';
 import { checkNotAborted } from '../../vfs/refusals.js';

@@ -2,9 +2,11 @@
  * Migrates while nobody uses the store. It looks only where tiers differ, and only once after each spell of use. Its
  * timers never keep the process alive, and it waits on one often enough to let a finished program exit.
  */
+
 import { coded } from '../../base/errors.js';
 import { Future, type Op } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { clearInterval, clearTimeout, performance, setInterval, setTimeout } from '../../base/timers.js';
 import { deliveredBy } from '../../qos/score.js';
 import type { Control } from '../../runtime/ipc/control.js';
 import type { Session } from '../../vfs/session.js';

@@ -3,10 +3,12 @@
  *
  * The manifest lists a device only while it exists, so a crash can leave an unused file behind but never a gap.
  */
+
 import { statSync } from 'node:fs';
 import { coded } from '../../base/errors.js';
 import { wait } from '../../base/op.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
+import { clearInterval, setInterval } from '../../base/timers.js';
 import { formatSize } from '../../base/units.js';
 import { Host } from '../../runtime/client/host.js';
 import { Status } from '../../runtime/ipc/control.js';

@@ -1,8 +1,10 @@
 /** Accepts the arguments that node:fs accepts, and refuses the others with the same codes. */
+
 import { constants } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { types } from 'node:util';
 import { asBuffer, type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
+import { dateMs } from '../../base/timers.js';
 import { invalidType, invalidValue, outOfRange } from './errors.js';
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_SYNC } = constants;
@@ -128,7 +130,7 @@ export function timeArgument(value: unknown, name = 'time'): number {
   if (typeof value !== 'number' || !Number.isFinite(value)) {
     throw invalidType(name, 'an instance of Date or a time in seconds', value);
   }
-  return value < 0 ? Date.now() : value * 1000;
+  return value < 0 ? dateMs() : value * 1000;
 }
 
 export function lengthArgument(value: unknown): number {

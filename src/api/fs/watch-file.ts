@@ -1,7 +1,9 @@
 /** `watchFile`, which polls a path's status as Node's does. */
+
 import { EventEmitter } from 'node:events';
 import { posix } from 'node:path';
 import type { ByteString } from '../../base/bytes.js';
+import { clearInterval, setInterval } from '../../base/timers.js';
 import { type Status, statusAt } from '../../vfs/fs/attributes.js';
 import { functionArgument, integerArgument, MAX_INT32, MAX_UINT32, type Options, pathArgument } from './arguments.js';
 import type { Context } from './context.js';

@@ -1,8 +1,10 @@
 /** `watch`, fed by the changes that every client of the store announces. */
+
 import { EventEmitter, on } from 'node:events';
 import { posix } from 'node:path';
 import type { ByteString } from '../../base/bytes.js';
 import type { Op } from '../../base/op.js';
+import { clearInterval, setImmediate, setInterval } from '../../base/timers.js';
 import { Kind } from '../../protocol/nodes.js';
 import { escapeName } from '../../vfs/fs/escape.js';
 import { type Found, reach } from '../../vfs/fs/paths.js';

@@ -1,9 +1,11 @@
 /** The cp command: into a store, out of it, or within it. */
+
 import * as hostFs from 'node:fs/promises';
 import { posix } from 'node:path';
 import type { Command } from 'commander';
 import type { ServedStore } from '../../adapters/socket/owner-calls.js';
 import { coded } from '../../base/errors.js';
+import { dateMs } from '../../base/timers.js';
 import { type FileSystem, type TreeEntry, WHOLE_FILE_BYTES } from '../../tools/archive/entries.js';
 import { measureFolder, readFolder } from '../../tools/archive/folder-reader.js';
 import { writeFolder } from '../../tools/archive/folder-writer.js';
@@ -39,7 +41,7 @@ function resolved({ fs, path }: Place): Promise<string> {
 }
 
 async function* asEntry(input: Input): AsyncGenerator<TreeEntry> {
-  const attributes = { path: '', mode: 0o644, uid: 0, gid: 0, mtimeMs: Date.now() };
+  const attributes = { path: '', mode: 0o644, uid: 0, gid: 0, mtimeMs: dateMs() };
   yield { ...attributes, kind: 'file', size: WHOLE_FILE_BYTES + 1, read: async () => input.chunks };
 }
 

@@ -1,6 +1,8 @@
 /** The commands that show how a store is doing: df and stats. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
+import { dateMs, performance } from '../../base/timers.js';
 import type { StoreStats } from '../../protocol/stats.js';
 import { command, durationMs, ExitCode, interruption, usageError, wholeNumber } from '../command.js';
 import { formatBytes, formatPercent, formatTime, table } from '../format.js';
@@ -57,10 +59,10 @@ async function watch(read: () => Promise<StoreStats>, { interval = 1000, count =
     const now = { stats: await read(), atMs: performance.now() };
     const earlier: Earlier | undefined = last && { stats: last.stats, seconds: (now.atMs - last.atMs) / 1000 };
     last = now;
-    if (json) await print(toJson({ timeMs: Date.now(), ...now.stats }));
+    if (json) await print(toJson({ timeMs: dateMs(), ...now.stats }));
     else {
       const opening = process.stdout.isTTY && process.env.TERM !== 'dumb' ? CLEAR_SCREEN : shown > 0 ? '\n' : '';
-      await print(`${opening}${formatTime(Date.now())}\n${statsTables(now.stats, earlier)}`);
+      await print(`${opening}${formatTime(dateMs())}\n${statsTables(now.stats, earlier)}`);
     }
   }
 }

@@ -66,7 +66,7 @@ export class Expiry {
       state.space.admit(ONE_STEP, true);
       return state.storage.delete(state.inodes.expiryKey(item.dir, item));
     }
-    if (state.steps.expire(item.dir, item.name, entry)) return true;
+    if (state.steps.puts.expire(item.dir, item.name, entry)) return true;
     if (!this.#underWay.has(item.ino)) spawn(this.#removeRemote(item, entry));
     return false;
   }

@@ -4,8 +4,9 @@
  * A blocked thread still advances every operation that it has under way, timers included, since the sync call may be
  * queued behind one of them. The event loop is kept alive while replies are awaited, and only then.
  */
-import { performance } from 'node:perf_hooks';
+
 import { Future, type Op } from '../../base/op.js';
+import { clearInterval, clearTimeout, performance, setImmediate, setInterval, setTimeout } from '../../base/timers.js';
 import type { CallerEnd } from '../ipc/caller-end.js';
 import { Doorbell } from '../ipc/doorbell.js';
 import { PROBE_MS, Pump } from '../ipc/pump.js';

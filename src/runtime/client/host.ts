@@ -1,8 +1,10 @@
 /** Keeps one partition's worker thread running, and starts another when it dies. */
+
 import { fileURLToPath } from 'node:url';
 import { Piscina } from 'piscina';
 import { type CodedError, coded, codeOf, messageOf } from '../../base/errors.js';
 import type { PartitionConfig } from '../../base/settings.js';
+import { clearTimeout, setTimeout } from '../../base/timers.js';
 import { type Control, Status } from '../ipc/control.js';
 import { threadId } from '../ipc/threads.js';
 import type { StartTask, TaskFailure } from '../worker/worker.js';

@@ -1,4 +1,5 @@
 /** The intakes' files that this thread writes to. Its clients share one descriptor for each, until that falls out of use. */
+import { clearInterval, setInterval } from '../../base/timers.js';
 import { openSideWriter, type SideWriter } from '../../device/side-file.js';
 import { fileHeader, intakePathOf } from '../../journal/intake-entry.js';
 import type { IntakeMemory } from '../../journal/intake-memory.js';

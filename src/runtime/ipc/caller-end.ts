@@ -1,8 +1,10 @@
 /** A client's end of its channel to one partition. It makes a new channel whenever the worker has been restarted. */
+
 import type { BroadcastChannel } from 'node:worker_threads';
 import { coded } from '../../base/errors.js';
 import { Future } from '../../base/op.js';
 import type { PartitionConfig } from '../../base/settings.js';
+import { dateMs } from '../../base/timers.js';
 import { Arena } from '../../cache/arena.js';
 import type { SideWriter } from '../../device/side-file.js';
 import { IntakeMemory } from '../../journal/intake-memory.js';
@@ -65,7 +67,7 @@ export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
 
 export class CallerEnd implements PosterHost {
   readonly thread = threadId;
-  readonly dateMs = Date.now;
+  readonly dateMs = dateMs;
   /** What it sent and took between its last two turns at the pump. */
   turnBytes = 0;
   readonly control: Control;
@@ -206,7 +208,7 @@ export class CallerEnd implements PosterHost {
     // A stream with a class of its own must not start work that its scheduler has not seen.
     const isUnscheduled = this.#setup.stream === STORE_STREAM && this.#setup.role === 'user';
     const intake = new IntakeMemory(welcome.intake);
-    attachment.cache = new CacheReader(new Arena(welcome.arena), intake, this.#partition, Date.now, isUnscheduled);
+    attachment.cache = new CacheReader(new Arena(welcome.arena), intake, this.#partition, dateMs, isUnscheduled);
     if (isUnscheduled) attachment.poster = new Poster(intake, attachment.cache, this);
     attachment.inbox?.close();
     attachment.inbox = undefined;

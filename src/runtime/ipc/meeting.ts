@@ -4,6 +4,7 @@
  * What the partitions hold at that instant is what a crash would leave had all of it been synced: nothing is there
  * whose cause is not, and transactions that span partitions settle as they do after a crash. The workers part at once.
  */
+import { performance } from '../../base/timers.js';
 
 /** The word counts those who have yet to come. Below zero the meeting is off. */
 const OFF = -1;

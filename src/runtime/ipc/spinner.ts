@@ -1,6 +1,7 @@
 /** Decides how long a thread polls before it sleeps: as long as polling has lately been paying, and a core is spare. */
-import { performance } from 'node:perf_hooks';
+
 import { yieldCore } from '../../base/libc.js';
+import { performance } from '../../base/timers.js';
 import type { Doorbell } from './doorbell.js';
 
 const LEAST_MS = 0.004;

@@ -4,12 +4,14 @@
  *
  * The build joins this file and all that it imports into one, which a new thread loads in a fraction of the time.
  */
+
 import { statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { realClock } from '../../base/clock.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { adviseHugePages, cpusOfNumaNode, missingFeatures, pinThread } from '../../base/libc.js';
 import type { PartitionConfig } from '../../base/settings.js';
+import { dateMs, setImmediate } from '../../base/timers.js';
 import { Arena, Header } from '../../cache/arena.js';
 import type { Device } from '../../device/device.js';
 import { DISK_MODELS, ModelDevice } from '../../device/model.js';
@@ -72,7 +74,7 @@ function pin({ name, cpus, numaNode }: PartitionConfig): number[] | undefined {
 
 function createDevice({ storeId, rootPartition }: Control['config'], config: PartitionConfig): void {
   const { id, journalBytes, capacityBytes, force } = config;
-  const root = id === rootPartition ? { nowMs: Date.now(), ...owner } : undefined;
+  const root = id === rootPartition ? { nowMs: dateMs(), ...owner } : undefined;
   const format = (device: Device): void => formatPartition(device, { storeId, id, journalBytes, capacityBytes, root });
   createPartitionDevice(storeId, config, format, { force });
 }
@@ -154,7 +156,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
     owner,
     peers,
     clock: realClock,
-    dateMs: Date.now,
+    dateMs,
     random: Math.random,
     hostFreeBytes: () => hostFreeBytes(path),
   });

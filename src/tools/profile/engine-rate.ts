@@ -1,9 +1,11 @@
 /** Measures what a partition spends on each byte apart from its disk: checksums, and copies through cache and rings. */
+
 import { randomBytes } from 'node:crypto';
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { open } from '../../api/open.js';
+import { performance } from '../../base/timers.js';
 import { MIB } from '../../base/units.js';
 
 const FILE_BYTES = 16 * MIB;

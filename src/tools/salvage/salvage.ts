@@ -1,4 +1,5 @@
 /** Copies all that can be read of a damaged store into a new one. The original is only ever opened read-only. */
+
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, sep } from 'node:path';
 import { checkFolder } from '../../api/admin/folder.js';
@@ -7,6 +8,7 @@ import type { OpenOptions } from '../../api/options/options.js';
 import type { Store } from '../../api/store.js';
 import { coded } from '../../base/errors.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { clearInterval, setInterval } from '../../base/timers.js';
 import { Copier, type Loss, type SalvageReport } from './copier.js';
 import { openDamaged } from './source.js';
 

@@ -1,7 +1,9 @@
 /** One change to a bucket's key, and where its value belongs. */
+
 import type { ByteString } from '../../base/bytes.js';
 import { PIECE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
+import { dateMs } from '../../base/timers.js';
 import type { NodeRef } from '../../protocol/nodes.js';
 import type { Put } from '../../protocol/steps.js';
 import { partitionsFor, staysBeside } from '../placement/placing.js';
@@ -46,7 +48,7 @@ export function putOf({ shard, name, value, metadata, ttlMs, ifVersion, ifAbsent
     value: staged === undefined ? (value as Uint8Array | undefined) : undefined,
     staged,
     metadata: staged === undefined ? metadata : '',
-    expiresAtMs: ttlMs === 0 ? 0 : Date.now() + ttlMs,
+    expiresAtMs: ttlMs === 0 ? 0 : dateMs() + ttlMs,
     ifVersion,
     ifAbsent,
     remoteIno: 0,

@@ -1,16 +1,10 @@
-/** Changing a bucket's keys. A small value that belongs beside its name takes one request, and any other a transaction. */
-import type { ByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
-import { type Op, spawn, waitAll } from '../../base/op.js';
+import type { Op } from '../../base/op.js';
 import { isMisdirected } from '../../protocol/locate.js';
 import type { Committed } from '../../protocol/messages.js';
-import { Kind } from '../../protocol/nodes.js';
 import type { Session } from '../session.js';
-import { canBeCarried, deletion, type KeyWrite, putOf, type WriteSettings } from './key-change.js';
+import { canBeCarried, type KeyWrite, putOf, type WriteSettings } from './key-change.js';
 import { writeKeys } from './key-transaction.js';
-import type { Shard } from './shards.js';
-
-const CLEARED_AT_ONCE = 512;
 
 /** What may come right if the write is done with more care. */
 const needsCare = (error: unknown): boolean => ['EAGAIN', 'EREMOTE', 'ENOSPC'].includes(codeOf(error) ?? '');
@@ -29,27 +23,4 @@ export function* writeKey(session: Session, write: KeyWrite, settings: WriteSett
     if (!needsCare(error) && !isMisdirected(error)) throw error;
   }
   return yield* writeKeys(session, [write], settings);
-}
-
-/** Deletes the keys of one shard that start with `prefix`, a page at a time, and gives how many went. */
-export function* clearShard(session: Session, shard: Shard, prefix: ByteString): Op<number> {
-  const settings = { synced: false };
-  let removed = 0;
-  for (let after: ByteString | undefined; ; ) {
-    const page = yield* session.names.list(shard.node, { prefix, after, limit: CLEARED_AT_ONCE });
-    if (page.length === 0) break;
-    after = page[page.length - 1].name;
-    const writes = page.filter(({ kind }) => kind === Kind.file).map(({ name }) => deletion(shard, name));
-    try {
-      if (writes.length > 0) removed += (yield* writeKeys(session, writes, settings)).removed;
-    } catch (error) {
-      // A full partition keeps room for one delete, and not for hundreds at once.
-      if (codeOf(error) !== 'ENOSPC') throw error;
-      for (const one of yield* waitAll(writes.map((write) => spawn(writeKey(session, write, settings)))))
-        removed += one.removed;
-    }
-    yield* session.pause();
-  }
-  yield* session.files.sync(shard.node);
-  return removed;
 }
