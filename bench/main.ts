@@ -14,13 +14,17 @@ import { type Benchmark, Run } from './harness/run.js';
 import { loadScenario, variantPath } from './harness/scenario.js';
 import { withScratch } from './harness/scratch.js';
 import { markdownReport, markdownTable } from './harness/text-report.js';
+import { BUILD_VARIABLE, mainModuleOf } from './stores/build.js';
 
 interface Flags {
   scenario?: string;
   set?: string[];
   rounds?: string;
   only?: string[];
+  with?: string[];
   without?: string[];
+  build?: string;
+  beside?: string;
   dir?: string;
   out: string;
   page: string;
@@ -32,18 +36,24 @@ const NAMES = readdirSync(join(PROJECT_ROOT, 'bench'))
   .filter((name) => existsSync(join(PROJECT_ROOT, 'bench', name, 'index.ts')))
   .sort();
 
+/** Only a contender with a process of its own can load a second build. */
+const TAKE_BESIDE = ['kv', 'kfsmark', 'isolation'];
+
 async function load(name: string): Promise<Benchmark> {
   return (await import(`./${name}/index.js`)).default;
 }
 
 /** The flags that shape a measurement. Where its files go is no part of it. */
-function settingsOf({ scenario, set = [], rounds, only, without }: Flags): string[] {
+function settingsOf({ scenario, set = [], rounds, only, with: chosen, without, build, beside }: Flags): string[] {
   const flags = [
     scenario && ['--scenario', scenario],
     ...set.map((setting) => ['--set', setting]),
     rounds && ['--rounds', rounds],
     only && ['--only', only.join(',')],
+    chosen && ['--with', chosen.join(',')],
     without && ['--without', without.join(',')],
+    build && ['--build', build],
+    beside && ['--beside', beside],
   ];
   return flags.flatMap((flag) => flag || []);
 }
@@ -55,13 +65,25 @@ function commandOf(name: string, flags: Flags): string {
 }
 
 /** A changed or partial run is saved apart, so that it never replaces the figures that the docs take. */
-function fileNameOf(name: string, { scenario, set, only, without }: Flags): string {
-  if (set || only || without || (scenario && !variantPath(name, scenario))) return `${name}.custom`;
+function fileNameOf(name: string, { scenario, set, only, with: chosen, without, build, beside }: Flags): string {
+  if (set || only || chosen || without || build || beside || (scenario && !variantPath(name, scenario)))
+    return `${name}.custom`;
   return scenario ? `${name}.${scenario}` : name;
+}
+
+function checkChoices(name: string, { contenders = [], usesInternals }: Benchmark, flags: Flags): void {
+  const known = ['bladefs', ...contenders];
+  const unknown = flags.with?.find((contender) => !known.includes(contender));
+  if (unknown !== undefined) throw coded('EINVAL', `--with takes ${known.join(', ')} in ${name}, not "${unknown}"`);
+  if (flags.build && usesInternals) throw coded('EINVAL', `${name} drives inner parts, so it takes no --build`);
+  if (flags.beside && !TAKE_BESIDE.includes(name)) throw coded('EINVAL', `--beside is for ${TAKE_BESIDE.join(', ')}`);
 }
 
 async function measure(name: string, flags: Flags): Promise<Result> {
   const benchmark = await load(name);
+  checkChoices(name, benchmark, flags);
+  if (flags.build) process.env[BUILD_VARIABLE] = mainModuleOf(flags.build);
+  const beside = flags.beside && mainModuleOf(flags.beside);
   const settings = [...(flags.set ?? []), ...(flags.rounds ? [`rounds=${flags.rounds}`] : [])];
   const { scenario, rounds, fields } = await loadScenario(name, benchmark.scenario, {
     scenario: flags.scenario,
@@ -70,7 +92,8 @@ async function measure(name: string, flags: Flags): Promise<Result> {
   return withScratch(resolve(flags.dir ?? flags.out), async (scratch) => {
     const machine = machineAt(scratch);
     if (machine.fileSystem === 'tmpfs') console.error('warning: syncs cost nothing on tmpfs; name a disk with --dir');
-    const run = new Run({ rounds, scratch, only: flags.only ?? [], without: flags.without ?? [] });
+    const { only = [], without = [] } = flags;
+    const run = new Run({ rounds, scratch, only, without, with: flags.with, beside });
     const start = new Date();
     const measured = () => run.targets.length > 0 || run.tables.some((table) => table.rows.length > 0);
     await benchmark.run(scenario, run).catch((error) => (measured() ? run.fail(name, error) : Promise.reject(error)));
@@ -152,8 +175,11 @@ try {
     .option('--scenario <file>', 'fields that replace those of config/bench/<name>.json, or a variant such as "full"')
     .option('--set <field=value>', 'replace one field, as in put.seconds=2 (repeatable)', repeated)
     .option('--rounds <n>', 'rounds for each cell')
-    .option('--only <cells>', 'run only these cells, as in put/4KiB,space', commaList)
-    .option('--without <contenders>', 'leave these peers out, as in files,lmdb', commaList)
+    .option('--only <cells>', 'run only these cells, as in put/4KiB/x64/cold,space', commaList)
+    .option('--with <contenders>', 'run only these beside bladefs, as in peers or sqlite,view', commaList)
+    .option('--without <contenders>', 'leave these out, as in files,watcher', commaList)
+    .option('--build <path>', 'measure another build of bladefs: its folder, or its dist/index.js')
+    .option('--beside <path>', 'run another build of bladefs as one more contender')
     .option('--dir <directory>', 'a directory on the disk to measure (default: the results directory)')
     .option('--out <directory>', 'the results directory', relative('.', join(PROJECT_ROOT, 'bench-results')))
     .option('--page <file>', 'the page that "docs" rewrites', relative('.', join(PROJECT_ROOT, 'docs/benchmarks.md')))

@@ -9,10 +9,9 @@ import { formatSize, MIB } from '#dist/base/units.js';
 import { withProgress } from '#dist/cli/progress.js';
 import { allocatedBytes } from './harness/host.js';
 import { PROJECT_ROOT } from './harness/project.js';
-import { verify } from './harness/run.js';
 import { withScratch } from './harness/scratch.js';
 import { markdownTable, withUnit } from './harness/text-report.js';
-import { drive, secondsOf } from './harness/workload.js';
+import { drive, secondsOf, verify } from './harness/workload.js';
 
 interface SourceFile {
   key: string;

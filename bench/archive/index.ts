@@ -1,13 +1,14 @@
 /** Reads every file of an aged tree, in name order and in disk order, on the real disk and on a modelled hard disk. */
 import { crc32 } from 'node:zlib';
-import { type IoTrace, open, type Store } from 'bladefs';
+import type { IoTrace, Store } from 'bladefs';
 import { z } from 'zod';
 import { VirtualClock } from '#dist/base/clock.js';
 import { DISK_MODELS, ModelDevice } from '#dist/device/model.js';
 import { evictFromHostCache } from '../harness/host.js';
-import { defineBenchmark, verify } from '../harness/run.js';
+import { defineBenchmark } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
-import { drive, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
+import { drive, secondsOf, seededRandom, valueAt, verify } from '../harness/workload.js';
+import { open } from '../stores/build.js';
 
 const scenario = z.strictObject({
   files: count,

@@ -1,9 +1,9 @@
 /** Small-file calls on `store.fs` beside the same calls on `node:fs`. */
 
 import { z } from 'zod';
-import { defineBenchmark, mapValues, verify } from '../harness/run.js';
+import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, positive, size, sizeLabel } from '../harness/scenario.js';
-import { drive, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
+import { drive, secondsOf, seededRandom, valueAt, verify } from '../harness/workload.js';
 import { type FileSystem, type Mount, mountHost, mountStore } from '../stores/mount.js';
 
 const scenario = z.strictObject({

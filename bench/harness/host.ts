@@ -13,21 +13,21 @@ const QUIET_LOOKS = 4;
 const PATIENCE_MS = 30_000;
 
 /** Whether a thread wants a core or waits for the disk. One that has just ended does neither. */
-function isWorking(thread: string): boolean {
+function isWorking(pid: number, thread: string): boolean {
   try {
-    return /\) [RD] [^)]*$/.test(readFileSync(`/proc/self/task/${thread}/stat`, 'latin1'));
+    return /\) [RD] [^)]*$/.test(readFileSync(`/proc/${pid}/task/${thread}/stat`, 'latin1'));
   } catch {
     return false;
   }
 }
 
-/** Waits until this process's other threads rest. LevelDB, for one, compacts for seconds after its last put. */
-export async function letThreadsFinish(): Promise<void> {
+/** Waits until a process's threads rest, this one aside. LevelDB, for one, compacts for seconds after its last put. */
+export async function letThreadsFinish(pid = process.pid): Promise<void> {
   const endMs = performance.now() + PATIENCE_MS;
   for (let quietLooks = 0; quietLooks < QUIET_LOOKS; await sleep(LOOK_MS)) {
     if (performance.now() > endMs) throw new Error(`a thread is still at work ${PATIENCE_MS / 1000} s after its turn`);
-    const others = readdirSync('/proc/self/task').filter((thread) => Number(thread) !== threadId);
-    quietLooks = others.some(isWorking) ? 0 : quietLooks + 1;
+    const others = readdirSync(`/proc/${pid}/task`).filter((thread) => Number(thread) !== threadId);
+    quietLooks = others.some((thread) => isWorking(pid, thread)) ? 0 : quietLooks + 1;
   }
 }
 

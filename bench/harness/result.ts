@@ -28,8 +28,24 @@ export interface Table extends TableSpec {
   rows: Row[];
 }
 
+export const PHASES = ['cold', 'warm'] as const;
+
+/** Cold is a new process and a new store, from the first call. Warm follows a warm-up that is the same for all. */
+export type Phase = (typeof PHASES)[number];
+
+/** The ways to use bladefs that must cost next to nothing: through a view with a class, and with a watcher open. */
+export const VARIANTS = ['view', 'watcher'] as const;
+
+export type Variant = (typeof VARIANTS)[number];
+
 export interface TargetSpec {
   name: string;
+  /** Its row in the docs' table, which targets may share. Default: its name. */
+  row?: string;
+  /** Default: warm. */
+  phase?: Phase;
+  /** Set where the value is a variant's share of plain bladefs. */
+  variant?: Variant;
   value: number;
   unit: string;
   atLeast?: number;

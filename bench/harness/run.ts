@@ -3,11 +3,11 @@
 import { mkdtemp, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { ZodType } from 'zod';
-import { coded, messageOf } from '#dist/base/errors.js';
+import { messageOf } from '#dist/base/errors.js';
 import { type Figure, figureOf } from './figures.js';
 import { flushHost, letThreadsFinish } from './host.js';
 import { Progress } from './progress.js';
-import type { Table, TableSpec, Target, TargetSpec, Value } from './result.js';
+import type { Phase, Table, TableSpec, Target, TargetSpec, Value } from './result.js';
 
 /** The default export of `bench/<name>/index.ts`. */
 export interface Benchmark<Scenario = unknown> {
@@ -15,6 +15,10 @@ export interface Benchmark<Scenario = unknown> {
   summary: string;
   /** Checks `config/bench/<name>.json`, apart from `rounds`, which every scenario may have. */
   scenario: ZodType<Scenario>;
+  /** The names that `--with` takes, where contenders can be chosen. */
+  contenders?: string[];
+  /** Says that it drives this checkout's inner parts, and so cannot measure another build. */
+  usesInternals?: boolean;
   run(scenario: Scenario, run: Run): Promise<void>;
 }
 
@@ -32,6 +36,10 @@ export interface RunOptions {
   only: string[];
   /** Contenders to leave out, where the benchmark can do without them. */
   without: string[];
+  /** The only contenders to run beside bladefs. Absent: all. */
+  with?: string[];
+  /** The main module of a second build of bladefs, which runs as one more contender. */
+  beside?: string;
 }
 
 export class Run {
@@ -48,6 +56,10 @@ export class Run {
 
   get rounds(): number {
     return this.#options.rounds;
+  }
+
+  get beside(): string | undefined {
+    return this.#options.beside;
   }
 
   /** Whether `--only` picks a cell. A pattern matches whole parts of a name such as `put/4KiB/x64`, in any order. */
@@ -68,9 +80,21 @@ export class Run {
     this.failures.push(`${what}: ${messageOf(error)}`);
   }
 
-  /** Whether `--without` leaves a contender in. */
-  includes(contender: string): boolean {
-    return !this.#options.without.includes(contender);
+  /** `cell` for one that has phases: `measure` gets those that are wanted, such as `cold` of `put/4KiB/cold`. */
+  async phases(name: string, all: readonly Phase[], measure: (wanted: Phase[]) => Promise<void>): Promise<void> {
+    const wanted = all.filter((phase) => this.wants(`${name}/${phase}`));
+    if (wanted.length > 0) await measure(wanted).catch((error) => this.fail(name, error));
+  }
+
+  /** Whether `--with` and `--without` leave in a contender that has these names: its own, and its group's. */
+  includes(...names: string[]): boolean {
+    const { with: chosen, without } = this.#options;
+    return !names.some((name) => without.includes(name)) && (!chosen || names.some((name) => chosen.includes(name)));
+  }
+
+  /** Whether `--with` asked for this contender by its own name. It then sits out no round. */
+  insistsOn(contender: string): boolean {
+    return this.#options.with?.includes(contender) ?? false;
   }
 
   /** A new directory on the disk under test, which lasts until the run ends. */
@@ -118,10 +142,7 @@ export class Run {
     return mapValues(await this.compareMany(label, wrapped, rounds), ({ value }) => value);
   }
 
-  /**
-   * Opens every contender in a directory of its own, for as long as `work` lasts. A store's workers start uncompiled,
-   * so one that was opened for each round would show the compiler's speed and not its own.
-   */
+  /** Opens every contender in a directory of its own, for as long as `work` lasts, so that it stays warm. */
   async keepingOpen<Contender extends string, Opened extends { close(): unknown }, T>(
     openers: Record<Contender, (directory: string) => Promise<Opened>>,
     work: (opened: Record<Contender, Opened>, directories: Record<Contender, string>) => Promise<T>,
@@ -133,7 +154,6 @@ export class Run {
         directories[name] = await this.directory();
         opened[name] = await openers[name](directories[name]);
       }
-      // `work` may put a reopened contender in the place of one that it closed.
       return await work(opened, directories);
     } finally {
       for (const contender of Object.values<Opened>(opened)) await contender.close();
@@ -170,9 +190,4 @@ export function mapValues<Key extends string, From, To>(
 ): Record<Key, To> {
   const entries = Object.entries<From>(record).map(([key, value]) => [key, change(value, key as Key)]);
   return Object.fromEntries(entries);
-}
-
-/** Ends the run when a contender gives a wrong answer: a figure for wrong answers means nothing. */
-export function verify(condition: unknown, what: string): asserts condition {
-  if (!condition) throw coded('EVERIFY', `wrong result: ${what}`);
 }

@@ -1,6 +1,7 @@
-/** The pieces that workloads are made of: seeded data, concurrent callers and timing. */
+/** The pieces that workloads are made of: seeded data, concurrent callers, timing and checks. */
 
 import { createCipheriv, createHash } from 'node:crypto';
+import { coded } from '#dist/base/errors.js';
 
 /** Seeded numbers in [0, 1). A Weyl sequence through a 32-bit mixer, which is plenty for picking keys. */
 export function seededRandom(seed: number): () => number {
@@ -62,4 +63,9 @@ export async function drive(load: Load, operation: (index: number) => unknown): 
   };
   await Promise.all(Array.from({ length: callers }, caller));
   return next;
+}
+
+/** Ends the run when a contender gives a wrong answer: a figure for wrong answers means nothing. */
+export function verify(condition: unknown, what: string): asserts condition {
+  if (!condition) throw coded('EVERIFY', `wrong result: ${what}`);
 }

@@ -1,10 +1,11 @@
 /** A quiet tenant beside bulk writers on the real disk: bladefs in several set-ups, and two instances of each peer. */
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { type IoOptions, open } from 'bladefs';
+import type { IoOptions } from 'bladefs';
 import { z } from 'zod';
 import { defineBenchmark, mapValues, type Run, type Trial } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
+import { open } from '../stores/build.js';
 import { read } from '../stores/key-store.js';
 import { PEERS, type PeerName } from '../stores/peers.js';
 import { scanBesideHotSet } from './scan.js';
@@ -90,7 +91,7 @@ function peerTrial(peer: PeerName, scenario: Scenario): Trial<Figures> {
     const [quietDirectory, bulkDirectory] = [join(directory, 'quiet'), join(directory, 'bulk')];
     await Promise.all([mkdir(quietDirectory), mkdir(bulkDirectory)]);
     const cacheBytes = scenario.cache;
-    const store = await PEERS[peer](quietDirectory, { cacheBytes, loneCaller: true });
+    const store = await PEERS[peer](quietDirectory, { cacheBytes, loneCaller: true, valueBytes: scenario.quiet.value });
     const writers = await writersOnThread({ peer, directory: bulkDirectory, cacheBytes, load: scenario.bulk });
     const quiet: QuietStore = { put: (key, value) => store.put(key, value), get: (key) => read(store, key) };
     const close = () => Promise.all([writers.close(), store.close()]);

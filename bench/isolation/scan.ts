@@ -1,7 +1,8 @@
 /** Whether a scan of many times the cache takes the quiet tenant's hot set out of it. */
-import { open } from 'bladefs';
-import { type Run, type Trial, verify } from '../harness/run.js';
-import { drive, keyAt, seededRandom, valueAt } from '../harness/workload.js';
+
+import type { Run, Trial } from '../harness/run.js';
+import { drive, keyAt, seededRandom, valueAt, verify } from '../harness/workload.js';
+import { open } from '../stores/build.js';
 import type { Scenario } from './index.js';
 
 const SCANNED_VALUE_BYTES = 64 * 1024;

@@ -3,8 +3,7 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { mean, percentile } from '../harness/figures.js';
-import { verify } from '../harness/run.js';
-import { drive, keyAt, valueAt } from '../harness/workload.js';
+import { drive, keyAt, valueAt, verify } from '../harness/workload.js';
 import type { KeyStore } from '../stores/key-store.js';
 import type { PeerName } from '../stores/peers.js';
 

@@ -1,12 +1,16 @@
 /** Runs the bulk writers on a thread of their own: each message is a number of seconds, answered with their rate. */
 import { parentPort, workerData } from 'node:worker_threads';
-import { connect, type Shared } from 'bladefs';
+import type { Shared } from 'bladefs';
+import { connect } from '../stores/build.js';
 import { PEERS } from '../stores/peers.js';
 import { type Writers, type WritersTask, writersOn } from './tenants.js';
 
 async function openWriters(task: WritersTask): Promise<Writers> {
   if ('peer' in task)
-    return writersOn(await PEERS[task.peer](task.directory, { cacheBytes: task.cacheBytes }), task.load);
+    return writersOn(
+      await PEERS[task.peer](task.directory, { cacheBytes: task.cacheBytes, valueBytes: task.load.value }),
+      task.load,
+    );
   const client = await connect(task.shared as Shared);
   const bucket = await client.bucket(task.bucket);
   return writersOn({ put: (key, value) => bucket.put(key, value), close: () => client.close() }, task.load);

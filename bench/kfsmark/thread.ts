@@ -1,7 +1,6 @@
 /** One thread of kfsmark: it writes, reads and unlinks the files of its own top-level directory, timing each call. */
 
-import { verify } from '../harness/run.js';
-import { valueAt } from '../harness/workload.js';
+import { valueAt, verify } from '../harness/workload.js';
 import type { Place } from '../stores/mount.js';
 
 export const CALLS = ['create', 'write', 'sync', 'read', 'unlink'] as const;

@@ -1,13 +1,14 @@
 /** What a store costs besides its calls: space on disk, time to open, and processor time while idle. */
 
-import { KIB } from '#dist/base/units.js';
+import { KIB, MIB } from '#dist/base/units.js';
 import { reportOfChild } from '../harness/child.js';
 import { allocatedBytes } from '../harness/host.js';
-import { mapValues, type Run, type Trial } from '../harness/run.js';
+import type { Run, Trial } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
 import { RING_BYTES } from '../stores/bladefs.js';
-import type { OpenKeyStore } from '../stores/key-store.js';
-import { contendersOf, fill, type Scenario } from './scenario.js';
+import { type Contender, fill, openContender } from './contenders.js';
+import { peersOf } from './contest.js';
+import type { Scenario } from './scenario.js';
 import type { StartReport, StartTask } from './start-child.js';
 
 const SPACE_GOALS = new Map([
@@ -27,20 +28,23 @@ export async function measureSpace(scenario: Scenario, run: Run): Promise<void> 
     const label = sizeLabel(sizeBytes);
     await run.cell(`space/${label}`, async () => {
       const trial =
-        (open: OpenKeyStore, name: string): Trial<number> =>
+        (kind: Contender['kind']): Trial<number> =>
         async (directory) => {
           // Every file costs the same, so a few tell as much as the many that would take a minute to write.
-          const keys = Math.min(Math.ceil(data / sizeBytes), name === 'files' ? mostFiles : Infinity);
-          const store = await open(directory, { cacheBytes: scenario.cache });
-          await fill(store, keys, sizeBytes);
+          const keys = Math.min(Math.ceil(data / sizeBytes), kind === 'files' ? mostFiles : Infinity);
+          const { cache: cacheBytes, partitions } = scenario;
+          const store = await openContender(directory, { kind, cacheBytes, partitions, valueBytes: sizeBytes });
+          await fill(store, 0, keys, sizeBytes);
           await store.close();
-          const fixedBytes = name === 'bladefs' ? RING_BYTES * scenario.partitions : 0;
+          const fixedBytes = kind === 'bladefs' ? RING_BYTES * partitions : 0;
           return (allocatedBytes(directory) - fixedBytes) / (keys * sizeBytes);
         };
-      const figures = await run.compare(`space ${label}`, mapValues(contendersOf(scenario, run), trial), 1);
+      const trials = (['bladefs', ...peersOf(run)] as const).map((kind) => [kind, trial(kind)] as const);
+      const figures = await run.compare(`space ${label}`, Object.fromEntries(trials), 1);
       table.row(label, figures);
       const atMost = SPACE_GOALS.get(sizeBytes);
-      if (atMost) run.target({ name: `space, ${label} values`, value: figures.bladefs.median, unit: '×', atMost });
+      const row = `space on disk, of the values: ${[...SPACE_GOALS.keys()].map(sizeLabel).join('; ')}`;
+      if (atMost) run.target({ name: `space, ${label} values`, row, value: figures.bladefs.median, unit: '×', atMost });
     });
   }
 }
@@ -49,16 +53,32 @@ export async function measureStart({ start }: Scenario, run: Run): Promise<void>
   const inChild = (task: StartTask) => reportOfChild<StartReport>(new URL('start-child.js', import.meta.url), task);
   const { bladefs } = await run.compareMany('open and idle', {
     async bladefs(directory) {
-      const first = await inChild({ directory, idleSeconds: 0 });
-      return { ...(await inChild({ directory, idleSeconds: start.idleSeconds })), createMs: first.openMs };
+      const first = await inChild({ directory, idleSeconds: start.idleSeconds });
+      const closedBytes = allocatedBytes(directory);
+      const again = await inChild({ directory, idleSeconds: 0 });
+      return {
+        ...first,
+        startMs: first.importMs + first.openMs,
+        reopenMs: again.openMs,
+        openMiB: Math.max(first.allocatedBytes, again.allocatedBytes) / MIB,
+        closedMiB: closedBytes / MIB,
+      };
     },
   });
   const table = run.table({ title: 'An empty store with default options, in a new process', unit: '', chart: 'none' });
   table.row("import 'bladefs'", { bladefs: bladefs.importMs }, 'ms');
-  table.row('open, creating it', { bladefs: bladefs.createMs }, 'ms');
-  table.row('open again', { bladefs: bladefs.openMs }, 'ms');
+  table.row('open, creating it', { bladefs: bladefs.openMs }, 'ms');
+  table.row('both together', { bladefs: bladefs.startMs }, 'ms');
+  table.row('open again', { bladefs: bladefs.reopenMs }, 'ms');
   table.row('share of a core while idle', { bladefs: bladefs.idlePercent }, '%');
-  run.target({ name: 'creating an empty store', value: bladefs.createMs.median, unit: 'ms', atMost: 150 });
-  run.target({ name: 'opening an empty store', value: bladefs.openMs.median, unit: 'ms', atMost: 150 });
-  run.target({ name: 'share of a core while idle', value: bladefs.idlePercent.median, unit: '%', atMost: 1 });
+  table.row('disk space while open', { bladefs: bladefs.openMiB }, 'MiB');
+  table.row('disk space when closed', { bladefs: bladefs.closedMiB }, 'MiB');
+
+  const target = (name: string, value: number, unit: string, atMost: number, row?: string) =>
+    run.target({ name, row, phase: 'cold', value, unit, atMost });
+  target('import and open of an empty store', bladefs.startMs.median, 'ms', 200);
+  target('share of a core while idle', bladefs.idlePercent.median, '%', 1);
+  const row = 'disk space of an empty store: open; closed';
+  target('disk space of an empty store, open', bladefs.openMiB.max, 'MiB', 8, row);
+  target('disk space of an empty store, closed', bladefs.closedMiB.max, 'MiB', 8, row);
 }

@@ -1,145 +1,84 @@
 /** Gets of random keys: with the data in the cache, and with several times more data than cache. */
 
 import { KIB } from '#dist/base/units.js';
-import { mapValues, type Run, type Trial, verify } from '../harness/run.js';
+import { judge, RATIO_UNITS } from '../harness/goals.js';
+import { PHASES, type Phase } from '../harness/result.js';
+import type { Run } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
-import { drive, keyAt, type Load, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
-import { type KeyStore, read } from '../stores/key-store.js';
-import { bestPeer, contendersOf, fill, type Scenario, verifyAll } from './scenario.js';
+import { bestPeer, compareRates, entrantsOf } from './contest.js';
+import type { GetTask } from './get-subject.js';
+import type { Scenario } from './scenario.js';
 
-/** Gets between two looks at the clock, which costs a good part of a cached get. */
-const BURST = 64;
+const MODULE = new URL('get-subject.js', import.meta.url);
 
-class Dataset {
-  readonly keys: string[];
-  readonly sizeBytes: number;
-  readonly #lastBytes: Uint8Array;
-  readonly #random = seededRandom(1);
-
-  constructor(keys: number, sizeBytes: number) {
-    this.keys = Array.from({ length: Math.max(1, Math.floor(keys)) }, (_, index) => keyAt(index));
-    this.sizeBytes = sizeBytes;
-    this.#lastBytes = Uint8Array.from(this.keys, (_, index) => valueAt(index, sizeBytes)[sizeBytes - 1]);
-  }
-
-  pick(): number {
-    return Math.floor(this.#random() * this.keys.length);
-  }
-
-  /** Cheap enough for the timed loop. Every byte is compared before and after the rounds. */
-  check(index: number, value: Buffer | undefined): void {
-    const { sizeBytes } = this;
-    verify(value?.length === sizeBytes && value[sizeBytes - 1] === this.#lastBytes[index], 'a get gave another value');
-  }
+function goalsOf(call: 'get' | 'getInto', sizeBytes: number): Partial<Record<Phase, number>> {
+  if (call === 'getInto') return { warm: 2 };
+  if (sizeBytes > 64 * KIB) return {};
+  return sizeBytes > 4 * KIB ? { cold: 1, warm: 1.1 } : { cold: 1.3, warm: 2 };
 }
 
-/** Fills every contender, reopens it so that no write is still being digested, and lends them all to `work`. */
-async function withFilled<T>(
-  scenario: Scenario,
-  run: Run,
-  { data, cacheBytes }: { data: Dataset; cacheBytes: number },
-  work: (stores: Record<string, KeyStore>) => Promise<T>,
-): Promise<T> {
-  const openers = mapValues(contendersOf(scenario, run), (open, name) => async (directory: string) => {
-    const writer = await open(directory, { cacheBytes });
-    await fill(writer, data.keys.length, data.sizeBytes);
-    await writer.close();
-    const store = await open(directory, { cacheBytes });
-    verifyAll(name, store, data.keys.length, data.sizeBytes);
-    return store;
-  });
-  return run.keepingOpen(openers, async (stores) => {
-    const outcome = await work(stores);
-    for (const [name, store] of Object.entries(stores)) verifyAll(name, store, data.keys.length, data.sizeBytes);
-    return outcome;
-  });
-}
-
-/** Calls a second. The first round starts with a warm-up. */
-function rateTrial(load: Load, warmUpSeconds: number, gets: number, step: () => unknown): Trial<number> {
-  return async (_, round) => {
-    if (round === 0) await drive({ ...load, seconds: warmUpSeconds }, step);
-    let steps = 0;
-    const seconds = await secondsOf(async () => {
-      steps = await drive(load, step);
-    });
-    return (steps * gets) / seconds;
-  };
-}
-
-export async function measureCachedGets(scenario: Scenario, run: Run): Promise<void> {
+export async function measureCachedGets(scenario: Scenario, run: Run, call: 'get' | 'getInto'): Promise<void> {
+  const { cache, partitions, get } = scenario;
   const table = run.table({
-    title: 'Cached gets, one caller',
+    title: `Cached reads with an awaited ${call}, one caller`,
     unit: 'gets/s',
     rowHeading: 'value',
-    columnUnits: { 'get, of best peer': '×', 'getSync, of best peer': '×' },
-    note: 'Every peer reads synchronously, which is its fastest way, and every get copies.',
+    columnUnits: RATIO_UNITS,
+    note: 'The ratio is to the best peer. Every peer reads synchronously, which is its fastest way, and copies.',
   });
-  const load = { callers: 1, seconds: scenario.get.seconds };
-  for (const sizeBytes of scenario.get.sizes) {
-    const label = sizeLabel(sizeBytes);
-    await run.cell(`get/${label}`, async () => {
-      const data = new Dataset(Math.min(scenario.get.keys, scenario.cache / 4 / sizeBytes), sizeBytes);
-      const syncTrial = (store: KeyStore) =>
-        rateTrial(load, 3 * load.seconds, BURST, () => {
-          for (let done = 0; done < BURST; done++) {
-            const index = data.pick();
-            data.check(index, store.getSync(data.keys[index]));
-          }
-        });
-      const asyncTrial = (store: KeyStore) =>
-        rateTrial(load, 3 * load.seconds, BURST, async () => {
-          for (let done = 0; done < BURST; done++) {
-            const index = data.pick();
-            data.check(index, await read(store, data.keys[index]));
-          }
-        });
-      const figures = await withFilled(scenario, run, { data, cacheBytes: scenario.cache }, ({ bladefs, ...peers }) =>
-        run.compare<string>(`get ${label}`, {
-          'bladefs get': asyncTrial(bladefs),
-          'bladefs getSync': syncTrial(bladefs),
-          ...mapValues(peers, syncTrial),
-        }),
-      );
-
-      const best = bestPeer(figures);
-      const ratios: Record<string, number> = {};
-      for (const call of best ? ['get', 'getSync'] : []) {
-        const value = figures[`bladefs ${call}`].median / best!;
-        const atLeast = sizeBytes <= 4 * KIB ? 1.2 : 1;
-        ratios[`${call}, of best peer`] = value;
-        if (sizeBytes > 64 * KIB) continue;
-        run.target({ name: `cached ${call}, ${label}, of the best peer`, value, unit: '×', atLeast });
+  for (const valueBytes of scenario[call].sizes) {
+    const label = sizeLabel(valueBytes);
+    const what = `cached ${call}, ${label}`;
+    const goals = goalsOf(call, valueBytes);
+    await run.phases(`${call}/${label}`, goals.cold ? PHASES : ['warm'], async (phases) => {
+      const warmUpSeconds = scenario.compileSeconds ?? get.warmUpSeconds;
+      const entrants = entrantsOf<GetTask>(run, { variants: goals.warm !== undefined }, (who) => ({
+        contender: { ...who, partitions, cacheBytes: cache, valueBytes },
+        call: who.kind === 'bladefs' ? call : 'getSync',
+        keys: Math.max(1, Math.min(get.keys, Math.floor(cache / 4 / valueBytes))),
+        callers: 1,
+        coldSeconds: goals.cold ? scenario.coldSeconds : 2 * warmUpSeconds,
+        warmUpSeconds,
+        seconds: get.seconds,
+      }));
+      if (call === 'get' && run.includes('getSync'))
+        entrants.getSync = { task: { ...entrants.bladefs.task, call: 'getSync' } };
+      const contest = { label: what, module: MODULE, entrants, phases };
+      for (const [phase, rates] of await compareRates(run, scenario, contest)) {
+        const ratios = judge(run, { what, phase, rates, rival: bestPeer(rates), atLeast: goals[phase] });
+        table.row(`${label}, ${phase}`, { ...rates, ...ratios });
       }
-      table.row(label, { ...figures, ...ratios });
     });
   }
 }
 
 export async function measureUncachedGets(scenario: Scenario, run: Run): Promise<void> {
-  const { size, cache, data: dataBytes, callers, seconds } = scenario.uncached;
-  const data = new Dataset(dataBytes / size, size);
-  const trial = (store: KeyStore, name: string) =>
-    rateTrial({ callers, seconds }, name === 'bladefs' ? scenario.compileSeconds : seconds / 2, 1, async () => {
-      const index = data.pick();
-      data.check(index, await read(store, data.keys[index]));
-    });
-  const figures = await withFilled(scenario, run, { data, cacheBytes: cache }, (stores) =>
-    run.compare('get beyond the cache', mapValues(stores, trial)),
-  );
-
+  const { size, cache, data, callers, seconds } = scenario.uncached;
+  const entrants = entrantsOf<GetTask>(run, { variants: false }, (who) => ({
+    contender: { ...who, partitions: scenario.partitions, cacheBytes: cache, valueBytes: size },
+    call: 'get',
+    keys: Math.ceil(data / size),
+    callers,
+    coldSeconds: seconds,
+    warmUpSeconds: scenario.compileSeconds ?? seconds,
+    seconds,
+  }));
   const label = `${sizeLabel(size)} ×${callers}`;
+  const what = `get beyond the cache, ${label}`;
+  // The goals name their peers, so those must run every round.
+  const everyRound = { ...scenario, reach: 0 };
+  const [[, rates]] = await compareRates(run, everyRound, { label: what, module: MODULE, entrants, phases: ['warm'] });
   run
     .table({
-      title: `Gets with ${sizeLabel(dataBytes)} of data and ${sizeLabel(cache)} of cache`,
+      title: `Gets with ${sizeLabel(data)} of data and ${sizeLabel(cache)} of cache`,
       unit: 'gets/s',
       rowHeading: 'value, callers',
-      note: "The host's page cache holds every contender's files. lmdb and sqlite block the caller while they read.",
+      note: "The host's page cache holds every contender's files. lmdb and sqlite map theirs, and block the caller while they read.",
     })
-    .row(label, figures);
+    .row(label, rates);
   for (const [peer, atLeast] of Object.entries({ leveldb: 1, files: 3 })) {
-    if (!figures[peer]) continue;
-    const value = figures.bladefs.median / figures[peer].median;
-    run.target({ name: `get beyond the cache, ${label}, of ${peer}`, value, unit: '×', atLeast });
+    if (!rates[peer]) continue;
+    const value = rates.bladefs.median / rates[peer].median;
+    run.target({ name: `${what}, of ${peer}`, row: `${what}, of leveldb; of files`, value, unit: '×', atLeast });
   }
 }

@@ -1,6 +1,8 @@
 /** The key-file benchmark: buckets beside plain files, LMDB, LevelDB and SQLite. */
 
+import { VARIANTS } from '../harness/result.js';
 import { defineBenchmark } from '../harness/run.js';
+import { PEERS } from '../stores/peers.js';
 import { measureSpace, measureStart } from './footprint.js';
 import { measureCachedGets, measureUncachedGets } from './gets.js';
 import { measurePuts } from './puts.js';
@@ -11,12 +13,14 @@ export default defineBenchmark({
   title: 'Buckets beside four key-file stores',
   summary: 'Synced puts, gets, streams and space, with the same durability, cache budget and incompressible values.',
   scenario,
+  contenders: ['peers', ...Object.keys(PEERS), ...VARIANTS, 'log', 'getSync'],
   async run(settings, run) {
     await measurePuts(settings, run);
-    await measureCachedGets(settings, run);
-    await run.cell('uncached', () => measureUncachedGets(settings, run));
-    await run.cell('stream', () => measureStreams(settings, run));
+    await measureCachedGets(settings, run, 'get');
+    await measureCachedGets(settings, run, 'getInto');
+    await run.phases('uncached', ['warm'], () => measureUncachedGets(settings, run));
+    await run.phases('stream', ['warm'], () => measureStreams(settings, run));
     await measureSpace(settings, run);
-    await run.cell('start', () => measureStart(settings, run));
+    await run.phases('start', ['cold'], () => measureStart(settings, run));
   },
 });

@@ -1,71 +1,47 @@
-/** Synced puts of new keys, beside the peers and, for large values, the raw device. */
+/** Synced puts of new keys, beside the peers and a ceiling: the bare log or, for large values, the raw device. */
 
-import { KIB, MIB } from '#dist/base/units.js';
-import type { Figure } from '../harness/figures.js';
-import { mapValues, type Run, type Trial } from '../harness/run.js';
+import { KIB } from '#dist/base/units.js';
+import { judge, RATIO_UNITS } from '../harness/goals.js';
+import { PHASES, type Phase } from '../harness/result.js';
+import type { Run } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
-import { drive, keyAt, secondsOf, valueAt } from '../harness/workload.js';
-import { RawFile } from './raw-device.js';
-import { bestPeer, contendersOf, type Scenario, verifyAll } from './scenario.js';
+import type { Contender } from './contenders.js';
+import { BARE_LOG, bestPeer, compareRates, entrantsOf } from './contest.js';
+import type { PutTask } from './put-subject.js';
+import type { Scenario } from './scenario.js';
 
-interface Cell {
-  sizeBytes: number;
-  callers: number;
+const RAW_DEVICE = 'raw device';
+
+/** Larger values are bulk work: the disk sets their pace, so they have no cold figure and no variants. */
+const isBulk = (sizeBytes: number) => sizeBytes > 64 * KIB;
+
+function goalsOf(sizeBytes: number, callers: number): Partial<Record<Phase, number>> {
+  if (isBulk(sizeBytes)) return {};
+  if (callers === 1) return { cold: 1, warm: 1.2 };
+  if (callers !== 64) return {};
+  if (sizeBytes > 4 * KIB) return { cold: 1, warm: 1.5 };
+  return { cold: 1.5, warm: sizeBytes > 256 ? 2.5 : 3 };
 }
 
-function goalOf({ sizeBytes, callers }: Cell): number | undefined {
-  if (sizeBytes > 64 * KIB) return undefined;
-  if (callers === 1) return 1.2;
-  if (callers === 64) return sizeBytes <= 4 * KIB ? 2 : 1.1;
-  return undefined;
-}
-
-/** The stores stay open and grow from round to round. At the end each is reopened, and every value compared. */
-function compareStores(label: string, cell: Cell, scenario: Scenario, run: Run): Promise<Record<string, Figure>> {
-  const { sizeBytes, callers } = cell;
-  const { put } = scenario;
-  const options = { cacheBytes: scenario.cache, loneCaller: callers === 1 };
-  const openers = mapValues(contendersOf(scenario, run), (open) => (directory: string) => open(directory, options));
-  return run.keepingOpen(openers, async (stores, directories) => {
-    const keys = mapValues(stores, () => 0);
-    const putFor = (name: string, seconds: number) =>
-      drive({ callers, seconds }, () => stores[name].put(keyAt(keys[name]), valueAt(keys[name]++, sizeBytes)));
-    const trials: Record<string, Trial<number>> = mapValues(stores, (store, name) => async (_, round) => {
-      if (round === 0) {
-        await putFor(name, name === 'bladefs' ? scenario.compileSeconds : put.warmUpSeconds);
-        await store.settle?.();
-      }
-      let puts = 0;
-      const seconds = await secondsOf(async () => {
-        puts = await putFor(name, put.seconds);
-        await store.settle?.();
-      });
-      return puts / seconds;
-    });
-    if (sizeBytes >= MIB) trials['raw device'] = rawTrial(cell, scenario);
-    const figures = await run.compare(`put ${label}`, trials);
-    for (const name of Object.keys(stores)) {
-      await stores[name].close();
-      stores[name] = await openers[name](directories[name]);
-      verifyAll(name, stores[name], keys[name], sizeBytes);
-    }
-    return figures;
+function putEntrants(scenario: Scenario, run: Run, sizeBytes: number, callers: number) {
+  const { cache, partitions, put } = scenario;
+  const bulk = isBulk(sizeBytes);
+  const warmUpSeconds = scenario.compileSeconds ?? put.warmUpSeconds;
+  const taskOf = (who?: Pick<Contender, 'kind' | 'variant'>): PutTask => ({
+    contender: who && { ...who, partitions, cacheBytes: cache, valueBytes: sizeBytes, loneCaller: callers === 1 },
+    sizeBytes,
+    callers,
+    coldSeconds: bulk ? warmUpSeconds / 2 : scenario.coldSeconds,
+    // Plain files have no cache or index to outgrow, and would take a minute to fill.
+    fillKeys: who?.kind === 'files' ? 0 : Math.ceil(cache / sizeBytes),
+    warmUpSeconds: bulk ? warmUpSeconds / 2 : warmUpSeconds,
+    seconds: put.seconds,
+    checkedKeys: put.checkedKeys,
   });
-}
-
-/** One sync for as many values as there are callers, which is the most that any store could gather. */
-function rawTrial({ sizeBytes, callers }: Cell, { put }: Scenario): Trial<number> {
-  return async (directory) => {
-    const file = new RawFile(directory);
-    const values = Array.from({ length: callers }, (_, index) => valueAt(index, sizeBytes));
-    const appendFor = (seconds: number) => drive({ callers: 1, seconds }, () => file.append(values));
-    let groups = 0;
-    const seconds = await secondsOf(async () => {
-      groups = await appendFor(put.seconds);
-    });
-    file.close();
-    return (groups * callers) / seconds;
-  };
+  const entrants = entrantsOf(run, { variants: !bulk }, taskOf);
+  if (bulk) entrants[RAW_DEVICE] = { task: taskOf() };
+  else if (run.includes('log')) entrants[BARE_LOG] = { task: taskOf({ kind: 'log' }) };
+  return entrants;
 }
 
 export async function measurePuts(scenario: Scenario, run: Run): Promise<void> {
@@ -73,23 +49,25 @@ export async function measurePuts(scenario: Scenario, run: Run): Promise<void> {
     title: 'Synced puts',
     unit: 'puts/s',
     rowHeading: 'value, callers',
-    columnUnits: { 'of best peer': '×' },
+    columnUnits: RATIO_UNITS,
+    note: 'The ratio is to the best peer. The bare log has no index, and is no peer. A figure without ± is of one round.',
   });
   for (const callers of scenario.put.callers) {
     for (const sizeBytes of scenario.put.sizes) {
-      await run.cell(`put/${sizeLabel(sizeBytes)}/x${callers}`, async () => {
-        const cell = { sizeBytes, callers };
-        const label = `${sizeLabel(sizeBytes)} ×${callers}`;
-        const figures = await compareStores(label, cell, scenario, run);
-
-        const ours = figures.bladefs.median;
-        const best = bestPeer(figures);
-        const raw = figures['raw device']?.median;
-        const atLeast = goalOf(cell);
-        const name = `synced put, ${label}`;
-        table.row(label, { ...figures, ...(best && { 'of best peer': ours / best }) });
-        if (best && atLeast) run.target({ name: `${name}, of the best peer`, value: ours / best, unit: '×', atLeast });
-        if (raw) run.target({ name: `${name}, of the raw device`, value: (100 * ours) / raw, unit: '%', atLeast: 80 });
+      const label = `${sizeLabel(sizeBytes)} ×${callers}`;
+      const what = `synced put, ${label}`;
+      const all: readonly Phase[] = isBulk(sizeBytes) ? ['warm'] : PHASES;
+      await run.phases(`put/${sizeLabel(sizeBytes)}/x${callers}`, all, async (phases) => {
+        const module = new URL('put-subject.js', import.meta.url);
+        const entrants = putEntrants(scenario, run, sizeBytes, callers);
+        for (const [phase, rates] of await compareRates(run, scenario, { label: what, module, entrants, phases })) {
+          const atLeast = goalsOf(sizeBytes, callers)[phase];
+          const ratios = judge(run, { what, phase, rates, rival: bestPeer(rates), atLeast });
+          table.row(`${label}, ${phase}`, { ...rates, ...ratios });
+          if (!rates[RAW_DEVICE]) continue;
+          const value = rates.bladefs.median / rates[RAW_DEVICE].median;
+          run.target({ name: `${what}, of the raw device`, value, unit: '×', atLeast: 0.8 });
+        }
       });
     }
   }

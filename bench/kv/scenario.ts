@@ -1,26 +1,29 @@
-/** The settings of the key-file benchmark, and the contenders that its parts share. */
+/** The settings of the key-file benchmark. */
 
 import { z } from 'zod';
-import { bestOf, type Figure } from '../harness/figures.js';
-import { type Run, verify } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
-import { drive, keyAt, valueAt } from '../harness/workload.js';
-import { openKeyStore } from '../stores/bladefs.js';
-import type { KeyStore, OpenKeyStore } from '../stores/key-store.js';
-import { PEERS } from '../stores/peers.js';
 
 export const scenario = z.strictObject({
   partitions: count,
   cache: size,
-  /** How long bladefs is warmed up before the first round of a cell. The peers are compiled ahead of time. */
-  compileSeconds: positive,
+  /** How long a new store is timed from its first call. */
+  coldSeconds: positive,
+  /** A peer that is below this share of the best peer's rate sits out the remaining rounds. With 0 none does. */
+  reach: z.number().min(0).max(1),
+  /** The cold rounds of the variants, and all rounds of the bare log. */
+  sideRounds: count,
+  /** Where it is set, it replaces the `warmUpSeconds` of puts and gets, for every contender. */
+  compileSeconds: positive.optional(),
   put: z.strictObject({
     sizes: z.array(size),
     callers: z.array(count),
     warmUpSeconds: positive,
     seconds: positive,
+    /** The most values that are compared once a store has been reopened. */
+    checkedKeys: count,
   }),
-  get: z.strictObject({ sizes: z.array(size), keys: count, seconds: positive }),
+  get: z.strictObject({ sizes: z.array(size), keys: count, warmUpSeconds: positive, seconds: positive }),
+  getInto: z.strictObject({ sizes: z.array(size) }),
   uncached: z.strictObject({ size, cache: size, data: size, callers: count, seconds: positive }),
   stream: z.strictObject({ size, chunk: size, warmUpRuns: count }),
   space: z.strictObject({ sizes: z.array(size), data: size, mostFiles: count }),
@@ -28,26 +31,3 @@ export const scenario = z.strictObject({
 });
 
 export type Scenario = z.infer<typeof scenario>;
-
-export function contendersOf({ partitions }: Scenario, run: Run): Record<string, OpenKeyStore> {
-  return {
-    bladefs: (directory, options) => openKeyStore(directory, { ...options, partitions }),
-    ...Object.fromEntries(Object.entries(PEERS).filter(([name]) => run.includes(name))),
-  };
-}
-
-/** The median of the fastest peer, unless all were left out. */
-export function bestPeer(figures: Record<string, Figure>): number | undefined {
-  const peers = Object.entries(figures).filter(([name]) => name in PEERS);
-  return peers.length > 0 ? bestOf(Object.fromEntries(peers)).figure.median : undefined;
-}
-
-export async function fill(store: KeyStore, keys: number, sizeBytes: number): Promise<void> {
-  await drive({ callers: 64, count: keys }, (index) => store.put(keyAt(index), valueAt(index, sizeBytes)));
-}
-
-export function verifyAll(name: string, store: KeyStore, keys: number, sizeBytes: number): void {
-  for (let index = 0; index < keys; index++) {
-    verify(store.getSync(keyAt(index))?.equals(valueAt(index, sizeBytes)), `${name} lost the value of ${keyAt(index)}`);
-  }
-}

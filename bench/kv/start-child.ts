@@ -2,6 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { childTask } from '../harness/child.js';
+import { loadBladefs } from '../stores/build.js';
 
 export interface StartTask {
   directory: string;
@@ -12,6 +13,8 @@ export interface StartReport {
   importMs: number;
   openMs: number;
   idlePercent: number;
+  /** While it is open. */
+  allocatedBytes: number;
 }
 
 /** Lets the compiler's background threads finish with the code of the start-up. */
@@ -27,10 +30,12 @@ async function idlePercentOver(seconds: number): Promise<number> {
 
 const { directory, idleSeconds } = childTask<StartTask>();
 const startMs = performance.now();
-const { open } = await import('bladefs');
+const { open } = await loadBladefs();
 const importedMs = performance.now();
 const store = await open(directory);
 const openMs = performance.now() - importedMs;
 const idlePercent = idleSeconds > 0 ? await idlePercentOver(idleSeconds) : 0;
+// Only now, since it shares modules with bladefs, whose import would otherwise find them loaded.
+const allocatedBytes = (await import('../harness/host.js')).allocatedBytes(directory);
 await store.close();
-process.send!({ importMs: importedMs - startMs, openMs, idlePercent } satisfies StartReport);
+process.send!({ importMs: importedMs - startMs, openMs, idlePercent, allocatedBytes } satisfies StartReport);

@@ -5,11 +5,13 @@ import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { crc32 } from 'node:zlib';
 import { MIB } from '#dist/base/units.js';
+import { judge, RATIO_UNITS } from '../harness/goals.js';
 import { evictFromHostCache } from '../harness/host.js';
-import { mapValues, type Run, verify } from '../harness/run.js';
+import { mapValues, type Run, type Trial } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
-import { secondsOf, valueAt } from '../harness/workload.js';
+import { secondsOf, valueAt, verify } from '../harness/workload.js';
 import { openKeyStore } from '../stores/bladefs.js';
+import { withVariants } from '../stores/entrants.js';
 import { RawFile } from './raw-device.js';
 import type { Scenario } from './scenario.js';
 
@@ -39,52 +41,61 @@ export async function measureStreams({ stream, cache, partitions }: Scenario, ru
     return rate;
   }
 
-  const label = `stream ${sizeLabel(stream.size)}`;
-  const bladefs = (directory: string) => openKeyStore(directory, { cacheBytes: cache, partitions });
-  const figures = await run.keepingOpen({ bladefs }, async ({ bladefs: { bucket, settle } }, directories) => {
-    async function throughStore() {
-      async function* source() {
-        yield* chunks;
-      }
-      const write = await rateOf(async () => {
-        await bucket.put('value', source());
-        await settle!();
-      });
-      const read = await readRate(directories.bladefs, () => bucket.createReadStream('value'));
-      // This gives the space back to the host, so every round writes new blocks, as the raw device does.
-      await bucket.delete('value');
-      await settle!();
-      return { write, read };
+  async function throughStore({ bucket, settle }: Awaited<ReturnType<typeof openKeyStore>>, directory: string) {
+    async function* source() {
+      yield* chunks;
     }
-    for (let done = 0; done < stream.warmUpRuns; done++) await throughStore();
-    return run.compareMany(label, {
-      bladefs: throughStore,
-      async 'raw device'(directory) {
-        const file = new RawFile(directory);
-        const write = await rateOf(() => file.append(chunks));
-        const read = await readRate(directory, () => file.chunks(stream.chunk));
-        file.close();
-        return { write, read };
-      },
-      async 'node:fs stream'(directory) {
-        const path = join(directory, 'file');
-        const write = await rateOf(() => pipeline(chunks, createWriteStream(path, { flush: true })));
-        return {
-          write,
-          read: await readRate(directory, () => createReadStream(path, { highWaterMark: stream.chunk })),
-        };
-      },
+    const write = await rateOf(async () => {
+      await bucket.put('value', source());
+      await settle!();
     });
+    const read = await readRate(directory, () => bucket.createReadStream('value'));
+    // This gives the space back to the host, so every round writes new blocks, as the raw device does.
+    await bucket.delete('value');
+    await settle!();
+    return { write, read };
+  }
+
+  async function throughRawFile(directory: string) {
+    const file = new RawFile(directory);
+    const write = await rateOf(() => file.append(chunks));
+    const read = await readRate(directory, () => file.chunks(stream.chunk));
+    file.close();
+    return { write, read };
+  }
+
+  async function throughHostStream(directory: string) {
+    const path = join(directory, 'file');
+    const write = await rateOf(() => pipeline(chunks, createWriteStream(path, { flush: true })));
+    return { write, read: await readRate(directory, () => createReadStream(path, { highWaterMark: stream.chunk })) };
+  }
+
+  const label = `stream ${sizeLabel(stream.size)}`;
+  const openers = withVariants(
+    run,
+    (variant) => (directory: string) => openKeyStore(directory, { cacheBytes: cache, partitions, variant }),
+  );
+  const figures = await run.keepingOpen(openers, async (stores, directories) => {
+    const trials: Record<string, Trial<{ write: number; read: number }>> = {
+      ...mapValues(stores, (store, name) => () => throughStore(store, directories[name])),
+      'raw device': throughRawFile,
+      ...(run.includes('files', 'peers') && { 'node:fs stream': throughHostStream }),
+    };
+    await run.compareMany(`${label}, warm-up`, trials, stream.warmUpRuns);
+    return run.compareMany(label, trials);
   });
 
-  const table = run.table({ title: `A stream of ${sizeLabel(stream.size)}`, unit: 'MiB/s', rowHeading: 'direction' });
+  const table = run.table({
+    title: `A stream of ${sizeLabel(stream.size)}`,
+    unit: 'MiB/s',
+    rowHeading: 'direction',
+    columnUnits: RATIO_UNITS,
+    note: "The ratio is to the raw device. The host's page cache is dropped before each read.",
+  });
   for (const direction of ['write', 'read'] as const) {
-    const [ours, raw] = [figures.bladefs[direction], figures['raw device'][direction]];
-    table.row(
-      direction,
-      mapValues(figures, (figure) => figure[direction]),
-    );
-    const value = (100 * ours.median) / raw.median;
-    run.target({ name: `stream ${direction}, of the raw device`, value, unit: '%', atLeast: 80 });
+    const rates = mapValues(figures, (figure) => figure[direction]);
+    const rival = { name: 'the raw device', rate: rates['raw device'].median };
+    const ratios = judge(run, { what: `stream ${direction}`, phase: 'warm', rates, rival, atLeast: 0.8 });
+    table.row(direction, { ...rates, ...ratios });
   }
 }

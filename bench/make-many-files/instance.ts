@@ -1,7 +1,6 @@
 /** One instance of make-many-files: a tree three levels deep and three wide, with files in its leaves. */
 
-import { verify } from '../harness/run.js';
-import { drive, valueAt } from '../harness/workload.js';
+import { drive, valueAt, verify } from '../harness/workload.js';
 import type { Place } from '../stores/mount.js';
 
 export const LEAVES = 27;

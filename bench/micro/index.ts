@@ -2,8 +2,9 @@
 
 import { Bench } from 'tinybench';
 import { z } from 'zod';
-import { defineBenchmark, mapValues, verify } from '../harness/run.js';
+import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
+import { verify } from '../harness/workload.js';
 import { PARTS } from './parts.js';
 
 /** Operations in one sample: a single one is quicker than reading the clock. */
@@ -29,6 +30,7 @@ export default defineBenchmark({
   title: "The engine's parts",
   summary: 'The ring, the tree, the allocator and the cache, each alone on one thread with no device.',
   scenario: z.strictObject({ seconds: positive, treeKeys: count, cache: size }),
+  usesInternals: true,
   async run({ seconds, ...sizes }, run) {
     const table = run.table({ title: 'Time for an operation', unit: 'ns', rowHeading: 'operation' });
     for (const [part, setUp] of Object.entries(PARTS)) {

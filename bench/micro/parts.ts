@@ -8,8 +8,7 @@ import { BlockCache } from '#dist/cache/cache.js';
 import { Key } from '#dist/format/key.js';
 import { RingReader, RingWriter, ringBytes } from '#dist/runtime/ipc/ring.js';
 import { Tree } from '#dist/tree/tree.js';
-import { verify } from '../harness/run.js';
-import { seededRandom, valueAt } from '../harness/workload.js';
+import { seededRandom, valueAt, verify } from '../harness/workload.js';
 
 export interface Sizes {
   treeKeys: number;

@@ -1,12 +1,13 @@
 /** The placement experiment: a generated tree fills three tiers, with and without QoS; then the wishes change. */
-import { open, type Qos, type QosReport, type Store } from 'bladefs';
+import type { Qos, QosReport, Store } from 'bladefs';
 import { z } from 'zod';
 import { checkQos } from '#dist/api/options/options.js';
 import { BLOCK_BYTES } from '#dist/base/limits.js';
 import { MIB } from '#dist/base/units.js';
-import { defineBenchmark, mapValues, type Run, verify } from '../harness/run.js';
+import { defineBenchmark, mapValues, type Run } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
-import { drive, secondsOf, valueAt } from '../harness/workload.js';
+import { drive, secondsOf, valueAt, verify } from '../harness/workload.js';
+import { open } from '../stores/build.js';
 import { bestMatched } from './best.js';
 import { blocksOf, generateTree, type Tree, type TreeDirectory } from './tree.js';
 

@@ -1,8 +1,7 @@
 /** Fills or probes a large store in a process of its own, and is still writing when it is killed. */
 
 import { childTask } from '../harness/child.js';
-import { verify } from '../harness/run.js';
-import { drive, secondsOf, seededRandom, valueAt } from '../harness/workload.js';
+import { drive, secondsOf, seededRandom, valueAt, verify } from '../harness/workload.js';
 import { openStore } from '../stores/bladefs.js';
 
 export interface ScaleTask {

@@ -4,8 +4,8 @@ import { createHash } from 'node:crypto';
 import hostFs from 'node:fs';
 import { join } from 'node:path';
 import { MIB } from '#dist/base/units.js';
-import { type Run, verify } from '../harness/run.js';
-import { seededBytes, seededRandom } from '../harness/workload.js';
+import type { Run } from '../harness/run.js';
+import { seededBytes, seededRandom, verify } from '../harness/workload.js';
 import type { FileSystem } from '../stores/mount.js';
 import { Database } from './database.js';
 

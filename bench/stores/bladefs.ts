@@ -1,6 +1,8 @@
 /** Opens bladefs the way benchmarks do: under one total cache budget. */
 
-import { type Bucket, type OpenOptions, open, type Store } from 'bladefs';
+import type { Bucket, OpenOptions, Store, View } from 'bladefs';
+import type { Variant } from '../harness/result.js';
+import { open } from './build.js';
 import type { KeyStore, KeyStoreOptions } from './key-store.js';
 
 type PartitionOptions = Exclude<OpenOptions['partitions'], number | undefined>[number];
@@ -12,6 +14,7 @@ export interface Layout {
   journal?: PartitionOptions['journal'];
   /** Gives each partition a modelled disk of its own. */
   model?: PartitionOptions['model'];
+  variant?: Variant;
 }
 
 /** The default, stated so that a figure for space can leave it out. */
@@ -31,17 +34,30 @@ export function openStore(directory: string, { partitions, cacheBytes, journal, 
   });
 }
 
+/** What a workload calls: the store itself, or for the variant `view` a view with a class. */
+export async function clientOf(store: Store, variant?: Variant): Promise<View> {
+  return variant === 'view' ? store.view({ io: { class: 'realtime' } }) : store;
+}
+
+/** For the variant `watcher`, listens to all that happens under `path` until the store closes. */
+export function watchIfAsked(store: Store, path: string, variant?: Variant): void {
+  if (variant === 'watcher') store.fs.watch(path, { recursive: true }, () => {});
+}
+
 export async function openKeyStore(
   directory: string,
-  { cacheBytes, partitions }: KeyStoreOptions & { partitions: number },
+  { cacheBytes, partitions, variant }: Pick<KeyStoreOptions, 'cacheBytes'> & Pick<Layout, 'partitions' | 'variant'>,
 ): Promise<KeyStore & { bucket: Bucket }> {
   const store = await openStore(directory, { partitions, cacheBytes });
-  const bucket = await store.bucket('bench', partitions > 1 ? { spread: true } : {});
+  const client = await clientOf(store, variant);
+  const bucket = await client.bucket('bench', partitions > 1 ? { spread: true } : {});
+  watchIfAsked(store, '/bench', variant);
   return {
     bucket,
     put: (key, value) => bucket.put(key, value),
     get: (key) => bucket.get(key),
     getSync: (key) => bucket.getSync(key),
+    getInto: (bucket as Pick<KeyStore, 'getInto'>).getInto?.bind(bucket),
     settle: () => store.checkpoint(),
     close: () => store.close(),
   };

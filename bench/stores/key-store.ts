@@ -3,10 +3,14 @@
 export interface KeyStore {
   /** On disk when it resolves. */
   put(key: string, value: Buffer): Promise<unknown>;
+  /** A put that shares its sync with others, where `put` was set up for a lone caller. It is for filling. */
+  putInGroup?(key: string, value: Buffer): Promise<unknown>;
   /** A copy that the caller owns. Only a store with an asynchronous read has it. */
   get?(key: string): Promise<Buffer | undefined>;
   /** The same, on the caller's thread. */
   getSync(key: string): Buffer | undefined;
+  /** Reads into the caller's buffer. Only bladefs has it, and not in its first release. */
+  getInto?(key: string, buffer: Buffer): Promise<{ bytesRead: number } | undefined>;
   /** Finishes the store's deferred work, such as a checkpoint. It is timed. */
   settle?(): unknown;
   close(): Promise<void>;
@@ -16,6 +20,8 @@ export interface KeyStoreOptions {
   cacheBytes: number;
   /** Says that puts never overlap and nothing else needs the thread, so a store may commit on it where that is faster. */
   loneCaller?: boolean;
+  /** The size of the values to come, so that a store may choose its pages to suit. */
+  valueBytes: number;
 }
 
 /** `directory` exists, and is the store's alone. */

@@ -5,7 +5,7 @@ import { open, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { groupCommit, type Put } from './group-commit.js';
 import { loadPeer } from './install.js';
-import type { OpenKeyStore } from './key-store.js';
+import type { KeyStoreOptions, OpenKeyStore } from './key-store.js';
 
 /** One file a key. Callers whose renames are done share one sync of the directory. */
 const files: OpenKeyStore = async (directory) => {
@@ -44,10 +44,11 @@ interface Lmdb {
 /** It batches by itself, and maps its file, so it has no cache to budget. */
 const lmdb: OpenKeyStore = async (directory, { loneCaller }) => {
   // With overlappingSync a put would resolve before its sync.
-  const options = { path: join(directory, 'data.mdb'), encoding: 'binary', overlappingSync: false };
+  const options = { path: join(directory, 'data.mdb'), encoding: 'binary', overlappingSync: false, noMemInit: true };
   const db = loadPeer<{ open(options: object): Lmdb }>('lmdb').open(options);
   return {
     put: loneCaller ? async (key, value) => db.putSync(key, value) : (key, value) => db.put(key, value),
+    putInGroup: (key, value) => db.put(key, value),
     getSync: (key) => db.getBinary(key),
     close: () => db.close(),
   };
@@ -81,6 +82,7 @@ const leveldb: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
     );
   return {
     put: loneCaller ? (key, value) => db.put(key, value, synced) : groupCommit(commit),
+    putInGroup: groupCommit(commit),
     get: (key) => db.get(key),
     getSync: (key) => db.getSync(key),
     // No key is in the range, so this only writes the write buffer out.
@@ -102,11 +104,23 @@ interface Sqlite {
   close(): void;
 }
 
-const sqlite: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
+/**
+ * The fastest of the settings tried. Groups gain from a log as long as bladefs's journal, and from large pages once a
+ * value outgrows a small one. A lone caller gains from small pages, and from a short log that is soon overwritten.
+ */
+function sqliteLayout({ loneCaller, valueBytes }: KeyStoreOptions): string {
+  const pageBytes = valueBytes >= (loneCaller ? 2 ** 20 : 4096) ? 65536 : 4096;
+  const logBytes = (loneCaller ? 4 : 16) * 2 ** 20;
+  return `PRAGMA page_size = ${pageBytes}; PRAGMA wal_autocheckpoint = ${logBytes / pageBytes};`;
+}
+
+const sqlite: OpenKeyStore = async (directory, options) => {
+  const { cacheBytes, loneCaller } = options;
   const db = new (loadPeer<new (path: string) => Sqlite>('better-sqlite3'))(join(directory, 'data.db'));
   // Exclusive locking spares a file lock for each statement; bladefs holds its store alone too.
-  db.exec(`PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-    PRAGMA cache_size = -${Math.ceil(cacheBytes / 1024)};
+  db.exec(`${sqliteLayout(options)}
+    PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+    PRAGMA cache_size = -${Math.ceil(cacheBytes / 1024)}; PRAGMA mmap_size = ${2 ** 31};
     CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB)`);
   const insert = db.prepare('INSERT OR REPLACE INTO entries VALUES (?, ?)');
   const select = db.prepare('SELECT value FROM entries WHERE key = ?').pluck();
@@ -115,6 +129,7 @@ const sqlite: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
   });
   return {
     put: loneCaller ? async (key, value) => insert.run(key, value) : groupCommit(commit),
+    putInGroup: groupCommit(commit),
     getSync: (key) => select.get(key),
     settle: () => db.exec('PRAGMA wal_checkpoint'),
     close: async () => void db.close(),

@@ -1,7 +1,8 @@
 /** The worker's side of `Threads`. */
 
 import hostFs from 'node:fs';
-import { connect, type Store } from 'bladefs';
+import type { Store } from 'bladefs';
+import { connect } from './build.js';
 import type { Place } from './mount.js';
 
 export interface Attachment {

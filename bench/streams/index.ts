@@ -1,7 +1,7 @@
 /** The bandwidth reservation experiments, on the modelled hard disk and, scaled, on the real one. */
 import { BLOCK_BYTES } from '#dist/base/limits.js';
-import { defineBenchmark, type Run, verify } from '../harness/run.js';
-import { seededRandom } from '../harness/workload.js';
+import { defineBenchmark, type Run } from '../harness/run.js';
+import { seededRandom, verify } from '../harness/workload.js';
 import { loneOnModel, loneOnRealDisk } from './lone.js';
 import { BEST_EFFORT, MIB, reserving, type Scenario, scenario } from './scenario.js';
 import { type Mix, modelTestbed, realTestbed, runOnModel, type Testbed } from './testbeds.js';
@@ -132,6 +132,7 @@ export default defineBenchmark({
   title: 'Reserved streams',
   summary: 'reservations, deadlines and fair sharing, on a modelled hard disk and on the real one',
   scenario,
+  usesInternals: true,
   async run(scenario, run) {
     if (run.wants('model/capacity')) await elevatorAgainstFifo(scenario, run);
     if (run.wants('model/reservations')) await reservations(scenario, modelTestbed(scenario), run);

@@ -6,8 +6,7 @@ import { codeOf } from '#dist/base/errors.js';
 import type { IoClass } from '#dist/base/settings.js';
 import { DISK_MODELS, type DiskModel } from '#dist/device/model.js';
 import { profileStore, withProfile } from '#dist/tools/profile/profile.js';
-import { verify } from '../harness/run.js';
-import { seededBytes, seededRandom } from '../harness/workload.js';
+import { seededBytes, seededRandom, verify } from '../harness/workload.js';
 import { MIB, type Scenario } from './scenario.js';
 import { type ReaderSpec, VirtualDisk, type VirtualDiskOptions } from './virtual-disk.js';
 

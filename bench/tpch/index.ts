@@ -3,8 +3,9 @@
 import { z } from 'zod';
 import { formatSize } from '#dist/base/units.js';
 import { mean } from '../harness/figures.js';
-import { defineBenchmark, mapValues, type Trial, verify } from '../harness/run.js';
+import { defineBenchmark, mapValues, type Trial } from '../harness/run.js';
 import { count, size } from '../harness/scenario.js';
+import { verify } from '../harness/workload.js';
 import { Database } from '../sql/database.js';
 import { Answers, buildImage, installImage } from '../sql/dataset.js';
 import { mountHost, mountStore, type OpenMount } from '../stores/mount.js';

@@ -1,8 +1,7 @@
 /** Runs the shop on a file system: at a given load, or flat out. */
 
 import { mean, percentile } from '../harness/figures.js';
-import { verify } from '../harness/run.js';
-import { secondsOf } from '../harness/workload.js';
+import { secondsOf, verify } from '../harness/workload.js';
 import { Database } from '../sql/database.js';
 import { Answers, installImage } from '../sql/dataset.js';
 import type { Mount, OpenMount, Place } from '../stores/mount.js';
