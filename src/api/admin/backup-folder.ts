@@ -10,8 +10,9 @@ import { asBuffer } from '../../base/bytes.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
+import { UNFINISHED_BACKUP } from '../../format/manifest.js';
 import { decodeSuperblock, encodeSuperblock, SUPERBLOCKS } from '../../format/superblock.js';
-import { encodeManifest, manifestPath, UNFINISHED_BACKUP } from './manifest.js';
+import { manifestPath, manifestText } from './manifest.js';
 
 /** One long flush at the end would hold up the store's own syncs, if the copy is on its disk. */
 const SYNC_BYTES = 16 * 1024 * 1024;
@@ -112,7 +113,7 @@ export class BackupFolder {
       const partitions = config.partitions.map((partition) => copyOf(dir, partition));
       const temporary = `${manifestPath(dir)}.tmp`;
       const manifest = await this.#create(temporary, 0o666);
-      await manifest.writeFile(encodeManifest(dir, { ...config, storeId: this.#storeId, partitions }));
+      await manifest.writeFile(manifestText(dir, { ...config, storeId: this.#storeId, partitions }));
       for (const file of this.#files.values()) {
         await file.sync();
         await file.close();
