@@ -15,8 +15,9 @@ const ROWS = [
   ['lookup'],
   ['tree'],
   ['cache', 'allocator', 'journal', 'scheduler'],
+  ['device'],
   ['format'],
-  ['device', 'qos', 'protocol'],
+  ['qos', 'protocol'],
   ['base'],
 ];
 

@@ -1,9 +1,5 @@
 /** What a partition needs of its disk. Every call is synchronous; this interface is the seam for faults and models. */
 
-/** The blocks before this one hold superblocks. This one and the next belong to the device layer. */
-export const LABEL_BLOCK = 6;
-export const FIRST_FREE_BLOCK = 8;
-
 export interface CopyStatus {
   path: string;
   state: 'in-sync' | 'rebuilding' | 'stale' | 'missing' | 'failed';

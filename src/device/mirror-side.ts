@@ -2,8 +2,10 @@
 import { roundUp } from '../base/bytes.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
-import { type Copy, type CopyStatus, FIRST_FREE_BLOCK, LABEL_BLOCK } from './device.js';
-import { belongsTo, type Label, LabelSlots, type Owner } from './mirror-label.js';
+import { LABEL_BLOCK, type Label, type Owner } from '../format/mirror-label.js';
+import { RING_BLOCK } from '../format/superblock.js';
+import type { Copy, CopyStatus } from './device.js';
+import { belongsTo, LabelSlots } from './mirror-label.js';
 
 /** Where a copy is kept. */
 export interface Site {
@@ -91,7 +93,7 @@ export class Side {
     }
     // Equal bytes are written all the same: after a failed sync the host's cache shows what never reached the disk.
     if (!isReadable || !isZero(theirs) || !isZero(ours)) this.copy!.write(theirs, at);
-    this.rebuiltBytes = stop === LABEL_BLOCK * BLOCK_BYTES ? FIRST_FREE_BLOCK * BLOCK_BYTES : stop;
+    this.rebuiltBytes = stop === LABEL_BLOCK * BLOCK_BYTES ? RING_BLOCK * BLOCK_BYTES : stop;
     return false;
   }
 

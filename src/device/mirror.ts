@@ -10,16 +10,9 @@
 import { asBuffer } from '../base/bytes.js';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../base/limits.js';
-import { type Device, LABEL_BLOCK, type MirrorStatus, type Redundancy } from './device.js';
-import {
-  currentCopies,
-  GENERATION_SLACK,
-  type Label,
-  LabelSlots,
-  lastSharedGeneration,
-  type Owner,
-  Role,
-} from './mirror-label.js';
+import { LABEL_BLOCK, type Label, type Owner, Role } from '../format/mirror-label.js';
+import type { Device, MirrorStatus, Redundancy } from './device.js';
+import { currentCopies, GENERATION_SLACK, LabelSlots, lastSharedGeneration } from './mirror-label.js';
 import { Side, type Site, tryRead } from './mirror-side.js';
 
 export interface MirrorOptions {

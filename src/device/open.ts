@@ -1,9 +1,10 @@
 /** Makes or opens the device that a partition's settings describe: one file, or a mirror of two. */
 import { coded } from '../base/errors.js';
+import { type Owner, Role } from '../format/mirror-label.js';
 import type { Device } from './device.js';
 import { createDeviceFile, openFileDevice } from './file.js';
 import { createMirror, MirrorDevice } from './mirror.js';
-import { belongsTo, GENERATION_SLACK, LabelSlots, lastSharedGeneration, type Owner, Role } from './mirror-label.js';
+import { belongsTo, GENERATION_SLACK, LabelSlots, lastSharedGeneration } from './mirror-label.js';
 import type { Site } from './mirror-side.js';
 import { OverlayDevice } from './overlay.js';
 

@@ -8,7 +8,6 @@
 import { checksum } from '../base/checksum.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
-import type { Device } from '../device/device.js';
 
 export const FORMAT_VERSION = 1;
 export const SUPERBLOCKS = [0, 4] as const;
@@ -88,7 +87,7 @@ export function decodeSuperblock(block: Buffer, path: string): Superblock | unde
 
 /** The newer sound copy, and the block of the other if that one differs. Refuses a device that is not the expected one. */
 export function readSuperblock(
-  device: Device,
+  device: { read(target: Uint8Array, positionBytes: number, isSound: () => boolean): boolean },
   expected: DeviceIdentity,
 ): { superblock: Superblock; staleBlock?: number } {
   const { path, name } = expected;

@@ -1,5 +1,6 @@
 /** The faults, each as one round on a running store: work until it strikes, then recover and verify. */
-import { FIRST_FREE_BLOCK, LABEL_BLOCK } from '#dist/device/device.js';
+import { LABEL_BLOCK } from '#dist/format/mirror-label.js';
+import { RING_BLOCK } from '#dist/format/superblock.js';
 import { Client } from './client.js';
 import { BLOCK } from './disk.js';
 import { Violation } from './world.js';
@@ -151,11 +152,10 @@ function mirrorFault(simulation) {
   const fault = random.pick(['lost', 'misdirected', 'flipped', 'EIO', 'decay', 'removal']);
   if (fault === 'removal') victim.remove();
   else if (fault === 'decay') {
-    for (const block of victim.disk.blocks())
-      if (block >= FIRST_FREE_BLOCK && random.chance(0.1)) victim.disk.flipBit(block);
+    for (const block of victim.disk.blocks()) if (block >= RING_BLOCK && random.chance(0.1)) victim.disk.flipBit(block);
   } else {
     const matches = (call, _, site, at) =>
-      site === victim && (fault === 'EIO' ? call !== 'reserve' : call === 'write' && at >= FIRST_FREE_BLOCK * BLOCK);
+      site === victim && (fault === 'EIO' ? call !== 'reserve' : call === 'write' && at >= RING_BLOCK * BLOCK);
     simulation.arm(fault, random.below(10), matches, fault === 'misdirected' ? 0 : random.pick([0, 3, 30]));
   }
   simulation.work(OPERATIONS, { stopAfter: random.below(600) });
