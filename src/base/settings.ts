@@ -51,6 +51,13 @@ export interface PartitionConfig {
   force?: boolean;
 }
 
+/** Which optional parts of the format are in use: see `format/features.ts`. */
+export interface FeatureMasks {
+  mayIgnore: number;
+  mayOnlyRead: number;
+  mustRefuse: number;
+}
+
 export interface StoreConfig {
   /** 32 hexadecimal digits. */
   storeId: string;
@@ -65,6 +72,8 @@ export interface StoreConfig {
   tiers: Record<string, QosLevels>;
   scoring: Scoring;
   migration: 'manual' | 'idle';
+  /** Absent in format 1. */
+  features?: FeatureMasks;
 }
 
 /** How a view's requests are scheduled. */

@@ -3,6 +3,7 @@ import { dirname } from 'node:path';
 import { checksum } from '../base/checksum.js';
 import { coded, messageOf } from '../base/errors.js';
 import type { StoreConfig } from '../base/settings.js';
+import { NO_FEATURES, requireReadable } from './features.js';
 import { FORMAT_VERSION } from './superblock.js';
 
 /** Stands in for the manifest of a backup until the copy is whole. */
@@ -17,7 +18,8 @@ export interface Manifest {
 
 const checksumOf = (store: Manifest['store']): number => checksum(Buffer.from(JSON.stringify(store)));
 
-export function encodeManifest(store: Manifest['store']): string {
+export function encodeManifest(given: Manifest['store']): string {
+  const store = { ...given, features: given.features ?? NO_FEATURES };
   const manifest: Manifest = { bladefs: FORMAT_VERSION, checksum: checksumOf(store), store };
   return `${JSON.stringify(manifest, null, 2)}\n`;
 }
@@ -34,8 +36,14 @@ export function decodeManifest(text: string, path: string): Manifest {
   if (manifest.bladefs > FORMAT_VERSION) {
     throw coded('ENOTSUP', `${path} has format version ${manifest.bladefs}, which needs a newer bladefs`);
   }
-  if (manifest.bladefs !== FORMAT_VERSION || !manifest.store || manifest.checksum !== checksumOf(manifest.store)) {
+  if (
+    !Number.isInteger(manifest.bladefs) ||
+    manifest.bladefs < 1 ||
+    !manifest.store ||
+    manifest.checksum !== checksumOf(manifest.store)
+  ) {
     throw coded('ECORRUPT', `${path} is damaged or was edited; settings are changed through the options of open`);
   }
+  requireReadable(manifest.store.features, path);
   return manifest;
 }

@@ -8,13 +8,15 @@
 import { checksum } from '../base/checksum.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { requireReadable, requireUnderstood } from './features.js';
 
-export const FORMAT_VERSION = 1;
+export const FORMAT_VERSION = 2;
 export const SUPERBLOCKS = [0, 4] as const;
 /** Blocks 6 and 7 belong to the mirror. */
 export const RING_BLOCK = 8;
 const MAGIC = 'BLADEFS\0';
 
+/** Whole numbers. A new one goes at the end, and needs no other change: it is 0 in a new or an older superblock. */
 const FIELDS = [
   'partition',
   'ringBlocks',
@@ -33,9 +35,26 @@ const FIELDS = [
   'intakePosition',
   /** 1 if it was closed with this checkpoint, so that the ring holds nothing. */
   'clean',
+  // Format 1 ends here.
+  'mayIgnore',
+  'mayOnlyRead',
+  'mustRefuse',
 ] as const;
 
-export type Superblock = { storeId: string } & Record<(typeof FIELDS)[number], number>;
+const FIELDS_END = 32 + 8 * FIELDS.length;
+
+export interface Superblock extends Record<(typeof FIELDS)[number], number> {
+  /** Also that of the journal records which follow this checkpoint. */
+  format: number;
+  storeId: string;
+  /** What a newer release has put after the fields that this one knows. It is written back as it was. */
+  newerFields?: Uint8Array;
+}
+
+export function newSuperblock(given: Pick<Superblock, 'storeId'> & Partial<Superblock>): Superblock {
+  const zeros = Object.fromEntries(FIELDS.map((field) => [field, 0])) as Record<(typeof FIELDS)[number], number>;
+  return { format: FORMAT_VERSION, ...zeros, ...given };
+}
 
 export interface DeviceIdentity {
   storeId: string;
@@ -47,9 +66,10 @@ export interface DeviceIdentity {
 export function encodeSuperblock(superblock: Superblock): Buffer {
   const block = Buffer.alloc(BLOCK_BYTES);
   block.write(MAGIC, 'latin1');
-  block.writeUInt32LE(FORMAT_VERSION, 12);
+  block.writeUInt32LE(superblock.format, 12);
   block.write(superblock.storeId, 16, 16, 'hex');
   for (const [index, field] of FIELDS.entries()) block.writeDoubleLE(superblock[field], 32 + 8 * index);
+  if (superblock.newerFields !== undefined) block.set(superblock.newerFields, FIELDS_END);
   block.writeUInt32LE(checksum(block.subarray(12)), 8);
   return block;
 }
@@ -67,14 +87,18 @@ export function decodeSuperblock(block: Buffer, path: string): Superblock | unde
       `${path} has format version ${format}; this release of bladefs reads up to ${FORMAT_VERSION}`,
     );
   }
-  const superblock = { storeId: block.toString('hex', 16, 32) } as Superblock;
+  const superblock = { format, storeId: block.toString('hex', 16, 32) } as Superblock;
   for (const [index, field] of FIELDS.entries()) {
     const value = block.readDoubleLE(32 + 8 * index);
     if (!Number.isSafeInteger(value) || (value < 0 && field !== 'rootChecksum')) return undefined;
     superblock[field] = value;
   }
+  requireReadable(superblock, path);
+  const rest = block.subarray(FIELDS_END);
+  if (rest.some((byte) => byte !== 0)) superblock.newerFields = Uint8Array.from(rest);
   const { ringBlocks, containerBlocks, containers, position } = superblock;
   const sane =
+    format >= 1 &&
     ringBlocks >= 2 &&
     ringBlocks * BLOCK_BYTES <= 2 ** 31 &&
     containerBlocks >= 32 &&
@@ -89,6 +113,7 @@ export function decodeSuperblock(block: Buffer, path: string): Superblock | unde
 export function readSuperblock(
   device: { read(target: Uint8Array, positionBytes: number, isSound: () => boolean): boolean },
   expected: DeviceIdentity,
+  { readOnly = true } = {},
 ): { superblock: Superblock; staleBlock?: number } {
   const { path, name } = expected;
   const copies = SUPERBLOCKS.map((at) => {
@@ -111,5 +136,6 @@ export function readSuperblock(
       `${path} is not the device of partition '${name}': it belongs to another partition of the store`,
     );
   }
+  if (!readOnly) requireUnderstood(superblock, path);
   return { superblock, staleBlock: generations[0] === generations[1] ? undefined : SUPERBLOCKS[1 - newer] };
 }

@@ -5,6 +5,7 @@ import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Op, wait, waitAll } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { performance } from '../../base/timers.js';
+import { requireUnderstood } from '../../format/features.js';
 import type { Reply } from '../../protocol/messages.js';
 import type { Transport } from '../../runtime/client/transport.js';
 import type { Meeting } from '../../runtime/ipc/meeting.js';
@@ -113,6 +114,7 @@ export async function backup(
     throw mustBe('options.onProgress', 'a function', options.onProgress);
   }
   checkNotAborted(checkSignal(options.signal));
+  requireUnderstood(session.transport.config.features, 'the store');
 
   const reader = await session.run(session.branch({ name: 'backup', io: { class: 'best-effort', weight: 1 } }));
   let folder: BackupFolder | undefined;

@@ -3,6 +3,7 @@
 import { fromByteString } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import { clearInterval, setInterval } from '../../base/timers.js';
+import { requireUnderstood } from '../../format/features.js';
 import { type CheckReport, checkStore } from '../../vfs/check.js';
 import { escapeName } from '../../vfs/fs/escape.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
@@ -26,6 +27,7 @@ export async function check(session: Session, options: CheckOptions = {}): Promi
   if (signal !== undefined && !(signal instanceof AbortSignal))
     throw mustBe('options.signal', 'an AbortSignal', signal);
   checkNotAborted(signal);
+  requireUnderstood(session.transport.config.features, 'the store');
 
   const names = new Map(session.transport.config.partitions.map(({ id, name }) => [id, name]));
   let checkedBytes = 0;

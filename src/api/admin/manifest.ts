@@ -3,6 +3,7 @@ import { closeSync, fsyncSync, openSync, readFileSync, renameSync, rmSync, write
 import { join, resolve, sep } from 'node:path';
 import { codeOf } from '../../base/errors.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { requireUnderstood } from '../../format/features.js';
 import { decodeManifest, encodeManifest, type Manifest } from '../../format/manifest.js';
 
 export const MANIFEST_NAME = 'bladefs.json';
@@ -21,7 +22,7 @@ function mapPaths(config: StoreConfig, map: (path: string) => string): StoreConf
 }
 
 /** The store in a folder, if there is one. `creating` says that its creation was cut, and nothing was ever stored. */
-export function readManifest(dir: string): { config: StoreConfig; creating: boolean } | undefined {
+export function readManifest(dir: string): { config: StoreConfig; creating: boolean; format: number } | undefined {
   const path = manifestPath(dir);
   let text: string;
   try {
@@ -30,8 +31,9 @@ export function readManifest(dir: string): { config: StoreConfig; creating: bool
     if (codeOf(error) === 'ENOENT') return undefined;
     throw error;
   }
-  const { creating = false, ...stored } = decodeManifest(text, path).store;
-  return { config: mapPaths(stored, (file) => resolve(dir, file)), creating };
+  const { bladefs: format, store } = decodeManifest(text, path);
+  const { creating = false, ...stored } = store;
+  return { config: mapPaths(stored, (file) => resolve(dir, file)), creating, format };
 }
 
 function withSynced(path: string, flags: string, use?: (descriptor: number) => void): void {
@@ -57,6 +59,7 @@ export function manifestText(dir: string, config: StoreConfig, creating = false)
 
 /** Replaces the manifest atomically and durably. The caller holds the store's lock. */
 export function writeManifest(dir: string, config: StoreConfig, { creating = false } = {}): void {
+  requireUnderstood(config.features, manifestPath(dir));
   const text = manifestText(dir, config, creating);
   const temporary = `${manifestPath(dir)}.tmp`;
   try {

@@ -4,6 +4,8 @@ import { isDeepStrictEqual } from 'node:util';
 import { coded, codeOf } from '../../base/errors.js';
 import { trimHeap, tryLock } from '../../base/libc.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { requireUnderstood } from '../../format/features.js';
+import { FORMAT_VERSION } from '../../format/superblock.js';
 import { Host } from '../../runtime/client/host.js';
 import { Control } from '../../runtime/ipc/control.js';
 import type { CheckedOpenOptions } from '../options/options.js';
@@ -79,11 +81,14 @@ export class Owner {
       const found = readManifest(dir);
       const existing = found?.creating ? undefined : found?.config;
       if (existing === undefined && !mayCreate) throw noStore(dir);
+      if (!readOnly) requireUnderstood(existing?.features, manifestPath(dir));
       const config = planConfig(dir, options, existing);
       if (existing === undefined) {
         if (found !== undefined) discardDevices(found.config);
         unfinished = config;
         writeManifest(dir, config, { creating: true });
+      } else if (!readOnly && found!.format < FORMAT_VERSION) {
+        (await import('./upgrade.js')).upgradeManifest(dir, existing, tolerant ? [] : config.partitions);
       }
       owner = new Owner(dir, Control.create(config, readOnly), lock);
       await owner.#startAll(existing === undefined, tolerant, salvage && readOnly);

@@ -7,6 +7,7 @@ import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES, MAX_PARTITION_IDS, MAX_PARTITIONS } from '../../base/limits.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
 import { formatSize, KIB, MIB } from '../../base/units.js';
+import { NO_FEATURES } from '../../format/features.js';
 import { DEFAULT_SCORING } from '../../qos/score.js';
 import { manifestPath } from '../admin/manifest.js';
 import type { CheckedOpenOptions, CheckedPartitionOptions } from './options.js';
@@ -124,6 +125,7 @@ function newStore(dir: string, given: CheckedOpenOptions['partitions']): StoreCo
     tiers: {},
     scoring: DEFAULT_SCORING,
     migration: 'idle',
+    features: NO_FEATURES,
   };
 }
 

@@ -5,6 +5,7 @@
 import { dataViewOf } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import type { Device } from '../../device/device.js';
+import { requireUnderstood } from '../../format/features.js';
 import { isWellFormedRecord, PREFIX_BYTES, RecordType, readEntry, readInode } from '../../format/records.js';
 import type { Superblock } from '../../format/superblock.js';
 import { type CheckSlice, tallyOf } from '../../protocol/check.js';
@@ -71,6 +72,7 @@ export class Checks {
   /** Gives the check's id: the generation of its checkpoint, which no other has. */
   begin(caller: Caller): number {
     const storage = this.#storage;
+    requireUnderstood(storage.superblock, 'the partition');
     storage.checkpoint();
     storage.checkpointHolds++;
     const { superblock } = storage;

@@ -17,6 +17,8 @@ import { attributeBytes, PREFIX_BYTES, RecordKey, RecordType, writeInode } from 
 import {
   type DeviceIdentity,
   encodeSuperblock,
+  FORMAT_VERSION,
+  newSuperblock,
   RING_BLOCK,
   readSuperblock,
   type Superblock,
@@ -58,25 +60,15 @@ function containerBlocksFor(capacityBytes: number): number {
 
 export function formatPartition(device: Device, options: FormatOptions): void {
   const capacityBytes = Math.min(options.capacityBytes ?? Number.POSITIVE_INFINITY, device.limitBytes);
-  const superblock: Superblock = {
+  const superblock = newSuperblock({
     storeId: options.storeId,
     partition: options.id,
     ringBlocks: Math.ceil(options.journalBytes / BLOCK_BYTES),
     containerBlocks: containerBlocksFor(capacityBytes),
-    generation: 0,
-    rootBlock: 0,
-    rootChecksum: 0,
-    treePages: 0,
-    containers: 0,
-    epoch: 0,
     sequence: 1,
-    position: 0,
     nextSerial: 1,
-    version: 0,
-    intakeGeneration: 0,
-    intakePosition: 0,
     clean: 1,
-  };
+  });
   const arena = Arena.create(16 * BLOCK_BYTES);
   const setup: StorageSetup = {
     device: new CountedDevice(device),
@@ -136,7 +128,8 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
   }
   const bodies = scan?.bodies ?? [];
   const allocator = salvage ? allocatorPast(superblock, bodies) : allocatorFor(setup, superblock);
-  const storage = new Storage(setup, superblock, allocator);
+  // The closing checkpoint upgrades an older device. It empties the ring, which so never holds records of two formats.
+  const storage = new Storage(setup, { ...superblock, format: FORMAT_VERSION }, allocator);
   const sequence = superblock.sequence + bodies.length - 1;
   storage.origin = { generation: superblock.generation, sequence, clean: scan === undefined };
   if (salvage) {

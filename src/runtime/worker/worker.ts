@@ -120,7 +120,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const stored = openPartitionDevice(identity.storeId, config, { readOnly });
   try {
     // The wrong file refuses the whole store; damage further in fails this partition alone.
-    readSuperblock(stored, identity);
+    readSuperblock(stored, identity, { readOnly });
   } catch (error) {
     stored.close();
     throw error;

@@ -30,7 +30,7 @@ test('devices inside the folder move with it, and those outside stay', () => {
 test('permission to overwrite a device lasts only as long as the creation', () => {
   const config = plan({ partitions: [{ name: 'a', force: true }] });
   writeManifest(dir, config, { creating: true });
-  expect(readManifest(dir)).toEqual({ config, creating: true });
+  expect(readManifest(dir)).toEqual({ config, creating: true, format: 2 });
   writeManifest(dir, config);
   expect(readManifest(dir).creating).toBe(false);
   expect(readManifest(dir).config.partitions[0].force).toBeUndefined();
@@ -40,7 +40,7 @@ test.each([
   ['cut short', (text) => text.slice(0, 100), 'ECORRUPT'],
   ['edited', (text) => text.replace('"rootPartition": 0', '"rootPartition": 1'), 'ECORRUPT'],
   ['another JSON file', () => 'null', 'ECORRUPT'],
-  ['newer', (text) => text.replace('"bladefs": 1', '"bladefs": 2'), 'ENOTSUP'],
+  ['newer', (text) => text.replace('"bladefs": 2', '"bladefs": 3'), 'ENOTSUP'],
 ])('a manifest that is %s is refused by name', (_, change, code) => {
   writeManifest(dir, plan(two));
   const path = join(dir, 'bladefs.json');
