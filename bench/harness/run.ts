@@ -89,7 +89,8 @@ export class Run {
   /** Whether `--with` and `--without` leave in a contender that has these names: its own, and its group's. */
   includes(...names: string[]): boolean {
     const { with: chosen, without } = this.#options;
-    return !names.some((name) => without.includes(name)) && (!chosen || names.some((name) => chosen.includes(name)));
+    if (names.some((name) => without.includes(name))) return false;
+    return !chosen || names.some((name) => name === 'bladefs' || chosen.includes(name));
   }
 
   /** Whether `--with` asked for this contender by its own name. It then sits out no round. */

@@ -1,157 +1,140 @@
 /** A quiet tenant beside bulk writers on the real disk: bladefs in several set-ups, and two instances of each peer. */
-import { mkdir } from 'node:fs/promises';
-import { join } from 'node:path';
-import type { IoOptions } from 'bladefs';
 import { z } from 'zod';
-import { defineBenchmark, mapValues, type Run, type Trial } from '../harness/run.js';
+import { coldAndWarm, type Entrant, type Standings } from '../harness/cold-warm.js';
+import { type Figure, figureOf } from '../harness/figures.js';
+import { OTHER_BUILD } from '../harness/goals.js';
+import { PHASES, type Phase } from '../harness/result.js';
+import { defineBenchmark, type Run } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
-import { open } from '../stores/build.js';
-import { read } from '../stores/key-store.js';
+import { otherBuild } from '../stores/entrants.js';
+import { installPeers } from '../stores/install.js';
 import { PEERS, type PeerName } from '../stores/peers.js';
 import { scanBesideHotSet } from './scan.js';
-import { type QuietStore, runQuiet, type Writers, writersOn, writersOnThread } from './tenants.js';
+import { type IsolationTask, PARTS, type SetUp } from './subject.js';
 
 const scenario = z.strictObject({
   quiet: z.strictObject({ value: size, pauseMs: positive, keys: count }),
   bulk: z.strictObject({ value: size, writers: count, keys: count }),
   /** Of each partition, and of each instance of a peer. */
   cache: size,
+  /** How long a new store is timed from its first call. */
+  coldSeconds: positive,
   warmUpSeconds: positive,
-  /** The warm-up of the quiet tenant on bladefs. */
-  compileSeconds: positive,
-  /** Of each phase: the quiet tenant alone, the writers alone, and both. */
+  /** Where it is set, it replaces `warmUpSeconds`. */
+  compileSeconds: positive.optional(),
+  /** Of each part of a warm round: the quiet tenant alone, the writers alone, and both. */
   seconds: positive,
+  /** The rounds of the peers, and of the set-ups that have no target. */
+  sideRounds: count,
   scan: z.strictObject({ timesCache: positive, hotShare: positive }),
 });
 
 export type Scenario = z.infer<typeof scenario>;
 
-interface SetUp {
-  label: string;
-  io?: IoOptions;
-  onePartition?: boolean;
-  writersThread?: boolean;
-}
-
 const REALTIME = { class: 'realtime' } as const;
-const SET_UPS: Record<string, SetUp> = {
+const SET_UPS: Record<string, SetUp & { label: string }> = {
   realtime: { label: 'bladefs: realtime, own partition', io: REALTIME },
   threads: { label: 'bladefs: the same, writers on a thread', io: REALTIME, writersThread: true },
   default: { label: 'bladefs: default classes' },
   shared: { label: 'bladefs: realtime, one partition', io: REALTIME, onePartition: true },
 };
 
-async function measure(quiet: QuietStore, writers: Writers, scenario: Scenario, quietWarmUpSeconds: number) {
-  const { quiet: load, bulk, warmUpSeconds, seconds } = scenario;
-  // Code that is still being compiled would slow the tenant alone, and so flatter the ratios.
-  await runQuiet(quiet, { ...load, pauseMs: 0 }, quietWarmUpSeconds);
-  await runQuiet(quiet, load, quietWarmUpSeconds / 3);
-  const alone = await runQuiet(quiet, load, seconds);
-  // A store that is still growing writes more slowly, which would flatter the share that its writers keep later.
-  for (let mib = 0; mib * 2 ** 20 < 2 * bulk.keys * bulk.value; )
-    mib += warmUpSeconds * (await writers.run(warmUpSeconds));
-  const rateAlone = await writers.run(seconds);
-  const together = (forSeconds: number) => Promise.all([runQuiet(quiet, load, forSeconds), writers.run(forSeconds)]);
-  // Sharing a disk runs code that neither tenant has run alone, and the compiler's threads then take cores from both.
-  const [atFirst] = await together(seconds);
-  await together(quietWarmUpSeconds / 2);
-  const [beside, rateBeside] = await together(seconds);
-  return {
-    meanAlone: alone.meanMs,
-    meanBeside: beside.meanMs,
-    p99Alone: alone.p99Ms,
-    p99Beside: beside.p99Ms,
-    rateAlone,
-    rateBeside,
-    meanRatio: beside.meanMs / alone.meanMs,
-    p99Ratio: beside.p99Ms / alone.p99Ms,
-    firstP99Ratio: atFirst.p99Ms / alone.p99Ms,
-    kept: (100 * rateBeside) / rateAlone,
-  };
+const GOALS = { cold: { mean: 2, p99: 4, kept: 65 }, warm: { mean: 1.6, p99: 2.2, kept: 75 } };
+
+const entrantName = (store: string, part: string) => `${store}, ${part}`;
+const storeOf = (entrant: string) => entrant.split(', ')[0];
+
+function entrantsOf(stores: string[], scenario: Scenario, run: Run): Record<string, Entrant<IsolationTask>> {
+  const entrants: Record<string, Entrant<IsolationTask>> = {};
+  for (const name of stores) {
+    for (const coldPart of PARTS) {
+      const store = name in PEERS ? (name as PeerName) : (SET_UPS[name] ?? SET_UPS.realtime);
+      const task = { store, coldPart, scenario };
+      const entrant = otherBuild(run, task)[name] ?? { task };
+      entrants[entrantName(name, coldPart)] = { ...entrant, staysCold: coldPart !== 'together' };
+    }
+  }
+  return entrants;
 }
 
-type Figures = Awaited<ReturnType<typeof measure>>;
-
-function bladefsTrial({ io, onePartition, writersThread }: SetUp, scenario: Scenario): Trial<Figures> {
-  return async (directory) => {
-    const names = onePartition ? ['both'] : ['quiet', 'bulk'];
-    await using store = await open(directory, { partitions: names.map((name) => ({ name, cache: scenario.cache })) });
-    const [quietView, bulkView] = [await store.view({ io }), await store.view()];
-    const quiet = await quietView.bucket('quiet', { partition: names[0] });
-    const bulk = await bulkView.bucket('bulk', { partition: names.at(-1) });
-    const writers = writersThread
-      ? await writersOnThread({ shared: bulkView.share(), bucket: 'bulk', load: scenario.bulk })
-      : writersOn({ put: (key, value) => bulk.put(key, value), close: () => bulkView.close() }, scenario.bulk);
-    return await measure(quiet, writers, scenario, scenario.compileSeconds).finally(() => writers.close());
-  };
+/** Round by round, so that drift between the rounds cancels. */
+function ratioOf(over: Figure, under: Figure, scale = 1): Figure {
+  return figureOf(over.samples.map((sample, round) => (scale * sample) / under.samples[round]));
 }
 
-function peerTrial(peer: PeerName, scenario: Scenario): Trial<Figures> {
-  return async (directory) => {
-    const [quietDirectory, bulkDirectory] = [join(directory, 'quiet'), join(directory, 'bulk')];
-    await Promise.all([mkdir(quietDirectory), mkdir(bulkDirectory)]);
-    const cacheBytes = scenario.cache;
-    const store = await PEERS[peer](quietDirectory, { cacheBytes, loneCaller: true, valueBytes: scenario.quiet.value });
-    const writers = await writersOnThread({ peer, directory: bulkDirectory, cacheBytes, load: scenario.bulk });
-    const quiet: QuietStore = { put: (key, value) => store.put(key, value), get: (key) => read(store, key) };
-    const close = () => Promise.all([writers.close(), store.close()]);
-    return measure(quiet, writers, scenario, scenario.warmUpSeconds).finally(close);
-  };
-}
-
-async function quietBesideWriters(scenario: Scenario, run: Run): Promise<void> {
-  const all = {
-    ...mapValues(SET_UPS, (setUp) => bladefsTrial(setUp, scenario)),
-    ...mapValues(PEERS, (_, peer) => peerTrial(peer, scenario)),
-  };
-  const trials = Object.entries(all).filter(([name]) => run.wants(`writers/${name}`) && run.includes(name));
-  if (trials.length === 0) return;
-  const results = await run.compareMany('beside writers', Object.fromEntries(trials));
-
+function report(run: Run, phase: Phase, stores: string[], standings: Standings): void {
   const ratios = run.table({
-    title: "The quiet tenant's time beside the writers, as a multiple of its time alone",
+    title: `The quiet tenant's time beside the writers, as a multiple of its time alone, ${phase}`,
     rowHeading: 'store',
     unit: '×',
     columnUnits: { 'writers keep': '%' },
-    note: "A peer's writers have a second instance of it, on a thread of their own.",
+    note: "A peer's writers have a second instance of it, on a thread of their own. A figure without ± is of one round.",
   });
   const figures = run.table({
-    title: 'The figures behind those ratios',
+    title: `The figures behind those ratios, ${phase}`,
     rowHeading: 'store',
     unit: 'ms',
     columnUnits: { 'writers alone': 'MiB/s', 'writers beside': 'MiB/s' },
     chart: 'none',
   });
-  for (const [name, result] of Object.entries(results)) {
+  for (const name of stores) {
+    const all: Record<string, Figure> = Object.assign({}, ...PARTS.map((part) => standings[entrantName(name, part)]));
+    const mean = ratioOf(all.meanBeside, all.meanAlone);
+    const p99 = ratioOf(all.p99Beside, all.p99Alone);
+    const kept = ratioOf(all.rateBeside, all.rateAlone, 100);
     const label = SET_UPS[name]?.label ?? name;
-    ratios.row(label, {
-      mean: result.meanRatio,
-      p99: result.p99Ratio,
-      'p99 at first': result.firstP99Ratio,
-      'writers keep': result.kept,
-    });
+    ratios.row(label, { mean, p99, 'writers keep': kept });
     figures.row(label, {
-      'mean alone': result.meanAlone,
-      'mean beside': result.meanBeside,
-      'p99 alone': result.p99Alone,
-      'p99 beside': result.p99Beside,
-      'writers alone': result.rateAlone,
-      'writers beside': result.rateBeside,
+      'mean alone': all.meanAlone,
+      'mean beside': all.meanBeside,
+      'p99 alone': all.p99Alone,
+      'p99 beside': all.p99Beside,
+      'writers alone': all.rateAlone,
+      'writers beside': all.rateBeside,
     });
+    if (name !== 'realtime') continue;
+    const goals = GOALS[phase];
+    const target = (
+      row: string,
+      { median: value }: Figure,
+      goal: { unit: string; atMost?: number; atLeast?: number },
+    ) => run.target({ name: `${row}, ${phase}`, row, phase, value, ...goal });
+    target("quiet tenant's mean time, of its time alone", mean, { unit: '×', atMost: goals.mean });
+    target("quiet tenant's p99, of its p99 alone", p99, { unit: '×', atMost: goals.p99 });
+    target('rate that the writers keep', kept, { unit: '%', atLeast: goals.kept });
   }
-  const { realtime } = results;
-  if (realtime === undefined) return;
-  run.target({ name: 'mean of the realtime tenant', value: realtime.meanRatio.median, unit: '×', atMost: 2.5 });
-  run.target({ name: 'p99 of the realtime tenant', value: realtime.p99Ratio.median, unit: '×', atMost: 4 });
-  run.target({ name: 'rate that the writers keep', value: realtime.kept.median, unit: '%', atLeast: 40 });
+}
+
+async function quietBesideWriters(scenario: Scenario, run: Run): Promise<void> {
+  const candidates = [
+    ...Object.keys(SET_UPS).filter((name) => run.includes(name, name === 'realtime' ? 'bladefs' : name)),
+    ...Object.keys(PEERS).filter((name) => run.includes(name, 'peers')),
+  ];
+  const wants = (name: string, phase: Phase) => run.wants(`writers/${name}/${phase}`);
+  const stores = candidates.filter((name) => PHASES.filter((phase) => wants(name, phase)).length > 0);
+  if (stores.length === 0) return;
+  const phases = PHASES.filter((phase) => stores.some((name) => wants(name, phase)));
+  if (stores.some((name) => name in PEERS)) installPeers();
+  if (run.beside) stores.push(OTHER_BUILD);
+
+  const runsEveryRound = (name: string) => ['realtime', OTHER_BUILD].includes(name) || run.insistsOn(name);
+  const results = await coldAndWarm(run, {
+    label: 'beside writers',
+    module: new URL('subject.js', import.meta.url),
+    entrants: entrantsOf(stores, scenario, run),
+    phases,
+    goesOn: (entrant, { round }) => round < scenario.sideRounds || runsEveryRound(storeOf(entrant)),
+  });
+  for (const [phase, standings] of results) report(run, phase, stores, standings);
 }
 
 export default defineBenchmark({
   title: 'Isolation on one disk',
   summary: 'a quiet tenant beside bulk writers and beside a scan, against two instances of each peer',
   scenario,
+  contenders: ['peers', ...Object.keys(PEERS), ...Object.keys(SET_UPS)],
   async run(scenario, run) {
-    await quietBesideWriters(scenario, run);
-    if (run.wants('scan')) await scanBesideHotSet(scenario, run);
+    await quietBesideWriters(scenario, run).catch((error) => run.fail('writers', error));
+    await run.phases('scan', ['warm'], () => scanBesideHotSet(scenario, run));
   },
 });

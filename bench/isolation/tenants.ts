@@ -41,21 +41,29 @@ export async function runQuiet(store: QuietStore, load: QuietLoad, seconds: numb
 }
 
 export interface Writers {
-  /** Writes for that long, and gives MiB/s. Each run goes on with the keys where the last one stopped. */
+  /** Writes for that long, and gives the bytes written. Each run goes on with the keys where the last one stopped. */
   run(seconds: number): Promise<number>;
+  /** Reads the last value back, if there is one, and closes. */
   close(): Promise<unknown>;
 }
 
-export function writersOn(store: Pick<KeyStore, 'put' | 'close'>, load: BulkLoad): Writers {
+export function writersOn(store: QuietStore & Pick<KeyStore, 'settle' | 'close'>, load: BulkLoad): Writers {
   let serial = 0;
+  const keyOf = (put: number) => keyAt(put % load.keys);
+  // The first call makes the noise that all values are cut from.
+  valueAt(0, load.value);
   return {
     async run(seconds) {
-      const startMs = performance.now();
-      const put = (index: number) => store.put(keyAt(serial++ % load.keys), valueAt(index, load.value));
+      const put = () => store.put(keyOf(serial), valueAt(serial++, load.value));
       const puts = await drive({ callers: load.writers, seconds }, put);
-      return (puts * load.value) / 2 ** 20 / ((performance.now() - startMs) / 1000);
+      await store.settle?.();
+      return puts * load.value;
     },
-    close: () => store.close(),
+    async close() {
+      const last = serial - 1;
+      verify(last < 0 || (await store.get(keyOf(last)))?.equals(valueAt(last, load.value)), "the writers' last value");
+      await store.close();
+    },
   };
 }
 

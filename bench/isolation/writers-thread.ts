@@ -1,4 +1,4 @@
-/** Runs the bulk writers on a thread of their own: each message is a number of seconds, answered with their rate. */
+/** Runs the bulk writers on a thread of their own: each message is a number of seconds, answered with the bytes. */
 import { parentPort, workerData } from 'node:worker_threads';
 import type { Shared } from 'bladefs';
 import { connect } from '../stores/build.js';
@@ -6,14 +6,16 @@ import { PEERS } from '../stores/peers.js';
 import { type Writers, type WritersTask, writersOn } from './tenants.js';
 
 async function openWriters(task: WritersTask): Promise<Writers> {
-  if ('peer' in task)
-    return writersOn(
-      await PEERS[task.peer](task.directory, { cacheBytes: task.cacheBytes, valueBytes: task.load.value }),
-      task.load,
-    );
+  if ('peer' in task) {
+    const store = await PEERS[task.peer](task.directory, { cacheBytes: task.cacheBytes, valueBytes: task.load.value });
+    return writersOn({ ...store, get: store.getSync }, task.load);
+  }
   const client = await connect(task.shared as Shared);
   const bucket = await client.bucket(task.bucket);
-  return writersOn({ put: (key, value) => bucket.put(key, value), close: () => client.close() }, task.load);
+  return writersOn(
+    { put: (key, value) => bucket.put(key, value), get: (key) => bucket.get(key), close: () => client.close() },
+    task.load,
+  );
 }
 
 const port = parentPort!;

@@ -1,14 +1,19 @@
 /** kfsmark: threads that stream files through a small cache, beside `node:fs` and over a rising number of partitions. */
 
 import { z } from 'zod';
-import { KIB, MIB } from '#dist/base/units.js';
-import { mean, percentile } from '../harness/figures.js';
+import { KIB } from '#dist/base/units.js';
+import { coldAndWarm, type Standings } from '../harness/cold-warm.js';
+import { judge, OTHER_BUILD, RATIO_UNITS } from '../harness/goals.js';
+import { PHASES, type Phase, VARIANTS } from '../harness/result.js';
 import { defineBenchmark, mapValues, type Run } from '../harness/run.js';
-import { count, size, sizeLabel } from '../harness/scenario.js';
-import { secondsOf } from '../harness/workload.js';
-import { type Mount, mountHost, mountStore, type OpenMount } from '../stores/mount.js';
+import { count, positive, size, sizeLabel } from '../harness/scenario.js';
+import type { Layout } from '../stores/bladefs.js';
+import { otherBuild, withVariants } from '../stores/entrants.js';
+import { mountStore } from '../stores/mount.js';
 import { Threads } from '../stores/threads.js';
-import { CALLS, type CallName, directoryOf, type Latencies, readFiles, unlinkFiles, writeFiles } from './thread.js';
+import { type Metric, makeDirectories, runPasses, THREAD_MODULE } from './passes.js';
+import type { KfsmarkTask } from './subject.js';
+import { CALLS } from './thread.js';
 
 const scenario = z.strictObject({
   threads: count,
@@ -17,7 +22,13 @@ const scenario = z.strictObject({
   fileSize: size,
   requestSizes: z.array(size),
   partitions: count,
+  /** A new store makes whole passes for at least this long, timed from its first call. */
+  coldSeconds: positive,
   warmUpRuns: count,
+  /** A warm round makes whole passes for at least this long. */
+  seconds: positive,
+  /** The cold rounds of the variants, and the rounds on modelled disks. */
+  sideRounds: count,
   scaling: z.strictObject({
     partitions: z.array(count).min(1),
     disks: z.array(z.enum(['hdd', 'flash', 'real'])),
@@ -28,104 +39,68 @@ const scenario = z.strictObject({
 });
 
 type Scenario = z.infer<typeof scenario>;
-type Metric = 'write' | 'read' | 'whole run' | `${CallName} ${'mean' | 'p99'}`;
 
 const DISK_NAMES = { hdd: 'modelled hard disks', flash: 'modelled flash disks', real: 'one real disk' };
-const SCALING_GOALS = { read: 2.6, write: 1.6 };
+/** Of 8 partitions over 1. On disks of their own they are the gains published for the kernel Bladefs. */
+const SCALING_GOALS = { modelled: { read: 2.6, write: 1.6 }, real: { write: 0.95 } };
+const HOST_GOALS = new Map([
+  [4 * KIB, { cold: 1.5, warm: 2.5 }],
+  [64 * KIB, { cold: 1, warm: 1.2 }],
+]);
 
-/** Rates are in MiB/s and latencies in ms. All threads finish a phase before any starts the next. */
-function trialOf(
-  mount: Mount,
-  threads: Threads,
-  settings: Scenario,
-  requestBytes: number,
-): () => Promise<Record<Metric, number>> {
-  const requestsPerFile = Math.ceil(settings.fileSize / requestBytes);
-  const files = Math.ceil(settings.data / settings.threads / settings.fileSize);
-  const mebibytes = (settings.threads * files * requestsPerFile * requestBytes) / MIB;
-  for (let thread = 0; thread < settings.threads; thread++) mount.fs.mkdirSync(directoryOf(mount.root, thread));
-  return async () => {
-    const latencies: Latencies[] = [];
-    const phase = (step: typeof writeFiles) =>
-      secondsOf(async () => {
-        latencies.push(...(await threads.each(step, (thread) => ({ thread, files, requestsPerFile, requestBytes }))));
-      });
-    const [writing, reading, unlinking] = await threads.on(mount, async () => [
-      await phase(writeFiles),
-      await phase(readFiles),
-      await phase(unlinkFiles),
-    ]);
-    const settling = await secondsOf(mount.settle);
-    const perCall = CALLS.flatMap((call) => {
-      const all = latencies.flatMap((ofThread) => ofThread[call] ?? []);
-      return [
-        [`${call} mean`, mean(all)],
-        [`${call} p99`, percentile(all, 0.99)],
-      ];
-    });
-    return {
-      write: mebibytes / writing,
-      read: mebibytes / reading,
-      'whole run': mebibytes / (writing + reading + unlinking + settling),
-      ...Object.fromEntries(perCall),
-    };
-  };
-}
-
-/** Every contender runs `warmUpRuns` times before the rounds. `first` is the very first run of each. */
-function compareMounts<Name extends string>(
-  run: Run,
-  label: string,
-  openers: Record<Name, OpenMount>,
-  trialOn: (mount: Mount) => () => Promise<Record<Metric, number>>,
-  warmUpRuns: number,
-) {
-  return run.keepingOpen(openers, async (mounts) => {
-    const trials = mapValues(mounts, trialOn);
-    const first: Partial<Record<Name, number>> = {};
-    for (const name in mounts) {
-      for (let done = 0; done < warmUpRuns; done++) {
-        const outcome = await trials[name]();
-        first[name] ??= outcome['whole run'];
-      }
-    }
-    return { first: first as Record<Name, number>, figures: await run.compareMany(label, trials) };
-  });
-}
-
-async function besideHost(settings: Scenario, run: Run, threads: Threads, requestBytes: number): Promise<void> {
+function report(run: Run, requestBytes: number, phase: Phase, figures: Standings): void {
   const label = `${sizeLabel(requestBytes)} requests`;
-  const store = mountStore({ partitions: settings.partitions, cacheBytes: settings.cache });
-  const trialOn = (mount: Mount) => trialOf(mount, threads, settings, requestBytes);
-  const openers = { bladefs: store, 'node:fs': mountHost };
-  const { first, figures } = await compareMounts(run, label, openers, trialOn, settings.warmUpRuns);
-  const ratioOf = (metric: Metric) => figures.bladefs[metric].median / figures['node:fs'][metric].median;
-
-  const rates = run.table({ title: `Rate, ${label}`, unit: 'MiB/s', rowHeading: 'phase', columnUnits: { ratio: '×' } });
-  for (const phase of ['write', 'read', 'whole run'] as const) {
-    rates.row(phase, { ...mapValues(figures, (figure) => figure[phase]), ratio: ratioOf(phase) });
+  const title = `${label}, ${phase}`;
+  const table = run.table({ title: `Rate, ${title}`, unit: 'MiB/s', rowHeading: 'part', columnUnits: RATIO_UNITS });
+  for (const part of ['write', 'read', 'whole run'] as const) {
+    const rates = mapValues(figures, (figure) => figure[part]);
+    const rival = { name: 'node:fs/promises', rate: rates['node:fs'].median };
+    const atLeast = part === 'whole run' ? HOST_GOALS.get(requestBytes)?.[phase] : undefined;
+    table.row(part, { ...rates, ...judge(run, { what: `${part}, ${label}`, phase, rates, rival, atLeast }) });
   }
-  rates.row('whole run, new store', { ...first, ratio: first.bladefs / first['node:fs'] });
-  const times = run.table({ title: `Time for a call, ${label}`, unit: 'ms', rowHeading: 'call' });
+  const times = run.table({ title: `Time for a call, ${title}`, unit: 'ms', rowHeading: 'call' });
   for (const call of CALLS) {
-    const columns = Object.entries(figures).flatMap(([name, figure]) =>
-      (['mean', 'p99'] as const).map((kind) => [`${name} ${kind}`, figure[`${call} ${kind}`]]),
+    const columns = ['bladefs', 'node:fs'].flatMap((name) =>
+      ['mean', 'p99'].map((kind) => [`${name} ${kind}`, figures[name][`${call} ${kind}`]]),
     );
     times.row(call, Object.fromEntries(columns));
   }
-  if (requestBytes !== 4 * KIB) return;
-  run.target({ name: `whole run, ${label}, of node:fs/promises`, value: ratioOf('whole run'), unit: '×', atLeast: 2 });
 }
 
-async function overPartitions(settings: Scenario, run: Run, threads: Threads, disk: keyof typeof DISK_NAMES) {
+async function besideHost(settings: Scenario, run: Run, requestBytes: number, phases: Phase[]): Promise<void> {
+  const { partitions, cache: cacheBytes, sideRounds } = settings;
+  const entrant = (layout?: Layout): { task: KfsmarkTask } => ({ task: { ...settings, requestBytes, layout } });
+  const ours = withVariants(run, (variant) => entrant({ partitions, cacheBytes, variant }));
+  const runsEveryRound = (name: string) => ['bladefs', 'node:fs', OTHER_BUILD].includes(name) || run.insistsOn(name);
+  const results = await coldAndWarm(run, {
+    label: `${sizeLabel(requestBytes)} requests`,
+    module: new URL('subject.js', import.meta.url),
+    entrants: { ...ours, ...otherBuild(run, ours.bladefs.task), 'node:fs': entrant() },
+    phases,
+    goesOn: (name, { phase, round }) => phase === 'warm' || round < sideRounds || runsEveryRound(name),
+  });
+  for (const [phase, figures] of results) report(run, requestBytes, phase, figures);
+}
+
+async function overPartitions(settings: Scenario, run: Run, disk: keyof typeof DISK_NAMES): Promise<void> {
   const { partitions: counts, requestSize, cache, data } = settings.scaling;
   const model = disk === 'real' ? undefined : disk;
   const openers = Object.fromEntries(
     counts.map((partitions) => [`${partitions}`, mountStore({ partitions, cacheBytes: cache, model })]),
   );
-  const trialOn = (mount: Mount) => trialOf(mount, threads, { ...settings, data }, requestSize);
+  const shape = { ...settings, data, requestBytes: requestSize };
   const label = `partitions on ${DISK_NAMES[disk]}`;
-  const { figures } = await compareMounts(run, label, openers, trialOn, disk === 'hdd' ? 0 : 1);
+  const threads = new Threads(THREAD_MODULE, settings.threads);
+  const figures = await run.keepingOpen(openers, async (mounts) => {
+    const trials = mapValues(mounts, (mount) => {
+      makeDirectories(mount, settings.threads);
+      return () => threads.on(mount, () => runPasses(mount, threads, shape, settings.seconds));
+    });
+    // A modelled hard disk is so slow that compiled code makes no difference.
+    if (disk !== 'hdd') await run.compareMany(`${label}, warm-up`, trials, settings.warmUpRuns);
+    return run.compareMany(label, trials, model && Math.min(settings.sideRounds, run.rounds));
+  });
+  await threads.close();
 
   const table = run.table({
     title: `Partitions on ${DISK_NAMES[disk]}, ${sizeLabel(requestSize)} requests`,
@@ -146,11 +121,12 @@ async function overPartitions(settings: Scenario, run: Run, threads: Threads, di
     };
     table.row(String(partitions), { write, read, ...gains });
   }
-  if (!model || fewest !== 1 || most !== 8) return;
-  for (const phase of ['read', 'write'] as const) {
-    const value = gainOf(most, phase);
-    const name = `${phase}s, 8 partitions over 1, ${DISK_NAMES[disk]}`;
-    run.target({ name, value, unit: '×', atLeast: SCALING_GOALS[phase] });
+  if (fewest !== 1 || most !== 8) return;
+  const goals = Object.entries(SCALING_GOALS[model ? 'modelled' : 'real']);
+  const nameOf = (parts: string[]) => `8 partitions over 1, ${DISK_NAMES[disk]}: ${parts.join('s; ')}s`;
+  const row = nameOf(goals.map(([part]) => part));
+  for (const [part, atLeast] of goals) {
+    run.target({ name: nameOf([part]), row, value: gainOf(most, part as Metric), unit: '×', atLeast });
   }
 }
 
@@ -158,14 +134,13 @@ export default defineBenchmark({
   title: 'kfsmark',
   summary: 'Threads create, write, sync, read and unlink several times more data than the cache holds.',
   scenario,
+  contenders: [...VARIANTS],
   async run(settings, run) {
-    const threads = new Threads(new URL('thread.js', import.meta.url), settings.threads);
-    for (const requestBytes of settings.requestSizes) {
-      await run.cell(`host/${sizeLabel(requestBytes)}`, () => besideHost(settings, run, threads, requestBytes));
+    for (const bytes of settings.requestSizes) {
+      await run.phases(`host/${sizeLabel(bytes)}`, PHASES, (phases) => besideHost(settings, run, bytes, phases));
     }
     for (const disk of settings.scaling.disks) {
-      await run.cell(`scaling/${disk}`, () => overPartitions(settings, run, threads, disk));
+      await run.phases(`scaling/${disk}`, ['warm'], () => overPartitions(settings, run, disk));
     }
-    await threads.close();
   },
 });

@@ -25,6 +25,11 @@ function bytesOf({ thread, files, requestsPerFile, requestBytes }: Share, file: 
   return valueAt((thread * files + file) * requestsPerFile + request, requestBytes);
 }
 
+/** Makes the noise that all values are cut from, so that the first timed call does not. */
+export function makeValues(_: Place, requestBytes: number): void {
+  valueAt(0, requestBytes);
+}
+
 async function timed<T>(latenciesMs: number[], call: () => Promise<T>): Promise<T> {
   const startMs = performance.now();
   const outcome = await call();

@@ -1,9 +1,9 @@
 /** The one interface through which workloads drive `store.fs` and `node:fs`. */
 
 import hostFs from 'node:fs';
-import type { Store } from 'bladefs';
+import type { Store, View } from 'bladefs';
 import { flushHost } from '../harness/host.js';
-import { type Layout, openStore } from './bladefs.js';
+import { clientOf, type Layout, openStore, watchIfAsked } from './bladefs.js';
 
 export type FileSystem = typeof hostFs;
 
@@ -16,6 +16,8 @@ export interface Place {
 
 export interface Mount extends Place {
   store?: Store;
+  /** The store, or the view of it that `fs` belongs to. */
+  client?: View;
   /** Puts all that was written on disk, and finishes deferred work. */
   settle(): Promise<void>;
   close(): Promise<void>;
@@ -33,6 +35,8 @@ export const mountHost: OpenMount = async (directory) => ({
 export function mountStore(layout: Layout): OpenMount {
   return async (directory) => {
     const store = await openStore(directory, layout);
-    return { fs: store.fs, root: '', store, settle: () => store.checkpoint(), close: () => store.close() };
+    const client = await clientOf(store, layout.variant);
+    watchIfAsked(store, '/', layout.variant);
+    return { fs: client.fs, root: '', store, client, settle: () => store.checkpoint(), close: () => store.close() };
   };
 }

@@ -21,12 +21,21 @@ export class Threads {
     );
   }
 
-  /** Connects every thread to the mount for as long as `work` lasts. */
-  async on<T>({ root, store }: Mount, work: () => Promise<T>): Promise<T> {
-    const attachment = (): Attachment => ({ module: this.#module, root, shared: store?.share() });
+  /** Connects every thread to the mount. */
+  async attach({ root, client }: Mount): Promise<void> {
+    const attachment = (): Attachment => ({ module: this.#module, root, shared: client?.share() });
     await Promise.all(this.#pools.map((pool) => pool.run(attachment(), { name: 'attach' })));
-    const outcome = await work();
+  }
+
+  async detach(): Promise<void> {
     await Promise.all(this.#pools.map((pool) => pool.run(undefined, { name: 'detach' })));
+  }
+
+  /** Keeps every thread attached for as long as `work` lasts. */
+  async on<T>(mount: Mount, work: () => Promise<T>): Promise<T> {
+    await this.attach(mount);
+    const outcome = await work();
+    await this.detach();
     return outcome;
   }
 

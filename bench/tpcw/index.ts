@@ -1,11 +1,14 @@
 /** The TPC-W-like benchmark: a shop's transactions under a rising load. */
 
 import { z } from 'zod';
+import { judge, RATIO_UNITS } from '../harness/goals.js';
+import { VARIANTS } from '../harness/result.js';
 import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
 import { secondsOf } from '../harness/workload.js';
 import { buildImage } from '../sql/dataset.js';
-import { type Mount, mountHost, mountStore } from '../stores/mount.js';
+import { withVariants } from '../stores/entrants.js';
+import { type Mount, mountHost, mountStore, type OpenMount } from '../stores/mount.js';
 import { populate, shopSettings } from './shop.js';
 import { compareAnswers, openShop, type Visit } from './visit.js';
 
@@ -21,10 +24,12 @@ export default defineBenchmark({
     transactionsAtEachLoad: count,
     transactionsFlatOut: count,
   }),
+  contenders: [...VARIANTS],
   async run({ shop, cache, loads, transactionsAtEachLoad, transactionsFlatOut }, run) {
     const image = await buildImage(run, (database) => populate(database, shop));
-    const mounts = { bladefs: mountStore({ partitions: 1, cacheBytes: cache }), 'node:fs': mountHost };
-    function compareShops(label: string, gatherWrites: boolean, measure: Measure) {
+    const ours = withVariants(run, (variant) => mountStore({ partitions: 1, cacheBytes: cache, variant }));
+    const [all, plain] = [ours, { bladefs: ours.bladefs }].map((stores) => ({ ...stores, 'node:fs': mountHost }));
+    function compareShops(label: string, mounts: Record<string, OpenMount>, gatherWrites: boolean, measure: Measure) {
       const openers = mapValues(mounts, (open) => openShop(open, { image, shop, gatherWrites }));
       return run.keepingOpen(openers, async (shops) => {
         const figures = await run.compareMany(
@@ -37,35 +42,35 @@ export default defineBenchmark({
           ),
         );
         compareAnswers(Object.values(shops));
-        return { figures, warmUp: mapValues(shops, ({ warmUpRate }) => warmUpRate) };
+        return figures;
       });
     }
 
-    const rates = run.table({
+    const table = run.table({
       title: 'Throughput, flat out',
       unit: 'transactions/s',
       rowHeading: "SQLite's writes",
-      columnUnits: { ratio: '×' },
+      columnUnits: RATIO_UNITS,
     });
     for (const [writes, gatherWrites] of Object.entries({ gathered: true, single: false })) {
       await run.cell(`flat/${writes}`, async () => {
         const label = `flat out, ${writes} writes`;
-        const { figures, warmUp } = await compareShops(label, gatherWrites, async (visit, mount) => {
+        const figures = await compareShops(label, gatherWrites ? all : plain, gatherWrites, async (visit, mount) => {
           const seconds = await secondsOf(() => {
             visit.flatOut(transactionsFlatOut);
             return mount.settle();
           });
           return { rate: transactionsFlatOut / seconds };
         });
-        const ratio = figures.bladefs.rate.median / figures['node:fs'].rate.median;
-        rates.row(writes, { ...mapValues(figures, ({ rate }) => rate), ratio });
-        rates.row(`${writes}, new store`, { ...warmUp, ratio: warmUp.bladefs / warmUp['node:fs'] });
-        run.target({ name: `throughput with ${writes} writes, of node:fs`, value: ratio, unit: '×', atLeast: 1 });
+        const rates = mapValues(figures, ({ rate }) => rate);
+        const rival = { name: 'node:fs', rate: rates['node:fs'].median };
+        const what = `transactions with ${writes} writes`;
+        table.row(writes, { ...rates, ...judge(run, { what, phase: 'warm', rates, rival, atLeast: 1 }) });
       });
     }
 
     await run.cell('loads', async () => {
-      const { figures } = await compareShops('rising load', true, async (visit, mount) => {
+      const figures = await compareShops('rising load', plain, true, async (visit, mount) => {
         const outcome: Record<string, number> = {};
         for (const load of loads) {
           const { mean, p99 } = visit.atLoad(load, transactionsAtEachLoad);

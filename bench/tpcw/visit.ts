@@ -1,7 +1,7 @@
 /** Runs the shop on a file system: at a given load, or flat out. */
 
 import { mean, percentile } from '../harness/figures.js';
-import { secondsOf, verify } from '../harness/workload.js';
+import { verify } from '../harness/workload.js';
 import { Database } from '../sql/database.js';
 import { Answers, installImage } from '../sql/dataset.js';
 import type { Mount, OpenMount, Place } from '../stores/mount.js';
@@ -53,8 +53,6 @@ export class Visit {
 export interface Shop {
   mount: Mount;
   visit: Visit;
-  /** Transactions a second over the warm-up. */
-  warmUpRate: number;
   close(): Promise<void>;
 }
 
@@ -76,15 +74,13 @@ export function openShop(open: OpenMount, { image, shop, gatherWrites = true, pl
     const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: shop.sqliteCache, gatherWrites });
     database.exec(`PRAGMA wal_autocheckpoint = ${shop.checkpointPages}`);
     const visit = new Visit(database, shop);
-    const warmUpSeconds = await secondsOf(() => {
-      visit.flatOut(shop.warmUpTransactions);
-      return mount.settle();
-    });
+    visit.flatOut(shop.warmUpTransactions);
+    await mount.settle();
     const close = () => {
       database.close();
       return mount.close();
     };
-    return { mount, visit, warmUpRate: shop.warmUpTransactions / warmUpSeconds, close };
+    return { mount, visit, close };
   };
 }
 
