@@ -20,15 +20,41 @@ import type { TraceSummary } from './io-trace.js';
 import type { PartitionStats } from './stats.js';
 import { entry, inode, kind, metadata, name, piece, policy, put, steps } from './steps.js';
 
-/** `writes`: refused by a store that is open read-only. */
-function message<Q, R>(request: Codec<Q>, reply: Codec<R>, writes = false): Message<Q, R> {
-  return { request, reply, writes };
+export interface RequestKind {
+  /** Refused by a store that is open read-only. */
+  writes: boolean;
+  /**
+   * What it needs of the writes that callers have posted: `none`; those that touch its `name` or `ino`, applied; `all`,
+   * applied; or all applied and the intake `shut`, since it may change what a posting caller has just checked.
+   */
+  posts: 'none' | 'its own' | 'all' | 'shut';
+  /** When it is answered: at once, when its change is in the journal, when that is synced, or as its `synced` field asks. */
+  answer: 'at once' | 'written' | 'synced' | 'as asked';
 }
 
-interface Message<Q, R> {
+const KINDS = {
+  /** Served even while the partition is out of service. */
+  anyTime: { writes: false, posts: 'none', answer: 'at once' },
+  read: { writes: false, posts: 'its own', answer: 'at once' },
+  scan: { writes: false, posts: 'all', answer: 'at once' },
+  /** Changes only what the worker keeps in memory. */
+  control: { writes: false, posts: 'shut', answer: 'at once' },
+  writersControl: { writes: true, posts: 'shut', answer: 'at once' },
+  change: { writes: true, posts: 'shut', answer: 'as asked' },
+  prepare: { writes: true, posts: 'shut', answer: 'synced' },
+  finish: { writes: false, posts: 'shut', answer: 'synced' },
+  writeBarrier: { writes: false, posts: 'all', answer: 'written' },
+  syncBarrier: { writes: false, posts: 'all', answer: 'synced' },
+} as const satisfies Record<string, RequestKind>;
+
+interface Message<Q, R> extends RequestKind {
   request: Codec<Q>;
   reply: Codec<R>;
-  writes: boolean;
+}
+
+function message<Q, R>(kind: keyof typeof KINDS, request: Codec<Q>, reply: Codec<R>): Message<Q, R> {
+  const { writes, posts, answer } = KINDS[kind];
+  return { writes, posts, answer, request, reply };
 }
 
 const encodedSteps = data(Number.POSITIVE_INFINITY);
@@ -42,11 +68,12 @@ const listed = struct({ name, entry, detail: optional(detail) });
 const committed = struct({ version: whole, removed: u32 });
 
 export const messages = {
-  lookup: message(byName, optional(entry)),
-  stat: message(byIno, inode),
-  describe: message(byIno, detail),
+  lookup: message('read', byName, optional(entry)),
+  stat: message('read', byIno, inode),
+  describe: message('read', byIno, detail),
   /** A page of names after `after`, or before it in `reverse`. It is empty only at the end. */
   list: message(
+    'scan',
     struct({
       dir: whole,
       prefix: name,
@@ -64,39 +91,48 @@ export const messages = {
    * the first piece comes, and the caller holds that version until it releases it.
    */
   get: message(
+    'read',
     struct({ dir: whole, name, start: whole, end: whole }),
     optional(struct({ entry, local: optional(struct({ size: whole, version: whole, data: piece })) })),
   ),
   /** `version`: one that the caller holds, or 0 for the newest. */
   read: message(
+    'read',
     struct({ ino: whole, position: whole, length: u32, version: whole, readahead: flag }),
     struct({ size: whole, data: piece }),
   ),
   /** The block map of a span of a held version, or nothing if the caller must `read` it. */
-  locate: message(struct({ ino: whole, version: whole, position: whole }), piece),
+  locate: message('read', struct({ ino: whole, version: whole, position: whole }), piece),
   /** The runs of blocks from `fromBlock` of the file on, some hundreds at a time. */
-  layout: message(struct({ ino: whole, fromBlock: whole }), list(struct({ fileBlock: whole, block: u32, count: u32 }))),
+  layout: message(
+    'read',
+    struct({ ino: whole, fromBlock: whole }),
+    list(struct({ fileBlock: whole, block: u32, count: u32 })),
+  ),
   /** A page of this partition's inodes and forwarding records, by number. */
   inventory: message(
+    'control',
     struct({ afterIno: whole, limit: u32 }),
     list(struct({ ino: whole, inode: optional(inode), forwardedTo: optional(u8) })),
   ),
 
   /** Keeps an inode from being freed; with `snapshot`, keeps its present content readable too. */
-  hold: message(struct({ ino: whole, snapshot: flag }), inode),
+  hold: message('read', struct({ ino: whole, snapshot: flag }), inode),
   /** Holds an inode that is about to arrive, for those who hold it where it is now. */
-  expect: message(byIno, nothing),
+  expect: message('control', byIno, nothing),
   /** `version`: that of the snapshot, or 0. */
-  release: message(struct({ ino: whole, version: whole }), nothing),
+  release: message('anyTime', struct({ ino: whole, version: whole }), nothing),
   /** Makes other callers' changes to an inode wait, until it is thawed or departs or this caller goes. */
-  freeze: message(struct({ ino: whole, frozen: flag }), nothing),
+  freeze: message('control', byIno, nothing),
+  thaw: message('anyTime', byIno, nothing),
   /** Says how many blocks are about to be written to a staged file, so that they can be kept together. */
-  reserve: message(struct({ ino: whole, blocks: whole }), nothing, true),
+  reserve: message('writersControl', struct({ ino: whole, blocks: whole }), nothing),
   /** If the partition is `empty` of inodes and transactions, it takes none from now on. `held`: it still keeps holds. */
-  seal: message(nothing, struct({ empty: flag, held: flag }), true),
+  seal: message('writersControl', nothing, struct({ empty: flag, held: flag })),
 
   /** With a `dir` of 0 the inode is staged: it has no name, and lives while the caller holds it. */
   create: message(
+    'change',
     struct({
       dir: whole,
       name,
@@ -111,15 +147,15 @@ export const messages = {
       synced: flag,
     }),
     whole,
-    true,
   ),
   /** Without a position it appends. The reply is the offset after the write. */
   write: message(
+    'change',
     struct({ ino: whole, position: optional(whole), data: piece, truncate: flag, synced: flag }),
     whole,
-    true,
   ),
   change: message(
+    'change',
     struct({
       ino: whole,
       mode: optional(u32),
@@ -133,60 +169,61 @@ export const messages = {
       synced: optional(flag),
     }),
     nothing,
-    true,
   ),
   /** Copies entries into a staged directory, without counting them as links. */
-  fill: message(struct({ ino: whole, entries: list(struct({ name, entry })) }), nothing, true),
+  fill: message('change', struct({ ino: whole, entries: list(struct({ name, entry })) }), nothing),
   /** Drops a forwarding record, unless the inode is held by way of it. */
-  forget: message(byIno, nothing, true),
-  put: message(struct({ put, synced: flag }), committed, true),
+  forget: message('change', byIno, nothing),
+  put: message('change', struct({ put, synced: flag }), committed),
   /** All steps or none. With `others`, this partition coordinates, and the outcome is always synced. */
   transact: message(
+    'change',
     struct({ steps, others: list(struct({ partition: u8, steps: encodedSteps })), synced: flag }),
     committed,
-    true,
   ),
 
   /** From a coordinator. The reply has the participant's version counter, and how many keys its steps will delete. */
-  prepare: message(struct({ id: whole, steps: encodedSteps }), committed, true),
+  prepare: message('prepare', struct({ id: whole, steps: encodedSteps }), committed),
   /** From a coordinator: the transaction's version, or 0 to abort. */
-  finish: message(struct({ id: whole, version: whole }), nothing),
+  finish: message('finish', struct({ id: whole, version: whole }), nothing),
   /** To a coordinator. The reply is as in `finish`, or absent while it has not decided. */
-  resolve: message(struct({ id: whole }), optional(whole)),
+  resolve: message('control', struct({ id: whole }), optional(whole)),
 
   /** With `tidy`, much freed space is also given back to the host. With `ino`, that inode must be here. */
-  sync: message(struct({ tidy: flag, ino: optional(whole) }), nothing),
+  sync: message('syncBarrier', struct({ tidy: flag, ino: optional(whole) }), nothing),
   /** The reply comes when all that has been posted is in the journal, and the intake is open again if it can be. */
-  catchUp: message(nothing, nothing),
-  checkpoint: message(nothing, nothing),
-  stats: message(nothing, json<PartitionStats>()),
+  catchUp: message('writeBarrier', nothing, nothing),
+  checkpoint: message('control', nothing, nothing),
+  stats: message('anyTime', nothing, json<PartitionStats>()),
 
   /** Holds back the transactions that this partition would coordinate. The reply comes when none is under way. */
-  pause: message(struct({ paused: flag }), nothing),
+  pause: message('anyTime', struct({ paused: flag }), nothing),
   /** The reply is the check's id. */
-  beginCheck: message(nothing, whole),
+  beginCheck: message('control', nothing, whole),
   /** Does a slice of a pass over the check's checkpoint. `start` begins a new pass. */
   advanceCheck: message(
+    'control',
     struct({
       id: whole,
       start: optional(union({ verify: struct({}), search: struct({ tallies: list(u32), inos: list(whole) }) })),
     }),
     json<CheckSlice>(),
   ),
-  endCheck: message(struct({ id: whole }), nothing),
+  endCheck: message('control', struct({ id: whole }), nothing),
   /** The worker's loop answers these. The reply is the time of the start; the recording lasts while the caller stays. */
-  startTrace: message(struct({ records: u32 }), real),
-  stopTrace: message(nothing, json<TraceSummary>()),
+  startTrace: message('anyTime', struct({ records: u32 }), real),
+  stopTrace: message('anyTime', nothing, json<TraceSummary>()),
   /** A piece's worth of records, from the oldest but `skip`. */
-  readTrace: message(struct({ skip: u32 }), piece),
+  readTrace: message('anyTime', struct({ skip: u32 }), piece),
 
   /** Keeps a checkpoint until `endCheck`, as of the store's next meeting. The reply is absent if that was called off. */
   beginBackup: message(
+    'control',
     struct({ patienceMs: u32 }),
     optional(struct({ id: whole, superblock: piece, blocks: whole, timeMs: whole })),
   ),
   /** The next of the blocks that the checkpoint reaches, ascending, with their contents. There are none at the end. */
-  readBackup: message(struct({ id: whole }), struct({ blocks: list(u32), data: piece })),
+  readBackup: message('control', struct({ id: whole }), struct({ blocks: list(u32), data: piece })),
 };
 
 export type MessageType = keyof typeof messages;

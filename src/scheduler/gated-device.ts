@@ -3,7 +3,7 @@
  * slice is synced: a sync flushes the whole disk's cache, so unsynced bulk data would delay everybody else's.
  */
 import type { Clock } from '../base/clock.js';
-import type { Device, Redundancy } from '../device/device.js';
+import type { BackgroundSync, Device, Redundancy } from '../device/device.js';
 import type { RequestQueue } from './lane.js';
 import type { Scheduler } from './scheduler.js';
 import { TraceKind } from './trace.js';
@@ -29,9 +29,28 @@ export class GatedDevice implements Device {
     this.#clock = clock;
   }
 
-  /** The host has reported that failure, and will not do so again: a sync must now come through here to meet it. */
-  get owesFailure(): boolean {
-    return this.#failure !== undefined;
+  /**
+   * Syncs on another thread cannot wait at the gate, so one begins only while `isAllowed`. Nor does one begin after a
+   * sync here has failed: the host reports a failure once, so the next sync must come through here to meet it.
+   */
+  gate(inner: BackgroundSync, isAllowed: () => boolean): BackgroundSync {
+    const isOpen = (): boolean => this.#failure === undefined && isAllowed();
+    return {
+      get isReady(): boolean {
+        return isOpen() && inner.isReady;
+      },
+      get isUnderWay(): boolean {
+        return inner.isUnderWay;
+      },
+      get hasFailed(): boolean {
+        return inner.hasFailed;
+      },
+      begin: (): void => {
+        this.#unsyncedBytes = 0;
+        inner.begin();
+      },
+      finish: () => inner.finish(),
+    };
   }
 
   read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {

@@ -1,4 +1,4 @@
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import { wait } from '#dist/base/op.js';
 import { resolve } from '#dist/vfs/fs/paths.js';
 import { Client } from '../simulator/client.js';
@@ -29,7 +29,7 @@ test('posted writes are replayed into a file that was frozen after them', () => 
   const store = withBacklog();
   const { world, client, node } = store;
   const { ino } = world.run(resolve(client.session, '/near/file'));
-  const freeze = (frozen) => ({ type: 'freeze', request: { ino, frozen } });
+  const freeze = (frozen) => ({ type: frozen ? 'freeze' : 'thaw', request: { ino } });
   const mover = { reply() {} };
   node.partition.handle(mover, freeze(true));
   store.failNext('write');
@@ -41,8 +41,6 @@ test('posted writes are replayed into a file that was frozen after them', () => 
 test('expiry leaves a state alone that was dropped while the posted writes were applied', () => {
   const store = withBacklog(({ world }) => {
     const client = new Client(world);
-    const now = vi.spyOn(Date, 'now').mockImplementation(() => world.dateMs());
-    onTestFinished(() => now.mockRestore());
     world.run(client.open('near', { partition: 'p0' }));
     world.run(client.put('key', { content: Buffer.alloc(9000), metadata: '', expires: true }, true));
   });
@@ -54,7 +52,7 @@ test('expiry leaves a state alone that was dropped while the posted writes were 
     throw Object.assign(new Error('cannot read'), { code: 'EIO' });
   };
   let isTouched = false;
-  old.steps.expire = () => {
+  old.steps.puts.expire = () => {
     isTouched = true;
   };
   world.clock.sleepUntil(world.clock.nowMs() + 300);

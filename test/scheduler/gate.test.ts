@@ -145,7 +145,8 @@ describe('the disk gate', () => {
       if (syncs++ === 0) throw new Error('EIO');
     };
     bulk.device.write(new Uint8Array(1024 * KIB), 0);
-    expect([quiet.device.owesFailure, bulk.device.owesFailure]).toEqual([false, true]);
+    const maySyncBeside = ({ device }) => device.gate({ isReady: true }, () => true).isReady;
+    expect([quiet, bulk].map(maySyncBeside)).toEqual([true, false]);
     expect(() => bulk.device.sync()).toThrow('EIO');
     expect(syncs).toBe(1);
   });

@@ -77,6 +77,7 @@ function transportOver(world, onWrite) {
     config: { storeId: STORE_ID, partitions, rootPartition: 0, nextPartitionId: partitions.length, ...settings },
     readOnly: world.nodes[0].partition.engine.env.readOnly,
     clock: world.clock,
+    dateMs: () => world.dateMs(),
     isWatched: false,
     cache: (partition) => (world.halted || world.random.chance(0.3) ? undefined : attached(partition).reader),
     poster: (partition) =>

@@ -79,9 +79,9 @@ export const SABOTAGES = {
   'unsynced-intents': sabotage(
     'atomicity',
     'across',
-    'partition/partition',
-    /case 'prepare':(\s*case 'finish':)/,
-    "case 'prepare': return false; $1",
+    'protocol/messages',
+    /(prepare: \{ writes: true, posts: 'shut', answer:) 'synced'/,
+    "$1 'written'",
   ),
   'unsynced-decisions': sabotage(
     'atomicity',

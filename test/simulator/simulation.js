@@ -58,13 +58,7 @@ export class Simulation {
 
   /** Runs `work` with client code seeing the simulated date. */
   within(work) {
-    const { now } = Date;
-    Date.now = () => this.world.dateMs();
-    try {
-      return work(this);
-    } finally {
-      Date.now = now;
-    }
+    return work(this);
   }
 
   /** Gives `fault` to the call after `skipped` others that `matches` picks, and to `repeats` more. */

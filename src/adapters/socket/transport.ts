@@ -1,9 +1,11 @@
 /** The transport of a client in another process than the store's. It has no cache to read, and cannot block. */
+
 import { serialize } from 'node:v8';
 import { realClock } from '../../base/clock.js';
 import { coded } from '../../base/errors.js';
 import { type Future, type Op, wait } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { dateMs } from '../../base/timers.js';
 import type { MessageType, Reply, Request } from '../../protocol/messages.js';
 import { clientPump } from '../../runtime/client/client-pump.js';
 import type { BranchOptions, Change, Transport } from '../../runtime/client/transport.js';
@@ -58,6 +60,7 @@ class Lane {
 export class SocketTransport implements Transport {
   readonly clock = realClock;
   readonly random = Math.random;
+  readonly dateMs = dateMs;
   readonly readOnly = false;
   readonly #line: Line;
   readonly #branch: number;

@@ -1,7 +1,9 @@
 /** The transport of a client in the store's own process. */
+
 import { realClock } from '../../base/clock.js';
 import type { Future, Op } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { dateMs } from '../../base/timers.js';
 import { STORE_STREAM, StreamTable } from '../../scheduler/streams.js';
 import { broadcast, listen } from '../ipc/broadcast.js';
 import type { Role } from '../ipc/channel.js';
@@ -17,6 +19,7 @@ const CHANGES = 'changes';
 export class Connection extends RingLink implements Transport {
   readonly clock = realClock;
   readonly random = Math.random;
+  readonly dateMs = dateMs;
   #ownsStream = false;
 
   constructor(control: Control, stream: number = STORE_STREAM, role: Role = 'user') {

@@ -1,5 +1,6 @@
 /** The channels that a partition serves: it takes new ones in, and lets go of those whose client has left or died. */
 import type { BroadcastChannel } from 'node:worker_threads';
+import type { Clock } from '../../base/clock.js';
 import type { Partition } from '../../partition/partition.js';
 import type { PartitionStats, StreamStats } from '../../protocol/stats.js';
 import type { Scheduler } from '../../scheduler/scheduler.js';
@@ -22,6 +23,7 @@ export interface ClientsSetup {
   /** The kernel's id of the thread that opened the store, whose death ends the workers too. */
   ownerThread: number;
   cpus: number[] | undefined;
+  clock: Clock;
   partition: Partition;
   scheduler: Scheduler<WorkerEnd>;
 }

@@ -45,30 +45,37 @@ export class Loop {
 
   /** Blocks the thread until the host asks it to stop. */
   run(): void {
-    const { control, id, partition, scheduler } = this.#setup;
+    const { control, id, partition } = this.#setup;
     const doorbell = control.doorbell(id);
     for (;;) {
       const seen = doorbell.count;
       if (control.get(id, 'stopping') !== 0) return;
-      const startMs = realClock.nowMs();
-      this.#clients.refresh(startMs);
-      const heard = this.#peers.poll();
-      const served = this.#serveTurn(startMs);
-      partition.flush(this.#isCutShort || startMs < this.#sharedUntilMs);
-      const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
-      const usedDisk = scheduler.endTurn();
-      if (this.#summons !== undefined) this.#meet();
-      control.setFreeBytes(id, partition.freeBytes);
-      if (served || heard || usedDisk || upkeepMs <= 0) continue;
-
-      const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs) - realClock.nowMs();
-      const blockedMs = this.#clients.ends.some(({ blocked }) => blocked) ? BLOCKED_MS : Number.POSITIVE_INFINITY;
-      const sleepMs = Math.min(upkeepMs, dueMs, blockedMs, this.#peers.isIdle ? Number.POSITIVE_INFINITY : PROBE_MS);
-      const spinner = startMs < this.#committingUntilMs ? this.#commitSpinner : this.#spinner;
+      const sleepMs = this.step();
+      if (sleepMs <= 0) continue;
+      const spinner = realClock.nowMs() < this.#committingUntilMs ? this.#commitSpinner : this.#spinner;
       // A wait for posts to gather is known to last.
       const maySpin = (spinner === this.#commitSpinner || !partition.engine.intake.hasBacklog) && control.hasSpareCore;
-      if (sleepMs > 0) spinner.wait(doorbell, seen, sleepMs, maySpin);
+      spinner.wait(doorbell, seen, sleepMs, maySpin);
     }
+  }
+
+  /** Takes one turn, and gives the milliseconds until the next is due if the doorbell does not ring. */
+  step(): number {
+    const { control, id, partition, scheduler, clock } = this.#setup;
+    const startMs = clock.nowMs();
+    this.#clients.refresh(startMs);
+    const heard = this.#peers.poll();
+    const served = this.#serveTurn(startMs);
+    partition.flush(this.#isCutShort || startMs < this.#sharedUntilMs);
+    const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
+    const usedDisk = scheduler.endTurn();
+    if (this.#summons !== undefined) this.#meet();
+    control.setFreeBytes(id, partition.freeBytes);
+    if (served || heard || usedDisk || upkeepMs <= 0) return 0;
+
+    const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs) - clock.nowMs();
+    const blockedMs = this.#clients.ends.some(({ blocked }) => blocked) ? BLOCKED_MS : Number.POSITIVE_INFINITY;
+    return Math.min(upkeepMs, dueMs, blockedMs, this.#peers.isIdle ? Number.POSITIVE_INFINITY : PROBE_MS);
   }
 
   close(): void {
@@ -88,7 +95,7 @@ export class Loop {
       if (end.role !== 'peer') this.#lastServed = end;
       if (type === 'sync' && partition.engine.intake.isOpen) this.#committingUntilMs = startMs + COMMITTING_MS;
       forUsers ||= end.role === 'user' && type !== 'stats';
-      const turnMs = realClock.nowMs() - startMs;
+      const turnMs = this.#setup.clock.nowMs() - startMs;
       this.#isCutShort =
         partition.groupIsFull || turnMs > TURN_MS || (end.hasRequest() && partition.engine.wantsFlush(turnMs));
       if (this.#isCutShort) break;

@@ -3,7 +3,7 @@
  *
  * The thread opens the file anew. The host reports a failed write-back once to each file that is open by then, so
  * neither this thread's syncs nor the worker's can hide a failure from the other. After a sync of the worker's has
- * failed, `isWelcome` or the fence must keep this one from being used.
+ * failed, the gated device or the fence must keep this one from being used.
  */
 import { fstatSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
@@ -21,18 +21,15 @@ export class Syncer implements BackgroundSync {
   readonly #path: string;
   readonly #descriptor: number;
   readonly #doorbell: Doorbell;
-  readonly #isWelcome: () => boolean;
   #chances = 0;
 
-  constructor(path: string, descriptor: number, doorbell: Doorbell, isWelcome: () => boolean) {
+  constructor(path: string, descriptor: number, doorbell: Doorbell) {
     this.#path = path;
     this.#descriptor = descriptor;
     this.#doorbell = doorbell;
-    this.#isWelcome = isWelcome;
   }
 
   get isReady(): boolean {
-    if (!this.#isWelcome()) return false;
     if (++this.#chances === DEMAND) this.#start();
     return Atomics.load(this.#state, 0) === SyncState.idle;
   }

@@ -12,27 +12,17 @@ import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { adviseHugePages, cpusOfNumaNode, missingFeatures, pinThread } from '../../base/libc.js';
 import type { PartitionConfig } from '../../base/settings.js';
 import { dateMs, setImmediate } from '../../base/timers.js';
-import { Arena, Header } from '../../cache/arena.js';
+import { Arena } from '../../cache/arena.js';
 import type { Device } from '../../device/device.js';
 import { DISK_MODELS, ModelDevice } from '../../device/model.js';
 import { createPartitionDevice, openPartitionDevice } from '../../device/open.js';
 import { sideFileAt } from '../../device/side-file.js';
 import { readSuperblock } from '../../format/superblock.js';
 import { INTAKE_MAGIC, intakePathOf } from '../../journal/intake-entry.js';
-import { IntakeMemory, ringBytesFor } from '../../journal/intake-memory.js';
-import { Partition } from '../../partition/partition.js';
 import { formatPartition } from '../../partition/storage/recovery.js';
-import { GatedDevice } from '../../scheduler/gated-device.js';
-import { Scheduler } from '../../scheduler/scheduler.js';
-import { PEER_STREAM, StreamTable } from '../../scheduler/streams.js';
 import { Control } from '../ipc/control.js';
-import { diskOf } from '../ipc/disks.js';
-import { Pump } from '../ipc/pump.js';
-import { RingLink } from '../ipc/ring-link.js';
-import { threadId } from '../ipc/threads.js';
-import { Loop } from './loop.js';
+import { assemble } from './assemble.js';
 import { Syncer } from './syncer.js';
-import type { WorkerEnd } from './worker-end.js';
 
 export interface StartTask {
   control: SharedArrayBuffer;
@@ -46,9 +36,6 @@ export interface StartTask {
 
 /** An error's code would not survive the way back from a task. */
 export type TaskFailure = { code: string; message: string } | undefined;
-
-/** Opening the intake takes a file and some megabytes of the disk, which a few writes do not repay. */
-const INTAKE_DEMAND = 16;
 
 const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
 let closeRunning: (() => void) | undefined;
@@ -88,27 +75,10 @@ function hostFreeBytes(path: string): number {
   }
 }
 
-function schedulerFor(control: Control, config: PartitionConfig): Scheduler<WorkerEnd> {
-  const { id: disk, profile } = diskOf(config);
-  const doorbell = control.doorbell(config.id);
-  return new Scheduler({
-    memory: control.io,
-    partition: config.id,
-    disk,
-    profile,
-    clock: realClock,
-    wake: (partition) => control.doorbell(partition).ring(),
-    pause(untilMs: number, stillBlocked: () => boolean): void {
-      const seen = doorbell.count;
-      if (stillBlocked()) doorbell.wait(seen, Math.max(0, untilMs - realClock.nowMs()));
-    },
-  });
-}
-
 function boot({ config, create, salvage, status, ownerThread, control: memory }: StartTask): void {
   const control = new Control(memory);
   const { readOnly } = control;
-  const { id, name, path, model, journal, capacityBytes } = config;
+  const { id, name, path, model } = config;
   const identity = { storeId: control.config.storeId, id, name, path };
   const cpus = pin(config);
   const arena = Arena.create(config.cacheBytes);
@@ -126,55 +96,33 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
     throw error;
   }
 
-  const scheduler = schedulerFor(control, config);
-  const paced: Device = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
-  arena.header[Header.device] = (paced.descriptor ?? -1) + 1;
-  const isPlainFile = paced.descriptor !== undefined && paced.limitBytes === Number.POSITIVE_INFINITY;
-  const intake = IntakeMemory.create(ringBytesFor(capacityBytes));
-  const streams = new StreamTable(control.io);
-  // With one stream and nobody tracing it, the scheduler need not see every request and every sync.
-  const isUnscheduled = (): boolean => isPlainFile && scheduler.trace === undefined && !streams.hasViews;
-  const device = new GatedDevice(paced, scheduler, realClock, { buffered: !config.direct && model === undefined });
-  const maySyncBeside = (): boolean => isUnscheduled() && !device.owesFailure;
-  const pump = new Pump(control.doorbell(id));
-  const peers = new RingLink(control, pump, PEER_STREAM, 'peer');
-  const partition = new Partition({
-    identity,
-    device,
-    arena,
-    intake: {
-      memory: intake,
-      file: sideFileAt(intakePathOf(path), INTAKE_MAGIC),
-      demand: INTAKE_DEMAND,
-    },
-    backgroundSync: isPlainFile ? new Syncer(path, paced.descriptor!, control.doorbell(id), maySyncBeside) : undefined,
-    isUnscheduled,
-    journal,
-    capacityBytes,
-    readOnly,
+  const device: Device = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
+  const { descriptor } = device;
+  const isPlainFile = descriptor !== undefined && device.limitBytes === Number.POSITIVE_INFINITY;
+  const doorbell = control.doorbell(id);
+  const running = assemble({
+    control,
+    config,
+    status,
+    ownerThread,
+    cpus,
     salvage,
+    arena,
+    device,
+    sideFile: sideFileAt(intakePathOf(path), INTAKE_MAGIC),
+    backgroundSync: isPlainFile ? new Syncer(path, descriptor, doorbell) : undefined,
     owner,
-    peers,
     clock: realClock,
     dateMs,
     random: Math.random,
     hostFreeBytes: () => hostFreeBytes(path),
+    pause(untilMs: number, stillBlocked: () => boolean): void {
+      const seen = doorbell.count;
+      if (stillBlocked()) doorbell.wait(seen, Math.max(0, untilMs - realClock.nowMs()));
+    },
   });
-  const loop = new Loop({ control, id, status, ownerThread, cpus, partition, scheduler }, pump);
-  control.set(id, 'thread', threadId);
-  control.setFreeBytes(id, partition.freeBytes);
-  control.set(id, 'status', status);
-  setImmediate(() => loop.run());
-  closeRunning = () => {
-    try {
-      partition.close();
-    } finally {
-      scheduler.close();
-      loop.close();
-      arena.discard();
-      intake.discard();
-    }
-  };
+  setImmediate(() => running.loop.run());
+  closeRunning = running.close;
 }
 
 export function start(task: StartTask): TaskFailure {

@@ -3,7 +3,6 @@
 import type { ByteString } from '../../base/bytes.js';
 import { PIECE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
-import { dateMs } from '../../base/timers.js';
 import type { NodeRef } from '../../protocol/nodes.js';
 import type { Put } from '../../protocol/steps.js';
 import { partitionsFor, staysBeside } from '../placement/placing.js';
@@ -41,14 +40,15 @@ export const deletion = (shard: Shard, name: ByteString, ifVersion?: number): Ke
   ifAbsent: false,
 });
 
-export function putOf({ shard, name, value, metadata, ttlMs, ifVersion, ifAbsent }: KeyWrite, staged?: NodeRef): Put {
+export function putOf({ transport }: Session, write: KeyWrite, staged?: NodeRef): Put {
+  const { shard, name, value, metadata, ttlMs, ifVersion, ifAbsent } = write;
   return {
     dir: shard.node,
     name,
     value: staged === undefined ? (value as Uint8Array | undefined) : undefined,
     staged,
     metadata: staged === undefined ? metadata : '',
-    expiresAtMs: ttlMs === 0 ? 0 : dateMs() + ttlMs,
+    expiresAtMs: ttlMs === 0 ? 0 : transport.dateMs() + ttlMs,
     ifVersion,
     ifAbsent,
     remoteIno: 0,

@@ -125,7 +125,7 @@ class KeyTransaction {
     const steps: Step[] = [];
     for (const write of this.#writes) {
       const staged = this.staged.get(write);
-      const put = putOf(write, staged);
+      const put = putOf(session, write, staged);
       const old = this.#present.get(write);
       if (old !== undefined && old.kind !== Kind.directory && old.partition !== put.dir.partition) {
         put.remoteIno = old.ino;

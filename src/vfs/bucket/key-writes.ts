@@ -13,7 +13,7 @@ export function* writeKey(session: Session, write: KeyWrite, settings: WriteSett
   settings.checkAborted?.();
   if (session.watched || !canBeCarried(session, write)) return yield* writeKeys(session, [write], settings);
   const answer = session.transport.send(write.shard.node.partition, 'put', {
-    put: putOf(write),
+    put: putOf(session, write),
     synced: settings.synced,
   });
   yield answer;

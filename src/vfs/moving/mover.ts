@@ -142,8 +142,8 @@ class Move {
 
   *#freeze(): Op {
     const { ino } = this.#source;
-    yield* this.#ask('freeze', { ino, frozen: true });
-    this.#held.push(() => this.#ask('freeze', { ino, frozen: false }));
+    yield* this.#ask('freeze', { ino });
+    this.#held.push(() => this.#ask('thaw', { ino }));
   }
 
   *#stage({ inode, metadata }: Detail, content: Uint8Array): Op<NodeRef> {

@@ -13,7 +13,7 @@ async function afterBackgroundSync(make) {
   make(path);
   const descriptor = openSync(path, constants.O_RDWR);
   onTestFinished(() => closeSync(descriptor));
-  const syncer = new Syncer(path, descriptor, new Doorbell(), () => true);
+  const syncer = new Syncer(path, descriptor, new Doorbell());
   const device = new CountedDevice({ sync() {} }, syncer);
   await expect.poll(() => syncer.isReady, { timeout: 30_000 }).toBe(true);
   device.beginSync();
@@ -46,7 +46,7 @@ test('the thread starts without the thread pool, whose opens would leak if it we
     // This holds the pool's only thread until the pipe has a writer.
     fs.open(folder + '/pipe', 'r', () => {});
     const path = folder + '/device';
-    const syncer = new Syncer(path, fs.openSync(path, 'w+'), new Doorbell(), () => true);
+    const syncer = new Syncer(path, fs.openSync(path, 'w+'), new Doorbell());
     for (let tries = 0; tries < 3000 && !syncer.isReady; tries++) await new Promise((resolve) => setTimeout(resolve, 10));
     console.log(syncer.isReady);
     fs.openSync(folder + '/pipe', 'w');`;
