@@ -15,7 +15,7 @@ import {
 } from '../format/records.js';
 import { nodeError } from '../protocol/frames.js';
 import type { Detail, Listed, Reply, Request } from '../protocol/messages.js';
-import { type Entry, type Inode, InodeFlag } from '../protocol/nodes.js';
+import { type Entry, holdsKeys, type Inode, InodeFlag } from '../protocol/nodes.js';
 import type { TreeReader, Visitor } from '../tree/reader.js';
 
 const PAGE_ENTRIES = 1024;
@@ -34,7 +34,12 @@ export class Queries {
     readonly nowMs: () => number,
   ) {}
 
-  isExpired(entry: Entry): boolean {
+  /** Only keys expire. A store from release 1 may have times on other names too. */
+  isExpired(dir: number, entry: Entry): boolean {
+    return this.#isDue(entry) && holdsKeys(this.stat(dir));
+  }
+
+  #isDue(entry: Entry): boolean {
     return entry.expiresAtMs !== 0 && entry.expiresAtMs <= this.nowMs();
   }
 
@@ -48,7 +53,7 @@ export class Queries {
   lookup(dir: number, name: ByteString): Entry | undefined {
     const entry = this.entry(dir, name);
     if (entry === undefined) this.requireInode(dir);
-    else if (!this.isExpired(entry)) return entry;
+    else if (!this.isExpired(dir, entry)) return entry;
     return undefined;
   }
 
@@ -125,12 +130,13 @@ export class Queries {
     const { tree } = this;
     const page: Listed[] = [];
     const count = Math.min(limit, PAGE_ENTRIES);
+    const hidesExpired = holdsKeys(this.stat(dir)) && !expired;
     const within = this.#prefix.start(dir, RecordType.entry).name(prefix);
     let pageBytes = 0;
     const visit: Visitor = (key, keyLength, value, valueLength) => {
       if (page.length >= count || pageBytes > PAGE_BYTES || !within.isPrefixOf(tree.view, key, keyLength)) return false;
       const entry = readEntry(tree.view, value, valueLength);
-      if (this.isExpired(entry) && !expired) return true;
+      if (hidesExpired && this.#isDue(entry)) return true;
       const name = readByteString(tree.bytes, key + PREFIX_BYTES, keyLength - PREFIX_BYTES);
       page.push({ name, entry, detail: undefined });
       pageBytes += keyLength;
@@ -143,7 +149,6 @@ export class Queries {
       tree.scanBack(from.name(after), visit);
     else tree.scanBack(from.name(prefix).successor(), visit);
 
-    if (page.length === 0) this.requireInode(dir);
     for (let i = 0; details && i < page.length; i++) {
       const { partition, ino } = page[i].entry;
       const at = partition === this.partition ? this.findInode(ino) : -1;

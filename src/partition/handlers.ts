@@ -14,6 +14,7 @@ import { change, write } from './namespace/file-changes.js';
 import type { Caller } from './namespace/holds.js';
 import * as requests from './requests.js';
 import { applySteps, type Coordinator, PATIENCE_MS } from './txn/coordinator.js';
+import { head, windows } from './version-reads.js';
 
 /** The parts of a partition that outlive a recovery. */
 export interface Services {
@@ -49,6 +50,8 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
     locks.readInode(request.ino);
     return queries.layout(request);
   },
+  head,
+  windows,
   list: requests.list,
   get: (state, request, caller) => requests.get(state, caller, request),
   read: requests.read,

@@ -71,6 +71,10 @@ export const messages = {
   lookup: message('read', byName, optional(entry)),
   stat: message('read', byIno, inode),
   describe: message('read', byIno, detail),
+  /** A name's entry and, if its inode is here, the details of that inode at the same instant. */
+  head: message('read', byName, optional(struct({ entry, detail: optional(detail) }))),
+  /** Some of a held version's windows from `from` on, ascending. Those that it leaves out are holes. */
+  windows: message('read', struct({ ino: whole, version: whole, from: u32 }), list(u32)),
   /** A page of names after `after`, or before it in `reverse`. It is empty only at the end. */
   list: message(
     'scan',
@@ -166,6 +170,9 @@ export const messages = {
       mtimeMs: optional(real),
       policy: optional(policy),
       keyed: optional(flag),
+      /** What the caller read, and worked the change out from. EAGAIN if the inode has another now. */
+      ifMode: optional(u32),
+      ifPolicy: optional(policy),
       synced: optional(flag),
     }),
     nothing,

@@ -26,6 +26,8 @@ export const InodeFlag = {
   metadata: 2,
   /** Not named yet: a value being streamed in, or an inode waiting for its name on another partition. */
   staged: 4,
+  /** It has had another name, through which a caller may be about to reach it. A put therefore never reuses it. */
+  renamed: 8,
 } as const;
 
 export interface Inode {
@@ -53,6 +55,9 @@ export interface Inode {
   /** Its pin and wanted QoS, encoded; empty when it has neither. Partitions keep it and never read it. */
   policy: ByteString;
 }
+
+/** Whether a directory's names are keys. Only keys expire or have metadata. Those of a spread bucket are in its shards. */
+export const holdsKeys = ({ flags, shards }: Inode): boolean => (flags & InodeFlag.keyed) !== 0 && shards === 0;
 
 /** What a change must survive before it is acknowledged: the death of the process, or a power cut. */
 export type Durability = 'written' | 'synced';

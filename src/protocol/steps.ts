@@ -102,6 +102,10 @@ export const step = union({
   arrive: struct({ node, ino: whole, inode }),
   /** EAGAIN unless the name expires at this time. A put changes that without changing the name's inode. */
   guardExpiry: struct({ dir: node, name, expiresAtMs: whole }),
+  /** EAGAIN unless the name is still there, and has expired. */
+  guardExpired: struct({ dir: node, name }),
+  /** Takes a key's metadata from a file that has one name. It goes before any `link` step of that file. */
+  dropMetadata: struct({ node }),
 });
 
 export const steps = list(step);

@@ -6,8 +6,9 @@ import { type ByteString, NO_BYTES } from '../base/bytes.js';
 import { coded, codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
 import { type Cached, MISS } from '../lookup/cache-reader.js';
-import type { Listed, Request } from '../protocol/messages.js';
-import { type Durability, type Entry, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
+import { cachedHead } from '../lookup/head.js';
+import type { Listed, Reply, Request } from '../protocol/messages.js';
+import { type Durability, type Entry, holdsKeys, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { Step } from '../protocol/steps.js';
 import { REFUSED } from '../runtime/client/poster.js';
 import type { Transport } from '../runtime/client/transport.js';
@@ -67,6 +68,13 @@ export class Names {
     return call(this.#transport, dir, 'lookup', { dir: dir.ino, name });
   }
 
+  /** An entry and, if its inode is beside the directory, the details of that inode, as they were at one instant. */
+  *head(dir: NodeRef, name: ByteString): Op<Reply<'head'>> {
+    const cache = this.#transport.cache(dir.partition);
+    const cached = cache === undefined ? MISS : cachedHead(cache, dir.ino, name);
+    return cached === MISS ? yield* call(this.#transport, dir, 'head', { dir: dir.ino, name }) : cached;
+  }
+
   /** Some of the names after `after`, in byte order; none only at the end. `details` come for inodes beside the directory. */
   *page(dir: NodeRef, { prefix = '', after, limit, reverse = false, details = false }: ListOptions): Op<Listed[]> {
     const request = { dir: dir.ino, prefix, after, limit, reverse, details };
@@ -96,9 +104,12 @@ export class Names {
     );
   }
 
-  *link(dir: NodeRef, name: ByteString, { partition, ino, kind }: Entry): Op {
-    const entry = { partition, ino, kind, expiresAtMs: 0 };
-    yield* this.#files.withRoom([dir], () => this.#bindNew(dir, name, entry, false));
+  /** Gives the file that is named at `from` another name, which never expires. */
+  *link(dir: NodeRef, name: ByteString, from: { dir: NodeRef; name: ByteString; entry: Entry }): Op {
+    const entry = { ...from.entry, expiresAtMs: 0 };
+    const steps: Step[] = [{ type: 'guard', dir: from.dir, name: from.name, ino: entry.ino }];
+    if ((yield* this.#crossingOf(entry, from.dir, dir)) === 'enters') steps.push({ type: 'dropMetadata', node: entry });
+    yield* this.#files.withRoom([dir], () => this.#bindNew(dir, name, entry, false, steps));
   }
 
   *remove(dir: NodeRef, name: ByteString, entry: Entry): Op {
@@ -110,15 +121,26 @@ export class Names {
   }
 
   *rename({ fromDir, fromName, entry, toDir, toName, replaced, guards }: Rename): Op {
+    const crossing = yield* this.#crossingOf(entry, fromDir, toDir);
+    const moved = crossing === undefined ? entry : { ...entry, expiresAtMs: 0 };
     const steps: Step[] = [
       { type: 'bind', dir: fromDir, name: fromName, expectIno: entry.ino },
       { type: 'guardExpiry', dir: fromDir, name: fromName, expiresAtMs: entry.expiresAtMs },
-      { type: 'bind', dir: toDir, name: toName, expectIno: replaced?.ino ?? 0, entry },
+      { type: 'bind', dir: toDir, name: toName, expectIno: replaced?.ino ?? 0, entry: moved },
+      ...(crossing === undefined ? [] : [{ type: 'dropMetadata', node: entry } as const]),
       { type: 'link', node: entry, delta: 0 },
       ...guards.map((guard): Step => ({ type: 'guard', ...guard })),
     ];
     if (replaced !== undefined) steps.push({ type: 'link', node: replaced, delta: -1 });
     yield* this.#files.withRoom([toDir], () => transact(this.#transport, steps, false));
+  }
+
+  /** Whether a file becomes a key or stops being one. It then has no expiry and no metadata. */
+  *#crossingOf({ kind }: Entry, from: NodeRef, to: NodeRef): Op<'enters' | 'leaves' | undefined> {
+    if (kind !== Kind.file || from.ino === to.ino) return undefined;
+    const wasKey = holdsKeys(yield* this.#files.stat(from));
+    if (wasKey === holdsKeys(yield* this.#files.stat(to))) return undefined;
+    return wasKey ? 'leaves' : 'enters';
   }
 
   *#createBeside(dir: NodeRef, name: ByteString, wanted: NewName, policy: ByteString): Op<NodeRef> {
@@ -151,9 +173,10 @@ export class Names {
     }
   }
 
-  *#bindNew(dir: NodeRef, name: ByteString, entry: Entry, synced: boolean): Op {
+  *#bindNew(dir: NodeRef, name: ByteString, entry: Entry, synced: boolean, others: Step[] = []): Op {
     const steps: Step[] = [
       { type: 'bind', dir, name, expectIno: 0, entry },
+      ...others,
       { type: 'link', node: entry, delta: 1 },
     ];
     try {

@@ -1,6 +1,7 @@
 /** Answers a remote client's reads from a partition's cache, as a client in the owner's process would for itself. */
 import { PIECE_BYTES } from '../../base/limits.js';
 import { type Cached, type CacheReader, MISS } from '../../lookup/cache-reader.js';
+import { cachedHead } from '../../lookup/head.js';
 import type { Call } from '../../protocol/frames.js';
 import type { Reply, Request } from '../../protocol/messages.js';
 import { Kind } from '../../protocol/nodes.js';
@@ -32,7 +33,9 @@ export function cachedReply(cache: CacheReader | undefined, partition: number, {
     case 'describe':
       return cache.describe(request.ino);
     case 'get':
-      return get(cache, partition, request);
+      return cache.consistently(() => get(cache, partition, request), 0);
+    case 'head':
+      return cachedHead(cache, request.dir, request.name);
     case 'read':
       return request.version === 0
         ? content(cache, request.ino, request.position, request.position + request.length)

@@ -5,7 +5,7 @@ import { type Op, spawn, wait } from '../../base/op.js';
 import { PREFIX_BYTES, RecordKey, RecordType } from '../../format/records.js';
 import { encode } from '../../protocol/codec.js';
 import { doubtOf, following } from '../../protocol/locate.js';
-import type { Entry } from '../../protocol/nodes.js';
+import { type Entry, holdsKeys } from '../../protocol/nodes.js';
 import { type Step, steps } from '../../protocol/steps.js';
 import type { Engine, LiveState } from '../engine.js';
 import { applySteps, type Coordinator } from '../txn/coordinator.js';
@@ -66,24 +66,38 @@ export class Expiry {
       state.space.admit(ONE_STEP, true);
       return state.storage.delete(state.inodes.expiryKey(item.dir, item));
     }
+    if (!holdsKeys(state.queries.stat(item.dir))) return this.#keep(state, item, entry);
     if (state.steps.puts.expire(item.dir, item.name, entry)) return true;
     if (!this.#underWay.has(item.ino)) spawn(this.#removeRemote(item, entry));
     return false;
   }
 
+  /** Release 1 left a key's time on its name when that was renamed out of the bucket. The file stays, and the time goes. */
+  #keep({ inodes, locks, space, storage }: LiveState, { dir, name }: Due, entry: Entry): boolean {
+    locks.changeName(dir, name);
+    space.admit(ONE_STEP, true);
+    storage.delete(inodes.expiryKey(dir, entry));
+    inodes.putEntry(dir, name, { ...entry, expiresAtMs: 0 });
+    return true;
+  }
+
   *#removeRemote({ dir, name, ino }: Due, entry: Entry): Op {
     const engine = this.#engine;
     const { peers, identity } = engine.env;
-    const unbind: Step = { type: 'bind', dir: { partition: identity.id, ino: dir }, name, expectIno: ino };
+    const place = { dir: { partition: identity.id, ino: dir }, name };
+    const unbind: Step[] = [
+      { type: 'bind', ...place, expectIno: ino },
+      { type: 'guardExpired', ...place },
+    ];
     this.#underWay.add(ino);
     try {
       yield* following(peers, entry, () => wait(peers.send(entry.partition, 'stat', { ino })));
       const unlink = encode(steps, [{ type: 'link', node: entry, delta: -1 }]);
-      yield* this.#coordinator.transact([unbind], [{ partition: entry.partition, steps: unlink }]);
+      yield* this.#coordinator.transact(unbind, [{ partition: entry.partition, steps: unlink }]);
       engine.begin().inodes.nextExpiryMs = 0;
     } catch (error) {
       if (codeOf(error) === 'ESTALE' && doubtOf(error) === undefined)
-        engine.run((state) => applySteps(state, [unbind], 0));
+        engine.run((state) => applySteps(state, unbind, 0));
     } finally {
       this.#underWay.delete(ino);
     }

@@ -79,6 +79,8 @@ export function change(state: State, request: Request<'change'>): void {
   const file = loadToChange(state, request.ino);
   const { inode } = file;
   if (size !== undefined && inode.kind === Kind.directory) throw isDirectory();
+  if ((request.ifMode ?? inode.mode) !== inode.mode || (request.ifPolicy ?? inode.policy) !== inode.policy)
+    throw coded('EAGAIN', 'the attributes changed meanwhile');
   checkSize(size ?? 0);
   const grows = (size ?? 0) > inode.size || (policy?.length ?? 0) > inode.policy.length;
   state.space.admit({ steps: 1, dataBlocks: size ? 1 : 0, recordBytes: 0 }, !grows);

@@ -1,7 +1,7 @@
 import { type ByteString, NO_BYTES } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import { INLINE_BYTES } from '../../format/records.js';
-import { type Entry, Kind } from '../../protocol/nodes.js';
+import { type Entry, InodeFlag, Kind } from '../../protocol/nodes.js';
 import type { Put } from '../../protocol/steps.js';
 import type { StoredInode } from '../namespace/held-versions.js';
 import { newInode } from '../namespace/inodes.js';
@@ -50,7 +50,7 @@ export class Puts {
     locks.changeName(dir, name);
     inodes.directory(dir);
     const entry = queries.entry(dir, name);
-    if (entry === undefined || entry.ino === keepIno || !queries.isExpired(entry)) return entry;
+    if (entry === undefined || entry.ino === keepIno || !queries.isExpired(dir, entry)) return entry;
     if (!this.expire(dir, name, entry)) throw coded('EAGAIN', 'the name has expired, and is being removed');
     return undefined;
   }
@@ -91,7 +91,8 @@ export class Puts {
   applyPut(put: Put, { entry: before, file: old }: Found, version: number, nowMs: number): void {
     const { inodes, contents, holds, queries, owner } = this.#state;
     const { value, staged, expiresAtMs } = put;
-    const reused = value !== undefined && old?.inode.kind === Kind.file && old.inode.nlink === 1 && !holds.has(old.ino);
+    const isPlain = old?.inode.kind === Kind.file && (old.inode.flags & InodeFlag.renamed) === 0;
+    const reused = value !== undefined && isPlain && old.inode.nlink === 1 && !holds.has(old.ino);
     // Loaded again, because an earlier step may have released another name of the same inode.
     if (old !== undefined && !reused) inodes.unlink(old.inode.nlink === 1 ? old : inodes.load(old.ino), nowMs);
 

@@ -37,7 +37,7 @@ export class Steps {
   }
 
   check(step: Step): Found {
-    const { inodes, locks, queries } = this.#state;
+    const { holds, inodes, locks, queries } = this.#state;
     switch (step.type) {
       case 'put':
         return this.puts.checkPut(step);
@@ -48,12 +48,22 @@ export class Steps {
       }
       case 'guard':
         locks.readName(step.dir.ino, step.name);
-        if (queries.lookup(step.dir.ino, step.name)?.ino !== step.ino) throw changed('a directory on the path');
+        if (queries.lookup(step.dir.ino, step.name)?.ino !== step.ino) throw changed('a name on the path');
         return NOTHING;
       case 'guardExpiry':
         locks.readName(step.dir.ino, step.name);
         if (queries.lookup(step.dir.ino, step.name)?.expiresAtMs !== step.expiresAtMs)
           throw changed("the key's expiry");
+        return NOTHING;
+      case 'guardExpired': {
+        locks.readName(step.dir.ino, step.name);
+        const entry = queries.entry(step.dir.ino, step.name);
+        if (entry === undefined || !queries.isExpired(step.dir.ino, entry)) throw changed("the key's expiry");
+        return NOTHING;
+      }
+      case 'dropMetadata':
+        locks.changeInode(step.node.ino);
+        queries.requireInode(step.node.ino);
         return NOTHING;
       case 'link':
         this.#checkLink(step);
@@ -63,6 +73,9 @@ export class Steps {
         if (!isDeepStrictEqual(queries.stat(step.node.ino), step.expect)) {
           throw coded('EBUSY', 'the file changed while it was being copied');
         }
+        // A directory's inode does not show every change of its names, and a freeze ends with the worker.
+        if (step.expect.kind === Kind.directory && !holds.frozen.has(step.node.ino))
+          throw coded('EBUSY', 'the directory was open to changes while it was being copied');
         return NOTHING;
       case 'arrive':
         locks.readInode(step.ino);
@@ -108,6 +121,7 @@ export class Steps {
     else if (step.type === 'link') this.#applyLink(step, version, nowMs);
     else if (step.type === 'depart') this.#depart(step);
     else if (step.type === 'arrive') this.#arrive(step);
+    else if (step.type === 'dropMetadata') this.#dropMetadata(step);
   }
 
   #applyBind({ dir, name, entry }: StepOf<'bind'>, before: Entry | undefined, nowMs: number): void {
@@ -140,6 +154,7 @@ export class Steps {
     }
     const { inode } = file;
     if (inode.flags & InodeFlag.staged) contents.units.release(node.ino);
+    else if (inode.kind === Kind.file) inode.flags |= InodeFlag.renamed;
     inode.flags &= ~InodeFlag.staged;
     inode.nlink += delta;
     inode.ctimeMs = nowMs;
@@ -147,6 +162,14 @@ export class Steps {
     inode.version = version;
     inodes.save(file);
     inodes.setOrphan(node.ino, false);
+  }
+
+  #dropMetadata({ node }: StepOf<'dropMetadata'>): void {
+    const { inodes } = this.#state;
+    const file = inodes.load(node.ino);
+    if (file.inode.nlink !== 1 || !(file.inode.flags & InodeFlag.metadata)) return;
+    inodes.setMetadata(file, '');
+    inodes.save(file);
   }
 
   #depart({ node: { ino }, to, named }: StepOf<'depart'>): void {
@@ -160,7 +183,10 @@ export class Steps {
   #arrive({ node, ino, inode }: StepOf<'arrive'>): void {
     const { inodes, holds, storage } = this.#state;
     storage.delete(this.#key.start(ino, RecordType.forward));
-    inodes.renumber(inodes.load(node.ino), ino, inode);
+    const copy = inodes.load(node.ino);
+    // The original may have stopped being a key since its metadata was copied.
+    if (!(inode.flags & InodeFlag.metadata)) inodes.setMetadata(copy, '');
+    inodes.renumber(copy, ino, inode);
     holds.endRelay(ino);
   }
 }

@@ -7,7 +7,7 @@ import { type Op, spawn, waitAll } from '../../base/op.js';
 import { type Cached, MISS } from '../../lookup/cache-reader.js';
 import { doubtOf } from '../../protocol/locate.js';
 import type { Detail, Listed } from '../../protocol/messages.js';
-import { type Entry, type Inode, Kind, type NodeRef } from '../../protocol/nodes.js';
+import { type Entry, type Inode, InodeFlag, Kind, type NodeRef } from '../../protocol/nodes.js';
 import { call } from '../router.js';
 import type { Session } from '../session.js';
 import type { Shard } from './shards.js';
@@ -86,7 +86,21 @@ export function holdValue(session: Session, shard: Shard, name: ByteString): Op<
 
 function* holdOnce(session: Session, shard: Shard, name: ByteString): Op<HeldValue | undefined> {
   const entry = yield* session.names.lookup(shard.node, name);
-  return entry?.kind === Kind.file ? { node: entry, inode: yield* session.files.hold(entry, true) } : undefined;
+  if (entry?.kind !== Kind.file) return undefined;
+  const inode = yield* session.files.hold(entry, true);
+  try {
+    // A file that had been renamed away by then may hold bytes that the key never had.
+    if (inode.flags & InodeFlag.renamed) yield* confirmEntry(session, shard, name, entry);
+  } catch (error) {
+    spawn(session.files.release(entry, inode.version));
+    throw error;
+  }
+  return { node: entry, inode };
+}
+
+function* confirmEntry(session: Session, shard: Shard, name: ByteString, { ino, expiresAtMs }: Entry): Op {
+  const present = yield* session.names.lookup(shard.node, name);
+  if (present?.ino !== ino || present.expiresAtMs !== expiresAtMs) throw coded('EAGAIN', 'the key changed meanwhile');
 }
 
 export function describeKey(session: Session, shard: Shard, name: ByteString): Op<KeyDetail | undefined> {
@@ -94,8 +108,13 @@ export function describeKey(session: Session, shard: Shard, name: ByteString): O
 }
 
 function* describeOnce(session: Session, shard: Shard, name: ByteString): Op<KeyDetail | undefined> {
-  const entry = yield* session.names.lookup(shard.node, name);
-  return entry?.kind === Kind.file ? { name, entry, detail: yield* session.files.describe(entry) } : undefined;
+  const found = yield* session.names.head(shard.node, name);
+  if (found?.entry.kind !== Kind.file) return undefined;
+  const { entry } = found;
+  if (found.detail !== undefined) return { name, entry, detail: found.detail };
+  const detail = yield* session.files.describe(entry);
+  yield* confirmEntry(session, shard, name, entry);
+  return { name, entry, detail };
 }
 
 export interface KeyRange {

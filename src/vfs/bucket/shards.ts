@@ -70,7 +70,7 @@ function checkAgainst(session: Session, inode: Inode, { spread, partition }: Buc
 function* adopt(session: Session, node: NodeRef, inode: Inode, { qos }: Wishes): Op<ByteString> {
   const policy = policyUnder(session.transport, inode.policy, { qos });
   if (session.readOnly || (policy === inode.policy && inode.flags & InodeFlag.keyed)) return inode.policy;
-  yield* session.files.change(node, { keyed: true, policy, synced: true });
+  yield* session.files.change(node, { keyed: true, policy, ifPolicy: inode.policy, synced: true });
   return policy;
 }
 

@@ -53,13 +53,16 @@ export function* changeAttributes(session: Session, found: Found, change: Attrib
     if (entry.kind === Kind.directory) throw refusal('EISDIR');
     if (plain.size > MAX_FILE_BYTES) throw refusal('EFBIG');
   }
-  if (owner !== undefined && entry.kind === Kind.file) {
-    const { mode } = yield* session.files.stat(entry);
-    const dropped = mode & (mode & constants.S_IXGRP ? SET_UID | SET_GID : SET_UID);
-    if (dropped !== 0) plain.mode = mode & ~dropped;
-  }
-  yield* session.files.change(entry, { ...plain, ...owner });
+  if (owner === undefined || entry.kind !== Kind.file) yield* session.files.change(entry, { ...plain, ...owner });
+  else yield* session.retrying(() => changeOwner(session, found, change));
   announce(session, 'change', found, entry.ino);
+}
+
+function* changeOwner({ files }: Session, { entry }: Found, { owner, ...plain }: AttributeChange): Op {
+  const { mode } = yield* files.stat(entry);
+  const dropped = mode & (mode & constants.S_IXGRP ? SET_UID | SET_GID : SET_UID);
+  if (dropped !== 0) plain.mode = mode & ~dropped;
+  yield* files.change(entry, { ...plain, ...owner, ifMode: mode });
 }
 
 export const changeAt = persistent(function* (

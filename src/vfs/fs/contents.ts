@@ -1,19 +1,18 @@
 /** Whole files: read, write and copy. Small ones need no handle, and take one request or none. */
 import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
+import { assert } from '../../base/errors.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
-import { Kind } from '../../protocol/nodes.js';
+import { type Inode, Kind, type NodeRef } from '../../protocol/nodes.js';
 import { checkNotAborted, refusal } from '../refusals.js';
 import type { Session } from '../session.js';
-import type { Status } from './attributes.js';
 import { OpenFile } from './handles.js';
 import { allowsWriting, createFile, durabilityOf, walkToOpen } from './opening.js';
 import { announce, lostRace, persistent, persistently, walk } from './paths.js';
+import { dataAfter, readToEnd, withVersion } from './versions.js';
 
 const { O_RDONLY, O_WRONLY, O_CREAT, O_EXCL, O_TRUNC, O_APPEND } = constants;
-/** Node's limit on `readFile`. */
-const MAX_WHOLE_BYTES = 2 ** 31 - 1;
 const COPY_BYTES = 4 * PIECE_BYTES;
 
 export interface WholeFile {
@@ -38,16 +37,9 @@ export function* withFile<T>(
   }
 }
 
-/** Reads from the handle's position to the end. */
-export function* readRest(file: OpenFile, signal?: AbortSignal): Op<Buffer> {
-  checkNotAborted(signal);
-  const { size } = (yield* file.status()).inode;
-  if (size > MAX_WHOLE_BYTES) {
-    throw Object.assign(new RangeError(`File size (${size}) is greater than 2 GiB`), { code: 'ERR_FS_FILE_TOO_LARGE' });
-  }
-  const bytes = Buffer.allocUnsafe(Math.max(0, size - file.position));
-  const count = yield* file.read([bytes], null, bytes.length > 0 ? signal : undefined);
-  return count === bytes.length ? bytes : bytes.subarray(0, count);
+/** Reads one version of the file, from the handle's position to the end. */
+export function readRest(file: OpenFile, signal?: AbortSignal): Op<Buffer> {
+  return file.readWith((session, node, start) => readToEnd(session, node, start, signal));
 }
 
 /** Gives `undefined` for a directory, which opens but cannot be read. */
@@ -113,7 +105,7 @@ const writeAtOnce = persistent(function* (
   announce(session, 'change', place, place.entry!.ino);
 });
 
-/** Copies content and mode. Runs of zeros become holes, so a sparse file stays sparse. */
+/** Copies one version's content and mode. Holes are not read, and runs of zeros become holes. */
 export function* copyFile(session: Session, fromPath: ByteString, toPath: ByteString, exclusive: boolean): Op {
   if (yield* copyAtOnce(session, fromPath, toPath)) return;
   yield* withFile(session, fromPath, { flags: O_RDONLY, mode: 0 }, (source) =>
@@ -124,11 +116,13 @@ export function* copyFile(session: Session, fromPath: ByteString, toPath: ByteSt
 /** A small file without holes goes to a new name in one request. False for any other copy. */
 const copyAtOnce = persistent(function* (session: Session, fromPath: ByteString, toPath: ByteString): Op<boolean> {
   const source = (yield* walkToOpen(session, fromPath, O_RDONLY)).entry!;
-  const { kind, mode, size, blocks } = yield* session.files.stat(source);
+  const { kind, mode, size, blocks, version } = yield* session.files.stat(source);
   if (kind !== Kind.file || size > Math.min(PIECE_BYTES, (blocks + 1) * BLOCK_BYTES)) return false;
   const place = yield* walk(session, toPath, 'name');
   const content = place.entry === undefined && !place.slash ? yield* session.files.readSmall(source) : undefined;
-  if (content?.length !== size) return false;
+  if (content === undefined) return false;
+  const after = yield* session.files.stat(source);
+  if (after.version !== version || after.mode !== mode) return false;
   yield* createFile(session, place, O_CREAT, { mode, content });
   announce(session, 'change', place, place.entry!.ino);
   return true;
@@ -143,34 +137,51 @@ function* copyTo(session: Session, source: OpenFile, path: ByteString, exclusive
   }
   const { mode, blocks } = status.inode;
   yield* withFile(session, path, { flags, mode, sizeBytes: blocks * BLOCK_BYTES }, (target) =>
-    overwrite(session, source, status, target),
+    overwrite(session, source.node, target),
   );
 }
 
-function* overwrite(session: Session, source: OpenFile, { ino, inode }: Status, target: OpenFile): Op {
-  const before = yield* target.status();
-  if (before.ino === ino) return;
-  if (before.inode.size > 0 || before.inode.mode !== inode.mode) yield* target.change({ size: 0, mode: inode.mode });
-  yield* copyBytes(session, source, target, inode.size);
+function* overwrite(session: Session, source: NodeRef, target: OpenFile): Op {
+  if (source.ino === target.node.ino) return;
+  // It starts again if a recovery has cost the version.
+  yield* session.retrying(() =>
+    withVersion(session, source, (node, inode) => copyVersion(session, node, inode, target)),
+  );
 }
 
-let zeros: Buffer | undefined;
-
-function* copyBytes(session: Session, source: OpenFile, target: OpenFile, sizeBytes: number): Op {
-  zeros ??= Buffer.alloc(PIECE_BYTES);
-  const buffer = Buffer.allocUnsafe(Math.min(sizeBytes, COPY_BYTES));
-  let at = 0;
+function* copyVersion(session: Session, source: NodeRef, inode: Inode, target: OpenFile): Op {
+  const { size, mode, version } = inode;
+  const before = (yield* target.status()).inode;
+  if (before.size > 0 || before.mode !== mode) yield* target.change({ size: 0, mode });
+  const buffer = Buffer.allocUnsafe(Math.min(size, COPY_BYTES));
   let writtenEnd = 0;
-  while (at < sizeBytes) {
-    const count = yield* source.read([buffer], at);
-    if (count === 0) break;
-    for (let from = 0; from < count; from += PIECE_BYTES) {
-      const piece = buffer.subarray(from, Math.min(count, from + PIECE_BYTES));
-      if (piece.compare(zeros, 0, piece.length) === 0) continue;
-      writtenEnd = at + from + (yield* target.write([piece], at + from));
+  for (let position = 0; ; ) {
+    const stretches = yield* dataAfter(session, source, inode, position, COPY_BYTES);
+    if (stretches.length === 0) break;
+    for (const { start, end } of stretches) {
+      const bytes = buffer.subarray(0, end - start);
+      const count = yield* session.files.read(source, start, bytes, { version });
+      assert(count === bytes.length, 'a held version keeps its size');
+      for (let at = 0; at < count; at += PIECE_BYTES) {
+        const [from, to] = withoutZeroBlocks(bytes, at, Math.min(count, at + PIECE_BYTES));
+        if (from < to) writtenEnd = start + from + (yield* target.write([bytes.subarray(from, to)], start + from));
+      }
+      position = end;
+      yield* session.pause();
     }
-    at += count;
-    yield* session.pause();
   }
-  if (writtenEnd < at) yield* target.change({ size: at });
+  if (writtenEnd < size) yield* target.change({ size });
+}
+
+const ZERO_BLOCK = Buffer.alloc(BLOCK_BYTES);
+
+/** Narrows a range that starts on a block, until neither its first block nor its last is all zeros. */
+function withoutZeroBlocks(bytes: Buffer, start: number, end: number): [from: number, to: number] {
+  const isZero = (from: number, to: number): boolean => bytes.compare(ZERO_BLOCK, 0, to - from, from, to) === 0;
+  const lastBlockOf = (to: number): number => to - 1 - ((to - 1) % BLOCK_BYTES);
+  let from = start;
+  let to = end;
+  while (from < to && isZero(lastBlockOf(to), to)) to = lastBlockOf(to);
+  while (from + BLOCK_BYTES < to && isZero(from, from + BLOCK_BYTES)) from += BLOCK_BYTES;
+  return [from, to];
 }

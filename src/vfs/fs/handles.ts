@@ -4,7 +4,7 @@ import type { ByteString } from '../../base/bytes.js';
 import { MAX_FILE_BYTES, PIECE_BYTES } from '../../base/limits.js';
 import { Future, type Op, spawn, wait } from '../../base/op.js';
 import { MISS } from '../../lookup/cache-reader.js';
-import { Kind } from '../../protocol/nodes.js';
+import { Kind, type NodeRef } from '../../protocol/nodes.js';
 import { Queue } from '../ordering.js';
 import { checkNotAborted, refusal } from '../refusals.js';
 import type { Session } from '../session.js';
@@ -69,6 +69,10 @@ export class OpenFile {
     return this.#found.entry.kind === Kind.directory;
   }
 
+  get node(): NodeRef {
+    return this.#found.entry;
+  }
+
   get position(): number {
     return this.#position;
   }
@@ -81,6 +85,11 @@ export class OpenFile {
   read(targets: readonly Buffer[], position: Position, signal?: AbortSignal): Op<number> {
     const op = this.#read(targets, position, signal);
     return position === null ? this.#queue.run(op) : this.#afterEarlierCalls(op);
+  }
+
+  /** Lets `read` take the bytes from the handle's position on, in its turn, and moves the position past them. */
+  readWith(read: (session: Session, node: NodeRef, start: number) => Op<Buffer>): Op<Buffer> {
+    return this.#queue.run(this.#readWith(read));
   }
 
   /** As `read`, if that can be done at once from the cache. Otherwise it gives undefined, and `read` must be called. */
@@ -169,6 +178,14 @@ export class OpenFile {
       if (count < target.length) break;
     }
     return at - start;
+  }
+
+  *#readWith(read: Parameters<OpenFile['readWith']>[0]): Op<Buffer> {
+    if (!allowsReading(this.#flags)) throw refusal('EBADF');
+    if (this.isDirectory) throw refusal('EISDIR');
+    const bytes = yield* read(this.#session, this.node, this.#position);
+    this.#position += bytes.length;
+    return bytes;
   }
 
   *#write(sources: readonly Uint8Array[], position: Position, signal: AbortSignal | undefined): Op<number> {

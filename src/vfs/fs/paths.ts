@@ -19,6 +19,8 @@ import { escapeName, unescapeName } from './escape.js';
 
 const MAX_SYMLINKS = 40;
 const SLASH = 0x2f;
+/** How much an error quotes of a path that is too long. */
+const QUOTED_CHARACTERS = 100;
 
 /** One step down: `name` in `dir` pointed to `entry`. The name is raw, as the directory stores it. */
 export interface Edge {
@@ -209,6 +211,8 @@ export function announce(session: Session, type: 'rename' | 'change', place: Pla
 
 /** Finds what a user's path names. A failure's message quotes the path. */
 export function* find(session: Session, path: string, { follow = true } = {}): Op<Found> {
+  if (typeof path === 'string' && path.length >= MAX_PATH_BYTES)
+    throw failureAt(`${path.slice(0, QUOTED_CHARACTERS)}…`, 'ENAMETOOLONG', refusal('ENAMETOOLONG'));
   if (typeof path !== 'string' || path.includes('\0')) throw coded('EINVAL', 'a path must be a string without NUL');
   const bytes = toByteString(path);
   try {
@@ -216,8 +220,12 @@ export function* find(session: Session, path: string, { follow = true } = {}): O
   } catch (error) {
     const code = codeOf(error);
     if (code === undefined) throw error;
-    throw Object.assign(coded(code, `${messageOf(error)}: '${path}'`), { path });
+    throw failureAt(path, code, error);
   }
+}
+
+function failureAt(path: string, code: string, error: unknown): Error {
+  return Object.assign(coded(code, `${messageOf(error)}: '${path}'`), { path });
 }
 
 export function* resolve(session: Session, path: string, options?: { follow?: boolean }): Op<Entry> {

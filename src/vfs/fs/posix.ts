@@ -146,10 +146,11 @@ export const rename = persistent(function* (session: Session, fromPath: ByteStri
 });
 
 export const link = persistent(function* (session: Session, existingPath: ByteString, newPath: ByteString): Op {
-  const { entry } = existing(yield* walk(session, existingPath, 'link'));
+  const from = existing(yield* walk(session, existingPath, 'link'));
+  const { entry } = from;
   const place = yield* walkToVacancy(session, newPath, Kind.file);
   if (entry.kind === Kind.directory) throw refusal('EPERM');
-  yield* session.names.link(place.dir, place.name, entry);
+  yield* session.names.link(place.dir, place.name, from);
   announce(session, 'rename', place, entry.ino);
 });
 

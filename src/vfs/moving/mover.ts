@@ -98,7 +98,7 @@ class Move {
     const { ino } = this.#source;
     const { version } = yield* this.#ask('hold', { ino, snapshot: true });
     this.#held.push(() => this.#ask('release', { ino, version }));
-    // A key's metadata cannot change while it is held.
+    // A held file's metadata is never replaced. If it is dropped, `arrive` drops the copy's too.
     const target = yield* this.#stage(yield* this.#describe(), NO_BYTES);
     const copy = new FileCopy(link, this.#source, target, this.#options.gentle ? 1 : PIECES_AT_ONCE);
     for (let round = 0; round < OPEN_ROUNDS + (this.#options.gentle ? 0 : FROZEN_ROUNDS); round++) {

@@ -26,13 +26,18 @@ export function* changeWishes(session: Session, path: string, { apply, recursive
   const touched = new Set<number>();
   const policies = new Map<ByteString, ByteString>();
 
+  function* rewrite({ entry, inode }: Seen, isRetry: boolean): Op {
+    const before = (isRetry ? yield* session.files.stat(entry) : inode).policy;
+    const { pin, qos = {} } = decodePolicy(before);
+    const policy = policies.get(before) ?? encodePolicy({ pin, qos: apply(qos) });
+    policies.set(before, policy);
+    if (policy !== before) yield* session.files.change(entry, { policy, ifPolicy: before });
+  }
+
   function* change(seen: Seen): Op {
-    const before = seen.inode.policy;
+    let attempts = 0;
     try {
-      const { pin, qos = {} } = decodePolicy(before);
-      const policy = policies.get(before) ?? encodePolicy({ pin, qos: apply(qos) });
-      policies.set(before, policy);
-      if (policy !== before) yield* session.files.change(seen.entry, { policy });
+      yield* session.retrying(() => rewrite(seen, attempts++ > 0));
       touched.add(seen.entry.partition);
     } catch (error) {
       if (codeOf(error) !== 'ESTALE') throw errorAt(seen, error);
