@@ -5,7 +5,7 @@ import { join, relative, resolve } from 'node:path';
 import { Command } from 'commander';
 import { coded, codeOf, messageOf } from '#dist/base/errors.js';
 import { runScript } from './harness/child.js';
-import { refreshFigures } from './harness/docs.js';
+import { refreshResults } from './harness/docs.js';
 import { htmlReport } from './harness/html-report.js';
 import { machineAt } from './harness/machine.js';
 import { PROJECT_ROOT } from './harness/project.js';
@@ -113,6 +113,8 @@ async function measure(name: string, flags: Flags): Promise<Result> {
       scenario: fields,
       tables: run.tables.filter((table) => table.rows.length > 0),
       targets: run.targets,
+      headlines: run.headlines,
+      chart: run.chart,
       failures: run.failures,
     };
   });
@@ -131,9 +133,9 @@ async function runBenchmark(name: string, flags: Flags): Promise<void> {
 }
 
 function refreshDocs({ page, out }: Flags): void {
-  const { refreshed, kept } = refreshFigures(page, out);
+  const { refreshed, kept } = refreshResults(page, out, NAMES);
   console.log(`Refreshed in ${relative('.', page)}: ${refreshed.join(', ') || 'nothing'}`);
-  if (kept.length > 0) console.log(`Left as they were, with no saved result: ${kept.join(', ')}`);
+  if (kept.length > 0) console.log(`Left as they were, with no whole saved result: ${kept.join(', ')}`);
 }
 
 /** Gives each benchmark a process, so that none inherits another's heap, compiled code, failure or hang. */

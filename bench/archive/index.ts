@@ -107,7 +107,14 @@ export default defineBenchmark({
       const seconds = await run.compare(disk, { 'name order': trial('name'), 'disk order': trial('disk') }, rounds);
       const gain = seconds['name order'].median / seconds['disk order'].median;
       table.row(disk, { ...seconds, gain });
-      run.target({ name: `disk order over name order, ${disk}`, value: gain, unit: '×', atLeast });
+      run.target({
+        name: `disk order over name order, ${disk}`,
+        row: 'disk order over name order',
+        part: disk,
+        value: gain,
+        unit: '×',
+        atLeast,
+      });
     }
 
     // Every round on the model would give the same figure.

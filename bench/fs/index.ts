@@ -96,7 +96,14 @@ export default defineBenchmark({
           table.row(call, { bladefs: figures.bladefs[call], 'node:fs': figures.host[call], ratio });
           const atLeast = GOALS[call];
           if (style === 'sync' || !atLeast) continue;
-          run.target({ name: `${call} ×${style}, of node:fs/promises`, value: ratio, unit: '×', atLeast });
+          run.target({
+            name: `${call} ×${style}, of node:fs/promises`,
+            row: `×${style}, of node:fs/promises`,
+            part: call,
+            value: ratio,
+            unit: '×',
+            atLeast,
+          });
         }
       });
     }

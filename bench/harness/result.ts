@@ -42,6 +42,8 @@ export interface TargetSpec {
   name: string;
   /** Its row in the docs' table, which targets may share. Default: its name. */
   row?: string;
+  /** What tells it from the others of its row and phase. */
+  part?: string;
   /** Default: warm. */
   phase?: Phase;
   /** Set where the value is a variant's share of plain bladefs. */
@@ -54,6 +56,22 @@ export interface TargetSpec {
 
 export interface Target extends TargetSpec {
   met: boolean;
+}
+
+/** A figure for the docs' table that has no target. */
+export interface Headline {
+  row: string;
+  part?: string;
+  value: number;
+  unit: string;
+}
+
+/** Bars of ratios, which the docs show above their table. */
+export interface Chart {
+  title: string;
+  /** What 1× stands for. */
+  baseline: string;
+  groups: Array<{ label: string; bars: Array<{ series: string; value: number; goal?: number }> }>;
 }
 
 export interface Machine {
@@ -77,6 +95,8 @@ export interface Result {
   scenario: unknown;
   tables: Table[];
   targets: Target[];
+  headlines?: Headline[];
+  chart?: Chart;
   /** The cells that could not be measured, each with its cause. */
   failures: string[];
 }

@@ -7,7 +7,7 @@ import { messageOf } from '#dist/base/errors.js';
 import { type Figure, figureOf } from './figures.js';
 import { flushHost, letThreadsFinish } from './host.js';
 import { Progress } from './progress.js';
-import type { Phase, Table, TableSpec, Target, TargetSpec, Value } from './result.js';
+import type { Chart, Headline, Phase, Table, TableSpec, Target, TargetSpec, Value } from './result.js';
 
 /** The default export of `bench/<name>/index.ts`. */
 export interface Benchmark<Scenario = unknown> {
@@ -45,6 +45,8 @@ export interface RunOptions {
 export class Run {
   readonly tables: Table[] = [];
   readonly targets: Target[] = [];
+  readonly headlines: Headline[] = [];
+  chart?: Chart;
   readonly failures: string[] = [];
   /** Every cell that the benchmark asked about, to list when `--only` matches none. */
   readonly cells = new Set<string>();

@@ -41,20 +41,25 @@ export function titleOf({ title, unit }: Table): string {
 }
 
 /** A near miss gets more digits, so that it does not read as its goal. */
-function measuredText({ value, unit, atLeast, atMost, met }: Target): string {
+export function measuredText({ value, unit, atLeast, atMost, met }: Target): string {
   const text = cellText(value, unit);
   const readsAsGoal = [atLeast, atMost].some((goal) => goal !== undefined && withUnit(goal, unit) === text);
   return readsAsGoal && !met ? text.replace(shortNumber(value), value.toPrecision(5)) : text;
 }
 
+export function goalText({ atLeast, atMost, unit }: Target): string {
+  return [
+    atLeast !== undefined && `≥ ${withUnit(atLeast, unit)}`,
+    atMost !== undefined && `≤ ${withUnit(atMost, unit)}`,
+  ]
+    .filter(Boolean)
+    .join(', ');
+}
+
 export function targetGrid(targets: Target[]): Grid {
-  const goal = ({ atLeast, atMost, unit }: Target) =>
-    [atLeast !== undefined && `≥ ${withUnit(atLeast, unit)}`, atMost !== undefined && `≤ ${withUnit(atMost, unit)}`]
-      .filter(Boolean)
-      .join(', ');
   return {
     headings: ['target', 'goal', 'measured', 'outcome'],
-    rows: targets.map((target) => [target.name, goal(target), measuredText(target), target.met ? 'met' : 'missed']),
+    rows: targets.map((target) => [target.name, goalText(target), measuredText(target), target.met ? 'met' : 'missed']),
   };
 }
 

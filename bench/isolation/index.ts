@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { coldAndWarm, type Entrant, type Standings } from '../harness/cold-warm.js';
 import { type Figure, figureOf } from '../harness/figures.js';
 import { OTHER_BUILD } from '../harness/goals.js';
-import { PHASES, type Phase } from '../harness/result.js';
+import { type Chart, PHASES, type Phase } from '../harness/result.js';
 import { defineBenchmark, type Run } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
 import { otherBuild } from '../stores/entrants.js';
@@ -77,6 +77,13 @@ function report(run: Run, phase: Phase, stores: string[], standings: Standings):
     columnUnits: { 'writers alone': 'MiB/s', 'writers beside': 'MiB/s' },
     chart: 'none',
   });
+  const chart: Chart = {
+    title: `A quiet tenant's time beside bulk writers, ${phase} (shorter is better)`,
+    baseline: 'its time alone',
+    groups: [],
+  };
+  // Warm is reported last, and is the one that the docs draw.
+  run.chart = chart;
   for (const name of stores) {
     const all: Record<string, Figure> = Object.assign({}, ...PARTS.map((part) => standings[entrantName(name, part)]));
     const mean = ratioOf(all.meanBeside, all.meanAlone);
@@ -92,6 +99,8 @@ function report(run: Run, phase: Phase, stores: string[], standings: Standings):
       'writers alone': all.rateAlone,
       'writers beside': all.rateBeside,
     });
+    const bars = Object.entries({ mean, p99 }).map(([series, { median }]) => ({ series, value: median }));
+    chart.groups.push({ label, bars });
     if (name !== 'realtime') continue;
     const goals = GOALS[phase];
     const target = (

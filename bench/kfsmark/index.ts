@@ -122,11 +122,10 @@ async function overPartitions(settings: Scenario, run: Run, disk: keyof typeof D
     table.row(String(partitions), { write, read, ...gains });
   }
   if (fewest !== 1 || most !== 8) return;
-  const goals = Object.entries(SCALING_GOALS[model ? 'modelled' : 'real']);
-  const nameOf = (parts: string[]) => `8 partitions over 1, ${DISK_NAMES[disk]}: ${parts.join('s; ')}s`;
-  const row = nameOf(goals.map(([part]) => part));
-  for (const [part, atLeast] of goals) {
-    run.target({ name: nameOf([part]), row, value: gainOf(most, part as Metric), unit: '×', atLeast });
+  const row = `8 partitions over 1, ${DISK_NAMES[disk]}`;
+  for (const [call, atLeast] of Object.entries(SCALING_GOALS[model ? 'modelled' : 'real'])) {
+    const value = gainOf(most, call as Metric);
+    run.target({ name: `${call}s, ${row}`, row, part: `${call}s`, value, unit: '×', atLeast });
   }
 }
 

@@ -11,6 +11,7 @@ import { PEERS, type PeerName } from '../stores/peers.js';
 import type { Contender } from './contenders.js';
 import type { Scenario } from './scenario.js';
 
+export const BEST_PEER = 'the best peer';
 export const BARE_LOG = 'bare log (ceiling)';
 
 export type Rates = Record<string, Figure>;
@@ -25,7 +26,7 @@ export function peersOf(run: Run): PeerName[] {
 export function bestPeer(rates: Rates): { name: string; rate?: number } {
   const peers = Object.entries(rates).filter(([name]) => name in PEERS);
   return {
-    name: 'the best peer',
+    name: BEST_PEER,
     rate: peers.length > 0 ? bestOf(Object.fromEntries(peers)).figure.median : undefined,
   };
 }

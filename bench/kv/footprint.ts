@@ -43,8 +43,9 @@ export async function measureSpace(scenario: Scenario, run: Run): Promise<void> 
       const figures = await run.compare(`space ${label}`, Object.fromEntries(trials), 1);
       table.row(label, figures);
       const atMost = SPACE_GOALS.get(sizeBytes);
-      const row = `space on disk, of the values: ${[...SPACE_GOALS.keys()].map(sizeLabel).join('; ')}`;
-      if (atMost) run.target({ name: `space, ${label} values`, row, value: figures.bladefs.median, unit: '×', atMost });
+      const place = { row: 'space on disk, of the values', part: label };
+      if (atMost)
+        run.target({ name: `space, ${label} values`, ...place, value: figures.bladefs.median, unit: '×', atMost });
     });
   }
 }
@@ -74,11 +75,11 @@ export async function measureStart({ start }: Scenario, run: Run): Promise<void>
   table.row('disk space while open', { bladefs: bladefs.openMiB }, 'MiB');
   table.row('disk space when closed', { bladefs: bladefs.closedMiB }, 'MiB');
 
-  const target = (name: string, value: number, unit: string, atMost: number, row?: string) =>
-    run.target({ name, row, phase: 'cold', value, unit, atMost });
+  const target = (name: string, value: number, unit: string, atMost: number, place?: { row: string; part: string }) =>
+    run.target({ name, ...place, phase: 'cold', value, unit, atMost });
   target('import and open of an empty store', bladefs.startMs.median, 'ms', 200);
   target('share of a core while idle', bladefs.idlePercent.median, '%', 1);
-  const row = 'disk space of an empty store: open; closed';
-  target('disk space of an empty store, open', bladefs.openMiB.max, 'MiB', 8, row);
-  target('disk space of an empty store, closed', bladefs.closedMiB.max, 'MiB', 8, row);
+  const row = 'disk space of an empty store';
+  target(`${row}, open`, bladefs.openMiB.max, 'MiB', 8, { row, part: 'open' });
+  target(`${row}, closed`, bladefs.closedMiB.max, 'MiB', 8, { row, part: 'closed' });
 }

@@ -79,6 +79,6 @@ export async function measureUncachedGets(scenario: Scenario, run: Run): Promise
   for (const [peer, atLeast] of Object.entries({ leveldb: 1, files: 3 })) {
     if (!rates[peer]) continue;
     const value = rates.bladefs.median / rates[peer].median;
-    run.target({ name: `${what}, of ${peer}`, row: `${what}, of leveldb; of files`, value, unit: '×', atLeast });
+    run.target({ name: `${what}, of ${peer}`, row: what, part: `of ${peer}`, value, unit: '×', atLeast });
   }
 }

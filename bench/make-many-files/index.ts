@@ -64,8 +64,22 @@ export default defineBenchmark({
         const ratio = figures.bladefs.median / figures['node:fs'].median;
         const cost = 100 * (1 - figures.bladefs.median / figures['bladefs, no journal'].median);
         table.row(String(instanceCount), { ...figures, 'of node:fs': ratio, "journal's cost": cost });
-        run.target({ name: `${label}, of node:fs/promises`, value: ratio, unit: '×', atLeast: 3 });
-        run.target({ name: `${label}, rate lost to the journal`, value: cost, unit: '%', atMost: 25 });
+        run.target({
+          name: `${label}, of node:fs/promises`,
+          row: 'creates, of node:fs/promises',
+          part: label,
+          value: ratio,
+          unit: '×',
+          atLeast: 3,
+        });
+        run.target({
+          name: `${label}, rate lost to the journal`,
+          row: 'rate lost to the journal',
+          part: label,
+          value: cost,
+          unit: '%',
+          atMost: 25,
+        });
       });
     }
   },

@@ -37,7 +37,10 @@ export default defineBenchmark({
       await run.cell(part, async () => {
         const trials = mapValues(setUp(sizes), (operation) => () => nanosecondsOf(operation, seconds));
         const figures = await run.compare(part, trials);
-        for (const [name, time] of Object.entries(figures)) table.row(`${part}: ${name}`, { time });
+        for (const [name, time] of Object.entries(figures)) {
+          table.row(`${part}: ${name}`, { time });
+          run.headlines.push({ row: part, part: name, value: time.median, unit: 'ns' });
+        }
       });
     }
   },

@@ -224,16 +224,30 @@ export default defineBenchmark({
         migration: qos.migrationSpeed,
       });
 
+      const row = `${label} full, blocks matched`;
+      run.headlines.push(
+        { row, part: 'without QoS', value: plain.matched.median, unit: '%' },
+        { row, part: 'with', value: qos.matched.median, unit: '%' },
+      );
       const shortfall = (name: string, points: number, atMost: number) =>
         run.target({
           name: `${label} full, ${name}: short of the best`,
+          row: `${label} full, short of the best layout`,
+          part: name,
           value: Math.round(points * 100) / 100,
           unit: 'points',
           atMost,
         });
       if (fill <= ROOMY_FILL) shortfall('filled with QoS', best - qos.matched.median, 0);
       shortfall('migrated', bestAfter - qos.migratedMatched.median, fill <= ROOMY_FILL ? 0 : 2);
-      run.target({ name: `${label} full: filling with QoS against without`, value: ratio, unit: '×', atLeast: 0.9 });
+      run.target({
+        name: `${label} full: filling with QoS against without`,
+        row: 'filling with QoS, of without',
+        part: `${label} full`,
+        value: ratio,
+        unit: '×',
+        atLeast: 0.9,
+      });
     }
   },
 });

@@ -52,9 +52,23 @@ export default defineBenchmark({
       'MiB',
     );
     for (const [label, { openMs }] of Object.entries(figures)) {
-      run.target({ name: `open after SIGKILL, ${label}`, value: openMs.median, unit: 'ms', atMost: 1000 });
+      run.target({
+        name: `open after SIGKILL, ${label}`,
+        row: 'open after SIGKILL',
+        part: label,
+        value: openMs.median,
+        unit: 'ms',
+        atMost: 1000,
+      });
       const name = `memory of the process beyond the cache, ${label}`;
-      run.target({ name, value: overCache(label), unit: 'MiB', atMost: memoryAllowance / MIB });
+      run.target({
+        name,
+        row: 'memory beyond the cache',
+        part: label,
+        value: overCache(label),
+        unit: 'MiB',
+        atMost: memoryAllowance / MIB,
+      });
     }
 
     const times = run.table({
@@ -67,7 +81,15 @@ export default defineBenchmark({
     for (const call of ['stat', 'readFile', 'create', 'unlink'] as const) {
       const growth = all.at(-1)![call].median / all[0][call].median;
       times.row(call, { ...mapValues(figures, (figure) => figure[call]), growth });
-      if (all.length > 1) run.target({ name: `growth of the time for ${call}`, value: growth, unit: '×', atMost: 1.5 });
+      if (all.length > 1)
+        run.target({
+          name: `growth of the time for ${call}`,
+          row: 'growth of the time',
+          part: call,
+          value: growth,
+          unit: '×',
+          atMost: 1.5,
+        });
     }
   },
 });

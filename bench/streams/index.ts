@@ -58,7 +58,14 @@ async function elevatorAgainstFifo(scenario: Scenario, run: Run): Promise<void> 
     );
     const gain = streams.elevator.median / streams.FIFO.median;
     table.row(label, { ...streams, gain });
-    run.target({ name: `elevator over FIFO, reading ${label}`, value: gain, unit: '×', atLeast: 1.17 });
+    run.target({
+      name: `elevator over FIFO, reading ${label}`,
+      row: 'elevator over FIFO, reading',
+      part: label,
+      value: gain,
+      unit: '×',
+      atLeast: 1.17,
+    });
   }
 }
 
@@ -124,8 +131,10 @@ async function reservations(scenario: Scenario, bed: Testbed, run: Run): Promise
   const offRate = 100 * Math.abs(all.held.median / mibOf(scenario.greedyRate) - 1);
   if (bed.isModel)
     run.target({ name: `late calls of admitted streams, ${label}`, value: all.late.max, unit: 'calls', atMost: 0 });
-  run.target({ name: `greedy reserved stream off its rate, ${label}`, value: offRate, unit: '%', atMost: 5 });
-  run.target({ name: `two equal greedy streams apart, ${label}`, value: all.apart.median, unit: '%', atMost: 10 });
+  const target = (row: string, value: number, atMost: number) =>
+    run.target({ name: `${row}, ${label}`, row, part: label, value, unit: '%', atMost });
+  target('greedy reserved stream off its rate', offRate, 5);
+  target('two equal greedy streams apart', all.apart.median, 10);
 }
 
 export default defineBenchmark({

@@ -37,7 +37,14 @@ export function loneOnModel(scenario: Scenario, run: Run): void {
     table.row(io.class, { scheduled, 'bare device': 1000 / bare.busyMs });
     worst = Math.max(worst, 100 * (1 - (scheduled * bare.busyMs) / 1000));
   }
-  run.target({ name: "a lone stream's loss, modelled hard disk", value: worst, unit: '%', atMost: 5 });
+  run.target({
+    name: "a lone stream's loss, modelled hard disk",
+    row: "a lone stream's loss",
+    part: 'modelled hard disk',
+    value: worst,
+    unit: '%',
+    atMost: 5,
+  });
 }
 
 type Call = (device: Device, index: number) => void;
@@ -103,5 +110,12 @@ export async function loneOnRealDisk({ real }: Scenario, run: Run): Promise<void
   for (const [label, { scheduled, bare, loss }] of Object.entries(results))
     table.row(label, { scheduled, 'bare device': bare, loss });
   const value = Math.max(...Object.values(results).map(({ loss }) => loss.median));
-  run.target({ name: "a lone stream's loss, real disk", value, unit: '%', atMost: 5 });
+  run.target({
+    name: "a lone stream's loss, real disk",
+    row: "a lone stream's loss",
+    part: 'real disk',
+    value,
+    unit: '%',
+    atMost: 5,
+  });
 }

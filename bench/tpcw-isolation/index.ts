@@ -99,7 +99,14 @@ export default defineBenchmark({
       const slowdown = mean.median / figures[`${shopName}, alone`].mean.median;
       table.row(name, { mean, p99, ...(writerIn && { 'mean, of alone': slowdown, writer: rate }) });
       if (writerIn !== 'far') continue;
-      run.target({ name: `${name}: mean time, of alone`, value: slowdown, unit: '×', atMost: PUBLISHED_SLOWDOWN });
+      run.target({
+        name: `${name}: mean time, of alone`,
+        row: 'mean time with two partitions, of alone',
+        part: shopName,
+        value: slowdown,
+        unit: '×',
+        atMost: PUBLISHED_SLOWDOWN,
+      });
     }
   },
 });

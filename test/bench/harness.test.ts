@@ -1,6 +1,6 @@
 import { execFile } from 'node:child_process';
 import { pbkdf2 } from 'node:crypto';
-import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdtempSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
@@ -91,10 +91,35 @@ test('every scenario in config/bench is valid', async () => {
   }
 });
 
-test('the docs have a place for the figures of every benchmark', () => {
+test('the docs describe every benchmark', () => {
   const page = readFileSync(join(ROOT, 'docs/benchmarks.md'), 'utf8');
+  const method = page.slice(page.indexOf('<!-- end of results -->'));
   const names = readdirSync(join(ROOT, 'bench')).filter((name) => existsSync(join(ROOT, 'bench', name, 'index.ts')));
-  expect([...page.matchAll(/<!-- figures: (\S+) -->/g)].map(([, name]) => name).sort()).toEqual(names.sort());
+  expect(names.filter((name) => !method.includes(`\`${name}\``))).toEqual([]);
+});
+
+test('one cell runs in one phase, with the chosen contenders and another build', async () => {
+  const build = join(directory, 'other.mjs');
+  const loads = join(directory, 'loads');
+  writeFileSync(
+    build,
+    `import { appendFileSync } from 'node:fs';
+    appendFileSync(${JSON.stringify(loads)}, 'x');
+    export * from ${JSON.stringify(join(ROOT, 'dist/index.js'))};`,
+  );
+  const cell = ['kv', '--only', 'put/4KiB/x64/cold', '--rounds', '1', '--set', 'coldSeconds=0.02'];
+  const columns = () => {
+    const [{ rows }] = JSON.parse(readFileSync(join(directory, 'kv.custom.json'), 'utf8')).tables;
+    expect(rows.map(({ label }) => label)).toEqual(['4KiB ×64, cold']);
+    return Object.keys(rows[0].values);
+  };
+  expect((await bench(...cell, '--with', 'watcher,log', '--build', build)).status).toBe(0);
+  expect(columns()).toEqual(['bladefs', 'watcher', 'bare log (ceiling)', 'watcher, of plain']);
+  // The bare log's process loads no bladefs.
+  expect(readFileSync(loads, 'utf8')).toBe('xx');
+  expect((await bench(...cell, '--with', 'bladefs', '--beside', build)).status).toBe(0);
+  expect(columns()).toEqual(['bladefs', 'other build', 'of other build']);
+  expect(readFileSync(loads, 'utf8')).toBe('xxx');
 });
 
 test('a run prints a table, saves JSON and a page, cleans up, and its figures reach the docs', async () => {
@@ -108,12 +133,12 @@ test('a run prints a table, saves JSON and a page, cleans up, and its figures re
   expect(readFileSync(join(directory, 'fs.custom.html'), 'utf8')).toContain('<svg');
 
   const page = join(directory, 'page.md');
-  const block = (name) => `<!-- figures: ${name} -->\nold ${name}\n<!-- end of figures -->\n`;
-  writeFileSync(page, `before\n${block('fs.custom')}between\n${block('kv')}`);
+  writeFileSync(page, '<!-- results -->\n<!-- end of results -->\n');
+  renameSync(join(directory, 'fs.custom.json'), join(directory, 'fs.json'));
   await bench('docs', '--page', page);
-  const text = readFileSync(page, 'utf8');
-  expect(text).toMatch(/^before\n.*\| readFile .*npm run bench -- fs .*between\n.*old kv/s);
-  expect(text).not.toContain('old fs');
+  expect(readFileSync(page, 'utf8')).toMatch(
+    /`fs` ×64, of node:fs\/promises: create; readFile; stat .*≥ 3×; ≥ 5×; ≥ 3×/,
+  );
 });
 
 test.each([
@@ -122,6 +147,10 @@ test.each([
   [['fs', '--set', 'cache=lots'], /lots.*cache/s],
   [['fs', '--rounds', '0'], /rounds/],
   [['fs', '--scenario', 'missing.json'], /missing\.json/],
+  [['kv', '--with', 'sqlit'], /sqlite.*"sqlit"/],
+  [['kv', '--build', 'nowhere'], /no build of bladefs at "nowhere"/],
+  [['micro', '--build', ROOT], /micro .* no --build/],
+  [['fs', '--beside', ROOT], /--beside is for kv/],
   [['fs', '--only', 'x3'], /promises\/x64/],
 ])('%j is refused with its cause', async (words, cause) => {
   const { status, stderr } = await bench(...words);
