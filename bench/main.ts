@@ -4,6 +4,7 @@ import { existsSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
 import { join, relative, resolve } from 'node:path';
 import { Command } from 'commander';
 import { coded, codeOf, messageOf } from '#dist/base/errors.js';
+import { parseSize } from '#dist/base/units.js';
 import { runScript } from './harness/child.js';
 import { refreshResults } from './harness/docs.js';
 import { htmlReport } from './harness/html-report.js';
@@ -25,6 +26,7 @@ interface Flags {
   without?: string[];
   build?: string;
   beside?: string;
+  prime?: string;
   dir?: string;
   out: string;
   page: string;
@@ -44,7 +46,17 @@ async function load(name: string): Promise<Benchmark> {
 }
 
 /** The flags that shape a measurement. Where its files go is no part of it. */
-function settingsOf({ scenario, set = [], rounds, only, with: chosen, without, build, beside }: Flags): string[] {
+function settingsOf({
+  scenario,
+  set = [],
+  rounds,
+  only,
+  with: chosen,
+  without,
+  build,
+  beside,
+  prime,
+}: Flags): string[] {
   const flags = [
     scenario && ['--scenario', scenario],
     ...set.map((setting) => ['--set', setting]),
@@ -54,6 +66,7 @@ function settingsOf({ scenario, set = [], rounds, only, with: chosen, without, b
     without && ['--without', without.join(',')],
     build && ['--build', build],
     beside && ['--beside', beside],
+    prime && ['--prime', prime],
   ];
   return flags.flatMap((flag) => flag || []);
 }
@@ -84,6 +97,7 @@ async function measure(name: string, flags: Flags): Promise<Result> {
   checkChoices(name, benchmark, flags);
   if (flags.build) process.env[BUILD_VARIABLE] = mainModuleOf(flags.build);
   const beside = flags.beside && mainModuleOf(flags.beside);
+  const primeBytes = flags.prime === undefined ? undefined : parseSize(flags.prime);
   const settings = [...(flags.set ?? []), ...(flags.rounds ? [`rounds=${flags.rounds}`] : [])];
   const { scenario, rounds, fields } = await loadScenario(name, benchmark.scenario, {
     scenario: flags.scenario,
@@ -93,7 +107,7 @@ async function measure(name: string, flags: Flags): Promise<Result> {
     const machine = machineAt(scratch);
     if (machine.fileSystem === 'tmpfs') console.error('warning: syncs cost nothing on tmpfs; name a disk with --dir');
     const { only = [], without = [] } = flags;
-    const run = new Run({ rounds, scratch, only, without, with: flags.with, beside });
+    const run = new Run({ rounds, scratch, only, without, with: flags.with, beside, primeBytes });
     const start = new Date();
     const measured = () => run.targets.length > 0 || run.tables.some((table) => table.rows.length > 0);
     await benchmark.run(scenario, run).catch((error) => (measured() ? run.fail(name, error) : Promise.reject(error)));
@@ -182,6 +196,7 @@ try {
     .option('--without <contenders>', 'leave these out, as in files,watcher', commaList)
     .option('--build <path>', 'measure another build of bladefs: its folder, or its dist/index.js')
     .option('--beside <path>', 'run another build of bladefs as one more contender')
+    .option('--prime <size>', "touch and free this much of the host's memory before each turn")
     .option('--dir <directory>', 'a directory on the disk to measure (default: the results directory)')
     .option('--out <directory>', 'the results directory', relative('.', join(PROJECT_ROOT, 'bench-results')))
     .option('--page <file>', 'the page that "docs" rewrites', relative('.', join(PROJECT_ROOT, 'docs/benchmarks.md')))

@@ -104,6 +104,7 @@ export async function coldAndWarm<Task>(run: Run, contest: Contest<Task>): Promi
     await flushHost(await run.directory());
     for (const name of turnsOf('cold', round)) {
       show(name);
+      run.prime();
       const { task, env } = entrants[name];
       const subject = new SubjectProcess(name, { module: module.href, directory: await run.directory(), task }, env);
       live.set(name, subject);
@@ -124,6 +125,7 @@ export async function coldAndWarm<Task>(run: Run, contest: Contest<Task>): Promi
   async function warmRound(round: number, show: (name: string) => void): Promise<void> {
     for (const name of turnsOf('warm', round)) {
       show(name);
+      run.prime();
       const subject = live.get(name)!;
       record('warm', name, await subject.take('warm'));
       await subject.rest();

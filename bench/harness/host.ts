@@ -1,7 +1,7 @@
 /** Puts the host into a known state, and measures what lies on its file system. */
 
 import { execFile } from 'node:child_process';
-import { closeSync, openSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { closeSync, openSync, readdirSync, readFileSync, statSync, unlinkSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -34,6 +34,20 @@ export async function letThreadsFinish(pid = process.pid): Promise<void> {
 /** Waits until the file system that holds `directory` has written all that it was putting off. */
 export async function flushHost(directory: string): Promise<void> {
   await promisify(execFile)('sync', ['-f', directory]);
+}
+
+/**
+ * Has the host's page cache take `sizeBytes` of memory and let go of it. A virtual machine may hand memory that has
+ * lain free for seconds back to its hypervisor, and a write that lands in such memory is several times slower.
+ */
+export function primeHostMemory(directory: string, sizeBytes: number): void {
+  const path = join(directory, 'primer');
+  const chunk = Buffer.alloc(2 ** 20);
+  const fd = openSync(path, 'w');
+  // It is never synced, so it goes before it reaches the disk.
+  unlinkSync(path);
+  for (let done = 0; done < sizeBytes; ) done += writeSync(fd, chunk);
+  closeSync(fd);
 }
 
 function filesUnder(directory: string): string[] {

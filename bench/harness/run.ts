@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import type { ZodType } from 'zod';
 import { messageOf } from '#dist/base/errors.js';
 import { type Figure, figureOf } from './figures.js';
-import { flushHost, letThreadsFinish } from './host.js';
+import { flushHost, letThreadsFinish, primeHostMemory } from './host.js';
 import { Progress } from './progress.js';
 import type { Chart, Headline, Phase, Table, TableSpec, Target, TargetSpec, Value } from './result.js';
 
@@ -40,6 +40,8 @@ export interface RunOptions {
   with?: string[];
   /** The main module of a second build of bladefs, which runs as one more contender. */
   beside?: string;
+  /** How much of the host's memory to touch and free before each turn. */
+  primeBytes?: number;
 }
 
 export class Run {
@@ -62,6 +64,11 @@ export class Run {
 
   get beside(): string | undefined {
     return this.#options.beside;
+  }
+
+  /** Whether there is an `--only`. */
+  get picksCells(): boolean {
+    return this.#options.only.length > 0;
   }
 
   /** Whether `--only` picks a cell. A pattern matches whole parts of a name such as `put/4KiB/x64`, in any order. */
@@ -105,6 +112,12 @@ export class Run {
     return mkdtemp(join(this.#options.scratch, 'd'));
   }
 
+  /** Comes just before a turn. */
+  prime(): void {
+    const { scratch, primeBytes } = this.#options;
+    if (primeBytes) primeHostMemory(scratch, primeBytes);
+  }
+
   /** Runs every contender once a round, each round starting with another, so that drift hits all alike. */
   async compareMany<Contender extends string, Metric extends string>(
     label: string,
@@ -122,6 +135,7 @@ export class Run {
           // No contender pays for the background work, writes and deletions of the one before.
           await letThreadsFinish();
           await flushHost(directory);
+          this.prime();
           outcomes.get(name)!.push(await trials[name](directory, round));
           await rm(directory, { recursive: true, force: true });
         }

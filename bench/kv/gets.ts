@@ -30,6 +30,7 @@ export async function measureCachedGets(scenario: Scenario, run: Run, call: 'get
     const label = sizeLabel(valueBytes);
     const what = `cached ${call}, ${label}`;
     const goals = goalsOf(call, valueBytes);
+    if (!goals.warm && !scenario.largeValues && !run.picksCells) continue;
     await run.phases(`${call}/${label}`, goals.cold ? PHASES : ['warm'], async (phases) => {
       const warmUpSeconds = scenario.compileSeconds ?? get.warmUpSeconds;
       const entrants = entrantsOf<GetTask>(run, { variants: goals.warm !== undefined }, (who) => ({

@@ -54,6 +54,7 @@ export async function measurePuts(scenario: Scenario, run: Run): Promise<void> {
   });
   for (const callers of scenario.put.callers) {
     for (const sizeBytes of scenario.put.sizes) {
+      if (isBulk(sizeBytes) && !scenario.largeValues && !run.picksCells) continue;
       const label = `${sizeLabel(sizeBytes)} ×${callers}`;
       const what = `synced put, ${label}`;
       const all: readonly Phase[] = isBulk(sizeBytes) ? ['warm'] : PHASES;

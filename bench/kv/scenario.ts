@@ -12,6 +12,8 @@ export const scenario = z.strictObject({
   reach: z.number().min(0).max(1),
   /** The cold rounds of the variants, and all rounds of the bare log. */
   sideRounds: count,
+  /** Whether puts and gets of more than 64 KiB run even without an `--only` that picks them. */
+  largeValues: z.boolean(),
   /** Where it is set, it replaces the `warmUpSeconds` of puts and gets, for every contender. */
   compileSeconds: positive.optional(),
   put: z.strictObject({

@@ -117,7 +117,7 @@ test('one cell runs in one phase, with the chosen contenders and another build',
   expect(columns()).toEqual(['bladefs', 'watcher', 'bare log (ceiling)', 'watcher, of plain']);
   // The bare log's process loads no bladefs.
   expect(readFileSync(loads, 'utf8')).toBe('xx');
-  expect((await bench(...cell, '--with', 'bladefs', '--beside', build)).status).toBe(0);
+  expect((await bench(...cell, '--with', 'bladefs', '--prime', '1MiB', '--beside', build)).status).toBe(0);
   expect(columns()).toEqual(['bladefs', 'other build', 'of other build']);
   expect(readFileSync(loads, 'utf8')).toBe('xxx');
 });
@@ -151,6 +151,7 @@ test.each([
   [['kv', '--build', 'nowhere'], /no build of bladefs at "nowhere"/],
   [['micro', '--build', ROOT], /micro .* no --build/],
   [['fs', '--beside', ROOT], /--beside is for kv/],
+  [['fs', '--prime', 'lots'], /lots/],
   [['fs', '--only', 'x3'], /promises\/x64/],
 ])('%j is refused with its cause', async (words, cause) => {
   const { status, stderr } = await bench(...words);
