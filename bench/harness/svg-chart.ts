@@ -31,7 +31,7 @@ export function svgChart({ title, baseline, groups }: Chart): string {
   const series = [...new Set(all.map((bar) => bar.series))];
   const left = MARGIN + 8 + CHARACTER_WIDTH * Math.max(...groups.map(({ label }) => label.length));
   const longest = Math.max(1, ...all.flatMap(({ value, goal = 0 }) => [value, goal]));
-  const x = (value: number) => Math.round(left + (value / longest) * (WIDTH - left - 64));
+  const x = (value: number) => Math.round(left + (value / longest) * (WIDTH - left - 72));
 
   let y = TOP;
   const marks = groups.map(({ label, bars }) => {
