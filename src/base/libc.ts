@@ -16,6 +16,7 @@ const PROTOTYPES = {
   sched_setaffinity: 'int sched_setaffinity(int thread, size_t maskBytes, const uint8_t *mask)',
   sched_yield: 'int sched_yield()',
   fallocate: 'int fallocate(int fd, int mode, int64_t offset, int64_t length)',
+  ioctl: 'int ioctl(int fd, unsigned long request, void *argument)',
   sync_file_range: 'int sync_file_range(int fd, int64_t offset, int64_t length, unsigned int flags)',
   madvise: 'int madvise(uintptr_t address, size_t length, int advice)',
   malloc_trim: 'int malloc_trim(size_t keptBytes)',
@@ -27,6 +28,7 @@ type CallName = keyof typeof PROTOTYPES;
 const LOCK = { shared: 1, exclusive: 2 };
 const LOCK_NONBLOCKING = 4;
 const FALLOCATE_PUNCH_KEEPING_SIZE = 3;
+const FALLOCATE_UNSHARE_KEEPING_SIZE = 0x41;
 const ADVICE = { normal: 0, random: 1, sequential: 2, willneed: 3, dontneed: 4 };
 const START_WRITEBACK = 2;
 const READ_NOWAIT = 8;
@@ -132,6 +134,16 @@ export function fallocate(fd: number, positionBytes: number, lengthBytes: number
 /** Frees the blocks of a range, which then reads as zeros. Returns the error's name on failure. */
 export function punchHole(fd: number, positionBytes: number, lengthBytes: number): string | undefined {
   return attempt('fallocate', fd, FALLOCATE_PUNCH_KEEPING_SIZE, positionBytes, lengthBytes);
+}
+
+/** Copies the blocks of a range that the file shares with another. Returns the error's name on failure. */
+export function unshare(fd: number, positionBytes: number, lengthBytes: number): string | undefined {
+  return attempt('fallocate', fd, FALLOCATE_UNSHARE_KEEPING_SIZE, positionBytes, lengthBytes);
+}
+
+/** The kernel may write to `argument`. Returns the error's name on failure. */
+export function ioctl(fd: number, request: number, argument: Uint8Array | Uint32Array): string | undefined {
+  return attempt('ioctl', fd, request, argument);
 }
 
 /** Tells the host's page cache how a range will be used. A length of 0 reaches the end of the file. */

@@ -31,6 +31,8 @@ export interface PartitionConfig {
   /** Absent: as much as the host or the block device gives. */
   capacityBytes?: number;
   cacheBytes: number;
+  /** Tells a cache of the default size that was asked for, and one that was shrunk to fit the host, from the default. */
+  cacheOrigin?: 'given' | 'fitted';
   /** Fixed when the partition is created. */
   journalBytes: number;
   journal: JournalMode;

@@ -24,6 +24,8 @@ export const Header = {
   epoch: 32,
 } as const;
 const BLOCK_BITS = Math.log2(BLOCK_BYTES);
+/** With their index they fill the 4 GiB that a Buffer can have. */
+const MAX_SLOTS = 2 ** 20 - 2 ** 13;
 const HITS_AT = 192;
 const HEADER_BYTES = 256;
 
@@ -79,7 +81,7 @@ export class Arena {
   }
 
   static create(budgetBytes: number): Arena {
-    const slots = Math.floor(budgetBytes / BLOCK_BYTES);
+    const slots = Math.min(MAX_SLOTS, Math.floor(budgetBytes / BLOCK_BYTES));
     const dataStart = indexBytesFor(slots);
     const buffer = new SharedArrayBuffer(dataStart + slots * BLOCK_BYTES);
     const header = new Int32Array(buffer);

@@ -19,9 +19,11 @@ import { dirname } from 'node:path';
 import { asBuffer, copyBytes } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
-import { addressOf, fadvise, fallocate, punchHole, startWriteback, tryLock } from '../base/libc.js';
+import { addressOf, fadvise, fallocate, punchHole, startWriteback } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { disableCopyOnWrite, unshareBlocks } from './copy-on-write.js';
 import type { Copy } from './device.js';
+import { lock } from './lock.js';
 
 export interface FileDeviceOptions {
   /** Bypass the host's page cache. */
@@ -82,7 +84,9 @@ class FileDevice implements Copy {
     const stats = fstatSync(fd);
     if (!stats.isFile() && !stats.isBlockDevice()) throw coded('EINVAL', 'it is neither a file nor a block device');
     // The store's own lock does not stop a copied store folder from naming the same device.
-    if (!readOnly && !tryLock(fd, 'exclusive')) throw coded('ELOCKED', 'another open store or partition is using it');
+    if (!readOnly && !lock(fd, path, 'exclusive'))
+      throw coded('ELOCKED', 'another open store or partition is using it');
+    if (!readOnly && stats.isFile()) (stats.size === 0 ? disableCopyOnWrite : unshareBlocks)(fd, statfsSync(path));
     this.#fd = fd;
     this.#path = path;
     this.#readOnly = readOnly;

@@ -5,6 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { syncDirectory } from '../../device/file.js';
 import { sideFileAt } from '../../device/side-file.js';
 import { decodeSuperblock, RING_BLOCK } from '../../format/superblock.js';
 import { INTAKE_MAGIC, intakePathOf } from '../../journal/intake-entry.js';
@@ -15,6 +16,11 @@ export function checkFolder(dir: unknown, what = "the store's folder"): string {
   const path = dir instanceof URL && dir.protocol === 'file:' ? fileURLToPath(dir) : dir;
   if (typeof path !== 'string' || path === '' || path.includes('\0')) throw mustBe(what, 'a path', dir);
   return resolve(path);
+}
+
+/** Whether a folder with these names in it counts as empty. The root of a new volume has a `lost+found`. */
+export function countsAsEmpty(names: readonly string[]): boolean {
+  return names.every((name) => name === 'lost+found');
 }
 
 function using<T>(path: string, flags: string, use: (descriptor: number) => T): T {
@@ -41,7 +47,7 @@ export function makeFolders(dir: string): string | undefined {
 
 /** Makes the new folders from `first` down to `dir` survive a power cut. */
 export function syncParents(dir: string, first: string): void {
-  for (let made = dir; made.length >= first.length; made = dirname(made)) using(dirname(made), 'r', fsyncSync);
+  for (let made = dir; made.length >= first.length; made = dirname(made)) syncDirectory(dirname(made));
 }
 
 export function isStoresDevice(storeId: string, path: string): boolean {

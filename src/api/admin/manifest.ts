@@ -1,10 +1,12 @@
 /** `bladefs.json`: the file in a store's folder that lists its partitions and settings. */
-import { closeSync, fsyncSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve, sep } from 'node:path';
 import { codeOf } from '../../base/errors.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { syncDirectory } from '../../device/file.js';
 import { requireUnderstood } from '../../format/features.js';
 import { decodeManifest, encodeManifest, type Manifest } from '../../format/manifest.js';
+import { withoutFittedCache } from '../options/defaults.js';
 
 export const MANIFEST_NAME = 'bladefs.json';
 
@@ -36,22 +38,13 @@ export function readManifest(dir: string): { config: StoreConfig; creating: bool
   return { config: mapPaths(stored, (file) => resolve(dir, file)), creating, format };
 }
 
-function withSynced(path: string, flags: string, use?: (descriptor: number) => void): void {
-  const descriptor = openSync(path, flags);
-  try {
-    use?.(descriptor);
-    fsyncSync(descriptor);
-  } finally {
-    closeSync(descriptor);
-  }
-}
-
 export function manifestText(dir: string, config: StoreConfig, creating = false): string {
   // Paths inside the folder are kept relative, so that the folder can be moved or copied.
   const inside = join(resolve(dir), sep);
   const store: Manifest['store'] = mapPaths(config, (file) =>
     file.startsWith(inside) ? file.slice(inside.length) : file,
   );
+  store.partitions = store.partitions.map(withoutFittedCache);
   if (creating) store.creating = true;
   else for (const partition of store.partitions) delete partition.force;
   return encodeManifest(store);
@@ -63,11 +56,11 @@ export function writeManifest(dir: string, config: StoreConfig, { creating = fal
   const text = manifestText(dir, config, creating);
   const temporary = `${manifestPath(dir)}.tmp`;
   try {
-    withSynced(temporary, 'w', (descriptor) => writeFileSync(descriptor, text));
+    writeFileSync(temporary, text, { flush: true });
     renameSync(temporary, manifestPath(dir));
   } catch (error) {
     rmSync(temporary, { force: true });
     throw error;
   }
-  withSynced(dir, 'r');
+  syncDirectory(dir);
 }

@@ -2,12 +2,15 @@
 import { closeSync, openSync, rmSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { coded, codeOf } from '../../base/errors.js';
-import { trimHeap, tryLock } from '../../base/libc.js';
+import { hostLimits } from '../../base/host-limits.js';
+import { trimHeap } from '../../base/libc.js';
 import type { StoreConfig } from '../../base/settings.js';
+import { lock } from '../../device/lock.js';
 import { requireUnderstood } from '../../format/features.js';
 import { FORMAT_VERSION } from '../../format/superblock.js';
 import { Host } from '../../runtime/client/host.js';
 import { Control } from '../../runtime/ipc/control.js';
+import { fitCaches } from '../options/defaults.js';
 import type { CheckedOpenOptions } from '../options/options.js';
 import { planConfig } from '../options/plan-config.js';
 import { discardDevices, makeFolders, syncParents } from './folder.js';
@@ -25,7 +28,7 @@ export function lockFolder(dir: string, readOnly: boolean): number {
     throw codeOf(error) === 'ENOENT' ? noStore(dir) : error;
   }
   try {
-    if (tryLock(descriptor, readOnly ? 'shared' : 'exclusive')) return descriptor;
+    if (lock(descriptor, dir, readOnly ? 'shared' : 'exclusive')) return descriptor;
     throw coded(
       'ELOCKED',
       `the store ${dir} is in use; to share it, open it once with { serve: true } and use connect()`,
@@ -57,9 +60,9 @@ export class Owner {
   private constructor(
     readonly dir: string,
     readonly control: Control,
-    lock: number,
+    lockDescriptor: number,
   ) {
-    this.#lock = lock;
+    this.#lock = lockDescriptor;
   }
 
   /**
@@ -74,7 +77,7 @@ export class Owner {
     const { readOnly = false } = options;
     const mayCreate = options.create !== false && !readOnly;
     if (mayCreate) makeFolder(dir, options);
-    const lock = lockFolder(dir, readOnly);
+    const locked = lockFolder(dir, readOnly);
     let owner: Owner | undefined;
     let unfinished: StoreConfig | undefined;
     try {
@@ -90,7 +93,7 @@ export class Owner {
       } else if (!readOnly && found!.format < FORMAT_VERSION) {
         (await import('./upgrade.js')).upgradeManifest(dir, existing, tolerant ? [] : config.partitions);
       }
-      owner = new Owner(dir, Control.create(config, readOnly), lock);
+      owner = new Owner(dir, Control.create(fitCaches(config, hostLimits()), readOnly), locked);
       await owner.#startAll(existing === undefined, tolerant, salvage && readOnly);
       if (!readOnly && !isDeepStrictEqual(config, existing)) writeManifest(dir, config);
       return owner;
@@ -104,7 +107,7 @@ export class Owner {
       } catch {
         // The manifest still says that creation was cut, and the next open clears up.
       }
-      closeSync(lock);
+      closeSync(locked);
       throw error;
     }
   }

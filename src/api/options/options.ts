@@ -23,7 +23,7 @@ export interface PartitionOptions {
   mirror?: string;
   /** Default: as much as the host gives. It can be raised later, but not lowered. */
   capacity?: Size;
-  /** Default: 64 MiB. */
+  /** At most 4 GiB. Default: 64 MiB, or less where memory is short. */
   cache?: Size;
   /** Default: 16 MiB, or less on a small partition. Fixed at creation. */
   journalSize?: Size;
@@ -46,7 +46,7 @@ export interface PartitionOptions {
 }
 
 export interface OpenOptions {
-  /** Default: one per core, at most 4. The store remembers its partitions. */
+  /** Default: one per core and per 256 MiB of memory, at most 4. The store remembers its partitions. */
   partitions?: number | PartitionOptions[];
   /** What each tier delivers. */
   tiers?: Record<string, Qos>;
@@ -111,7 +111,7 @@ const partition = object(
     path: described("A file or a block device, absolute or relative to the store's folder.", hostPath),
     mirror: described('Where to keep a second copy.', hostPath),
     capacity: described("The most space that the partition's device may take.", size(2 * MIB, 2 ** 44)),
-    cache: described('Memory for cached blocks. Default: 64 MiB.', size(MIB, 4 * GIB)),
+    cache: described('Memory for cached blocks. Default: 64 MiB, or less where memory is short.', size(MIB, 4 * GIB)),
     journalSize: described('The size of the journal, fixed at creation. Default: 16 MiB.', size(256 * KIB, GIB)),
     journal: described('What goes through the journal. Default: metadata.', oneOf('data', 'metadata', 'none')),
     direct: described("Bypass the host's page cache.", flag),

@@ -1,22 +1,22 @@
 /** Turns checked options, and what a store remembers, into the settings that it runs with. */
 import { randomBytes } from 'node:crypto';
 import { existsSync, statSync } from 'node:fs';
-import { availableParallelism, homedir } from 'node:os';
+import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { coded } from '../../base/errors.js';
+import { hostLimits } from '../../base/host-limits.js';
 import { BLOCK_BYTES, MAX_PARTITION_IDS, MAX_PARTITIONS } from '../../base/limits.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
 import { formatSize, KIB, MIB } from '../../base/units.js';
 import { NO_FEATURES } from '../../format/features.js';
 import { DEFAULT_SCORING } from '../../qos/score.js';
 import { manifestPath } from '../admin/manifest.js';
+import { DEFAULT_CACHE_BYTES, defaultPartitions } from './defaults.js';
 import type { CheckedOpenOptions, CheckedPartitionOptions } from './options.js';
 import { suggest } from './shapes.js';
 
-const DEFAULT_CACHE_BYTES = 64 * MIB;
 const DEFAULT_JOURNAL_BYTES = 16 * MIB;
 const MIN_JOURNAL_BYTES = 256 * KIB;
-const MAX_DEFAULT_PARTITIONS = 4;
 
 const wholeBlocks = (bytes: number): number => bytes - (bytes % BLOCK_BYTES);
 
@@ -33,6 +33,7 @@ function runtimeSettings(dir: string, options: CheckedPartitionOptions): Partial
     ...(mirror !== undefined && { mirror: devicePath(dir, mirror) }),
     ...(capacity !== undefined && { capacityBytes: wholeBlocks(capacity) }),
     ...(cache !== undefined && { cacheBytes: wholeBlocks(cache) }),
+    ...(cache === DEFAULT_CACHE_BYTES && { cacheOrigin: 'given' }),
   };
 }
 
@@ -113,7 +114,7 @@ function reopenedPartitions(
 }
 
 function newStore(dir: string, given: CheckedOpenOptions['partitions']): StoreConfig {
-  const wanted = given ?? Math.min(MAX_DEFAULT_PARTITIONS, availableParallelism());
+  const wanted = given ?? defaultPartitions(hostLimits());
   const list = typeof wanted === 'number' ? Array.from({ length: wanted }, (_, id) => ({ name: `p${id}` })) : wanted;
   const partitions = list.map((options, id) => newPartition(dir, id, options));
   return {

@@ -1,9 +1,9 @@
 /** The memory that all threads of an open store share: its settings, and each partition's doorbell and status. */
 
 import { randomInt } from 'node:crypto';
-import { availableParallelism } from 'node:os';
 import { threadId as nodeThreadId } from 'node:worker_threads';
 import { assert } from '../../base/errors.js';
+import { hostLimits } from '../../base/host-limits.js';
 import { discardMemory } from '../../base/libc.js';
 import { MAX_PARTITION_IDS } from '../../base/limits.js';
 import type { StoreConfig } from '../../base/settings.js';
@@ -65,7 +65,7 @@ export class Control {
     words[Word.instance] = randomInt(2 ** 31);
     words[Word.readOnly] = Number(readOnly);
     words[Word.owner] = nodeThreadId;
-    words[Word.cores] = availableParallelism();
+    words[Word.cores] = hostLimits().cores;
     control.publish(config);
     return control;
   }
