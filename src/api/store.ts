@@ -1,20 +1,19 @@
 /** An open store: the view of everything, which also owns the partitions. */
-import { type Op, waitAll } from '../base/op.js';
+
 import type { CheckReport } from '../vfs/check.js';
+import { askEach } from '../vfs/each-partition.js';
 import type { Moved } from '../vfs/moving/job.js';
 import type { Session } from '../vfs/session.js';
 import type { BackupOptions, BackupResult } from './admin/backup.js';
 import type { CheckOptions } from './admin/check.js';
+import { checkFolder } from './admin/folder.js';
+import { Inspections } from './admin/inspections.js';
 import { Jobs, type MoveOptions } from './admin/jobs.js';
 import type { Owner } from './admin/owner.js';
 import type { Partitions } from './admin/partitions.js';
 import { QosControl } from './admin/qos.js';
-import type { PartitionOptions } from './options/options.js';
+import { checkPartitionOptions, type PartitionOptions } from './options/options.js';
 import { View } from './view.js';
-
-function* checkpointAll({ transport }: Session): Op {
-  yield* waitAll(transport.partitionIds().map((partition) => transport.send(partition, 'checkpoint', undefined)));
-}
 
 export class Store extends View {
   /** @internal */
@@ -22,6 +21,7 @@ export class Store extends View {
   /** What data wants, what tiers deliver, and moving the one to the other. */
   readonly qos: QosControl;
   readonly #jobs: Jobs;
+  readonly #inspections = new Inspections();
   #partitions: Promise<Partitions> | undefined;
   #closing: Promise<void> | undefined;
 
@@ -35,7 +35,8 @@ export class Store extends View {
 
   /** Makes a partition, which takes new data at once. */
   async addPartition(options: PartitionOptions): Promise<void> {
-    return (await this.#loadPartitions()).add(options);
+    const checked = checkPartitionOptions(options);
+    return (await this.#loadPartitions()).add(checked);
   }
 
   /** Moves everything off a partition, and then deletes its file. */
@@ -45,24 +46,28 @@ export class Store extends View {
 
   #loadPartitions(): Promise<Partitions> {
     this.#partitions ??= import('./admin/partitions.js').then(
-      ({ Partitions }) => new Partitions(this.session, this.owner, this.#jobs),
+      ({ Partitions }) => new Partitions(this.session, this.owner, this.#jobs, this.#inspections),
     );
     return this.#partitions;
   }
 
   /** Verifies the structure, the allocation and every checksum as they are on the devices, while the store runs. */
   async check(options?: CheckOptions): Promise<CheckReport> {
-    return (await import('./admin/check.js')).check(this.session, options);
+    return this.#inspections.run(async () => (await import('./admin/check.js')).check(this.session, options));
   }
 
   /** Copies the store, as of one instant, into a new or empty folder, while writes go on. The copy is a store of its own. */
   async backup(dir: string | URL, options?: BackupOptions): Promise<BackupResult> {
-    return (await import('./admin/backup.js')).backup(this.session, this.owner.control.meeting, dir, options);
+    const path = checkFolder(dir, "the backup's folder");
+    const { meeting } = this.owner.control;
+    return this.#inspections.run(async () =>
+      (await import('./admin/backup.js')).backup(this.session, meeting, path, options),
+    );
   }
 
   /** As `sync`, and also does the work that was put off: a crash then leaves nothing to replay. */
-  checkpoint(): Promise<void> {
-    return this.session.run(checkpointAll(this.session));
+  async checkpoint(): Promise<void> {
+    await this.session.run(askEach(this.session.transport, 'checkpoint', undefined));
   }
 
   /** Waits for the calls under way, makes everything durable, and gives up the lock. */

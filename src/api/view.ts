@@ -2,12 +2,13 @@
 import { isSharedArrayBuffer } from 'node:util/types';
 import { coded } from '../base/errors.js';
 import { missingFeatures } from '../base/libc.js';
-import { type Op, waitAll } from '../base/op.js';
+import type { Op } from '../base/op.js';
 import { Kind } from '../protocol/nodes.js';
 import type { StoreStats } from '../protocol/stats.js';
 import { decodePolicy, livePin } from '../qos/policy.js';
 import { Connection } from '../runtime/client/connection.js';
 import { Control } from '../runtime/ipc/control.js';
+import { askEach } from '../vfs/each-partition.js';
 import { edgesTo, find, resolve } from '../vfs/fs/paths.js';
 import { type Scope, Session } from '../vfs/session.js';
 import type { TraceOptions, TraceRecording } from './admin/trace.js';
@@ -142,7 +143,6 @@ export class View {
   }
 
   *#sync(): Op {
-    const { transport } = this.session;
-    yield* waitAll(transport.partitionIds().map((partition) => transport.send(partition, 'sync', { tidy: true })));
+    yield* askEach(this.session.transport, 'sync', { tidy: true });
   }
 }

@@ -69,6 +69,8 @@ class StoreCheck {
     const partitions = this.#link.partitionIds();
     try {
       yield* this.#begin(partitions);
+      if (this.#link.partitionIds().some((id) => !partitions.includes(id)))
+        throw coded('EAGAIN', 'a partition was added');
       yield* this.#pass({ type: 'verify' }, (slice, partition) => this.#absorb(slice, partition));
       // Without one of the partitions, every name that leads to it and every inode named from it would be reported.
       if (this.#checkIds.size === partitions.length) {

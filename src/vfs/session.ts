@@ -2,7 +2,7 @@
 import { coded, codeOf } from '../base/errors.js';
 import { drive, Future, type Op, wait } from '../base/op.js';
 import type { NodeError } from '../protocol/frames.js';
-import { doubtOf } from '../protocol/locate.js';
+import { doubtOf, NO_PARTITION } from '../protocol/locate.js';
 import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { PartitionStats } from '../protocol/stats.js';
 import type { BranchOptions, Change, Transport } from '../runtime/client/transport.js';
@@ -133,6 +133,7 @@ export class Session {
         all.push(yield* wait(answer));
       } catch (error) {
         if (codeOf(error) === 'ECLOSED') throw error;
+        if (codeOf(error) === NO_PARTITION) continue;
         all.push({ name, state: 'failed', error: (error as Error).message, restarts: 0, streams: [] });
       }
     }

@@ -4,14 +4,16 @@
  * No call here blocks: the folder may be on a slow network, or on a mount that this very thread serves.
  */
 import { randomBytes } from 'node:crypto';
-import { type FileHandle, mkdir, open, readdir, rename, rm, rmdir, stat } from 'node:fs/promises';
+import { type FileHandle, mkdir, open, readdir, rename, rm, rmdir, stat, statfs } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { asBuffer } from '../../base/bytes.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
+import { disableCopyOnWrite } from '../../device/copy-on-write.js';
 import { UNFINISHED_BACKUP } from '../../format/manifest.js';
 import { decodeSuperblock, encodeSuperblock, SUPERBLOCKS } from '../../format/superblock.js';
+import { countsAsEmpty } from './folder.js';
 import { manifestPath, manifestText } from './manifest.js';
 
 /** One long flush at the end would hold up the store's own syncs, if the copy is on its disk. */
@@ -39,7 +41,9 @@ async function syncFolder(dir: string): Promise<void> {
 
 /** The settings of a partition's copy: one plain file, and nothing that describes the original's hardware. */
 function copyOf(dir: string, partition: PartitionConfig): PartitionConfig {
-  const { mirror: _mirror, cpus: _cpus, numaNode: _node, disk: _disk, profile: _profile, ...kept } = partition;
+  const { mirror: _mirror, cpus: _cpus, numaNode: _node, disk: _disk, profile: _profile, ...rest } = partition;
+  // A removal that is under way goes on in the original alone.
+  const { draining: _draining, ...kept } = rest;
   return { ...kept, path: join(dir, `${partition.name}.blade`), direct: false };
 }
 
@@ -99,7 +103,11 @@ export class BackupFolder {
 
   async addDevice(partition: PartitionConfig, encoded: Uint8Array): Promise<DeviceCopy> {
     const { path } = copyOf(this.#dir, partition);
-    const file = await naming(path, () => this.#create(path, 0o600));
+    const file = await naming(path, async () => {
+      const empty = await this.#create(path, 0o600);
+      disableCopyOnWrite(empty.fd, await statfs(path));
+      return empty;
+    });
     // Opened as after a crash, the copy skips the versions and inode numbers that the original gave out next.
     const superblock = { ...decodeSuperblock(asBuffer(encoded), path)!, storeId: this.#storeId, clean: 0 };
     const device = new DeviceCopy(file, path);
@@ -150,8 +158,7 @@ export class BackupFolder {
     const dir = this.#dir;
     await this.#make(dir);
     if (!(await stat(dir)).isDirectory()) throw coded('ENOTDIR', 'it is not a folder');
-    // The root of a new file system has a lost+found.
-    if ((await readdir(dir)).some((name) => name !== 'lost+found')) throw coded('ENOTEMPTY', 'it is not empty');
+    if (!countsAsEmpty(await readdir(dir))) throw coded('ENOTEMPTY', 'it is not empty');
     const manifest = await this.#create(manifestPath(dir), 0o666);
     await manifest.writeFile(UNFINISHED_BACKUP);
     await manifest.sync();

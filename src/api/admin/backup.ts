@@ -15,7 +15,6 @@ import type { Session } from '../../vfs/session.js';
 import { checkSignal } from '../options/key-arguments.js';
 import { checkKeys, mustBe } from '../options/shapes.js';
 import { BackupFolder } from './backup-folder.js';
-import { checkFolder } from './folder.js';
 
 export interface BackupOptions {
   /** Called when the instant has been taken, and then about ten times a second. */
@@ -105,10 +104,9 @@ async function copy(reader: Session, holder: Session, instant: Instant, folder: 
 export async function backup(
   session: Session,
   meeting: Meeting,
-  dir: string | URL,
+  path: string,
   options: BackupOptions = {},
 ): Promise<BackupResult> {
-  const path = checkFolder(dir, "the backup's folder");
   checkKeys(options, ['onProgress', 'signal'], 'options');
   if (options.onProgress !== undefined && typeof options.onProgress !== 'function') {
     throw mustBe('options.onProgress', 'a function', options.onProgress);

@@ -6,6 +6,7 @@
 
 import { statSync } from 'node:fs';
 import { coded } from '../../base/errors.js';
+import { hostLimits } from '../../base/host-limits.js';
 import { wait } from '../../base/op.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
 import { clearInterval, setInterval } from '../../base/timers.js';
@@ -15,10 +16,12 @@ import { Status } from '../../runtime/ipc/control.js';
 import { drain } from '../../vfs/moving/drain.js';
 import type { Moved } from '../../vfs/moving/job.js';
 import type { Session } from '../../vfs/session.js';
-import { checkName, checkPartitionOptions, type PartitionOptions } from '../options/options.js';
+import { fitCaches } from '../options/defaults.js';
+import { type CheckedPartitionOptions, checkName } from '../options/options.js';
 import { withPartition } from '../options/plan-config.js';
 import { suggest } from '../options/shapes.js';
 import { discardDevices, isStoresDevice } from './folder.js';
+import type { Inspections } from './inspections.js';
 import { checkWritable, type Jobs, type MoveOptions } from './jobs.js';
 import type { Owner } from './owner.js';
 
@@ -30,9 +33,11 @@ export class Partitions {
   readonly #session: Session;
   readonly #owner: Owner;
   readonly #jobs: Jobs;
+  readonly #inspections: Inspections;
   #lastAdded: Promise<unknown> = Promise.resolve();
 
-  constructor(session: Session, owner: Owner, jobs: Jobs) {
+  constructor(session: Session, owner: Owner, jobs: Jobs, inspections: Inspections) {
+    this.#inspections = inspections;
     this.#session = session;
     this.#owner = owner;
     this.#jobs = jobs;
@@ -40,7 +45,7 @@ export class Partitions {
   }
 
   /** It does not wait for a migration, which may be the very thing that needs the room. */
-  add(options: PartitionOptions): Promise<void> {
+  add(options: CheckedPartitionOptions): Promise<void> {
     const adding = this.#lastAdded.then(() => this.#add(options));
     this.#lastAdded = adding.catch(() => undefined);
     return adding;
@@ -66,6 +71,7 @@ export class Partitions {
           partitions: partitions.filter((other) => other.id !== id),
           removedNames: [...new Set([...removedNames, name])],
         });
+        await this.#inspections.ended();
         await (held ? this.#linger(partition) : this.#retire(partition, copiesOf(partition)));
         return moved;
       } catch (error) {
@@ -81,11 +87,10 @@ export class Partitions {
     return this.#owner.control.config;
   }
 
-  async #add(options: PartitionOptions): Promise<void> {
-    const checked = checkPartitionOptions(options);
+  async #add(options: CheckedPartitionOptions): Promise<void> {
     checkWritable(this.#session);
     const owner = this.#owner;
-    const planned = withPartition(owner.dir, this.#config, checked);
+    const planned = fitCaches(withPartition(owner.dir, this.#config, options), hostLimits());
     const { force: _force, ...partition } = planned.partitions.at(-1)!;
     // Should it fail, only what it has made itself may be deleted.
     const fresh = copiesOf(partition).filter((path) => !isStoresDevice(planned.storeId, path));

@@ -1,9 +1,10 @@
 /** `trace`: has every partition record its requests and device calls, and gathers what they recorded. */
 import { coded } from '../../base/errors.js';
-import { type Op, wait, waitAll } from '../../base/op.js';
+import type { Op } from '../../base/op.js';
 import type { PartitionConfig } from '../../base/settings.js';
 import type { IoEvent, IoTrace } from '../../protocol/io-trace.js';
 import { decodeTrace, MAX_TRACE_RECORDS, TraceKind, type TraceRecord } from '../../scheduler/trace.js';
+import { askEach } from '../../vfs/each-partition.js';
 import type { Session } from '../../vfs/session.js';
 import { checkKeys, number } from '../options/shapes.js';
 
@@ -38,16 +39,22 @@ function eventOf(record: TraceRecord, partition: string, stream: string, originM
 
 function* gather(session: Session, partitions: PartitionConfig[], originMs: number): Op<IoTrace> {
   const { transport } = session;
-  const present = partitions.filter(({ id }) => transport.partitionIds().includes(id));
-  const summaries = yield* waitAll(present.map(({ id }) => transport.send(id, 'stopTrace', undefined)));
+  const summaries = yield* askEach(
+    transport,
+    'stopTrace',
+    undefined,
+    partitions.map(({ id }) => id),
+  );
   const trace: IoTrace = { durationMs: 0, dropped: 0, events: [] };
-  for (const [index, { id, name }] of present.entries()) {
-    const { endMs, dropped, length, streamNames } = summaries[index];
+  for (const [id, { endMs, dropped, length, streamNames }] of summaries) {
+    const { name } = partitions.find((partition) => partition.id === id)!;
     const names = new Map(streamNames);
     trace.durationMs = Math.max(trace.durationMs, Math.ceil(endMs - originMs));
     trace.dropped += dropped;
     for (let skip = 0; skip < length; ) {
-      const records = decodeTrace(yield* wait(transport.send(id, 'readTrace', { skip })));
+      const piece = (yield* askEach(transport, 'readTrace', { skip }, [id])).get(id);
+      if (piece === undefined) break;
+      const records = decodeTrace(piece);
       for (const record of records) trace.events.push(eventOf(record, name, names.get(record.stream)!, originMs));
       skip += records.length;
     }
@@ -64,8 +71,7 @@ export async function startTrace(parent: Session, options: TraceOptions = {}): P
   const { partitions } = transport.config;
   let originMs: number;
   try {
-    const starts = partitions.map(({ id }) => transport.send(id, 'startTrace', { records }));
-    originMs = Math.min(...(await session.run(waitAll(starts))));
+    originMs = Math.min(...(await session.run(askEach(transport, 'startTrace', { records }))).values());
   } catch (error) {
     await session.close();
     throw error;
