@@ -2,10 +2,12 @@
  * Decides, before a transaction changes anything, whether there is room for all that it may need.
  *
  * Transactions that add data must leave a reserve. Those that free space may use it, and so may checkpoints, so a full
- * partition can always be emptied.
+ * partition can always be emptied. The reserve has room for a checkpoint, for the largest change that is applied at once
+ * (a rename over a file, with its intent or decision), and for the note of a batch of deletes (txn/removals.ts).
  */
-import { BLOCK_BYTES } from '../../base/limits.js';
-import { INLINE_BYTES } from '../../format/records.js';
+import { assert } from '../../base/errors.js';
+import { BLOCK_BYTES, MAX_BATCH_OPERATIONS } from '../../base/limits.js';
+import { CHUNK_BYTES, INLINE_BYTES } from '../../format/records.js';
 import { nodeError } from '../../protocol/frames.js';
 import type { Storage } from '../storage/storage.js';
 import type { Contents } from './contents.js';
@@ -24,6 +26,13 @@ export const ONE_STEP: Demand = { steps: 1, dataBlocks: 0, recordBytes: 0 };
 export const blocksForWrite = (length: number): number => Math.ceil(length / BLOCK_BYTES) + 2;
 export const blocksForValue = (length: number): number =>
   length <= INLINE_BYTES ? 0 : Math.ceil(length / BLOCK_BYTES);
+
+/** A page takes two chunks, and a record's first and last may each cause a split. */
+export const pagesForChunks = (length: number): number => Math.ceil(length / (2 * CHUNK_BYTES)) + 2;
+
+/** The note of a batch of deletes takes this for each key, and the key's entry in the tree takes at least twice as much. */
+const NOTE_BYTES = 13;
+const MAX_NOTE_PAGES = pagesForChunks(MAX_BATCH_OPERATIONS * NOTE_BYTES);
 
 export class Space {
   /** Set aside for prepared transactions, which must be able to commit. */
@@ -61,7 +70,7 @@ export class Space {
   }
 
   get reserveBlocks(): number {
-    return this.#checkpointPages + 3 * this.#stepPages;
+    return this.#checkpointPages + 3 * this.#stepPages + this.#notePages;
   }
 
   blocksFor({ steps, dataBlocks, recordBytes }: Demand): number {
@@ -70,12 +79,22 @@ export class Space {
     return dataBlocks + copied + Math.ceil((3 * recordBytes) / BLOCK_BYTES);
   }
 
+  /** How many blocks must be free for a transaction to begin. */
+  neededFor(demand: Demand, frees: boolean): number {
+    assert(this.promisedBlocks >= 0, 'a promise of space is taken back once');
+    return this.blocksFor(demand) + this.promisedBlocks + (frees ? this.#checkpointPages : this.reserveBlocks);
+  }
+
+  /** Whether `admit` would pass without a checkpoint. */
+  hasRoomNow(demand: Demand, frees: boolean): boolean {
+    return this.#storage.allocator.ensure(this.neededFor(demand, frees));
+  }
+
   admit(demand: Demand, frees: boolean): void {
     const { allocator } = this.#storage;
-    const blocks = this.blocksFor(demand);
-    const needed = blocks + this.promisedBlocks + (frees ? this.#checkpointPages : this.reserveBlocks);
+    const needed = this.neededFor(demand, frees);
     if (!this.makeRoom(needed)) {
-      this.#refusedBlocks = blocks;
+      this.#refusedBlocks = this.blocksFor(demand);
       const cause = needed > allocator.totalBlocks - allocator.liveBlocks ? 'is full' : 'cannot grow: its disk is full';
       throw nodeError('ENOSPC', `partition '${this.#partition.name}' ${cause}`, 0, this.#partition.id);
     }
@@ -84,7 +103,8 @@ export class Space {
 
   /** Whether transactions that add this much in all are sure to be admitted, if no others come between. */
   canSetAside(blocks: number): boolean {
-    return this.#storage.allocator.ensure(blocks + this.promisedBlocks + this.reserveBlocks + 2 * this.#stepPages);
+    const reserveGrowth = 2 * this.#stepPages + MAX_NOTE_PAGES - this.#notePages;
+    return this.#storage.allocator.ensure(blocks + this.promisedBlocks + this.reserveBlocks + reserveGrowth);
   }
 
   /** Tries everything to have `blocks` free. Call it between transactions. */
@@ -118,6 +138,10 @@ export class Space {
   /** One step changes a name, its directory, an inode or two and a record of the partition's, each on its own path. */
   get #stepPages(): number {
     return 5 * this.#storage.tree.depth + 3;
+  }
+
+  get #notePages(): number {
+    return Math.min(MAX_NOTE_PAGES, this.#storage.tree.pageCount >> 1);
   }
 
   /** The pages that saving every container's record could take. */

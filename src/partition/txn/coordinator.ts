@@ -20,23 +20,41 @@ import type { Caller } from '../namespace/holds.js';
 import { ONE_STEP } from '../namespace/space.js';
 import type { Decision, Intent } from './intents.js';
 import { BLOCKED } from './locks.js';
+import { Removals } from './removals.js';
 import { freesSpace, removedBy } from './steps.js';
 
 /** How long either side waits before it speaks up. */
 export const PATIENCE_MS = 250;
 
-/** Checks and applies steps on this partition. Their version is above `afterVersion`. */
-export function applySteps(state: LiveState, steps: Step[], afterVersion: number): Committed {
+/**
+ * Checks and applies steps on this partition. Their version is above `afterVersion`. `decide` adds a record to the
+ * transaction that commits them.
+ */
+export function applySteps(
+  state: LiveState,
+  steps: Step[],
+  afterVersion: number,
+  decide?: (version: number) => void,
+): Committed {
+  const { intents, storage } = state;
   const found = steps.map((step) => state.steps.check(step));
-  state.space.admit(state.steps.demandOf(steps), freesSpace(steps));
-  const version = Math.max(state.storage.version, afterVersion) + 1;
-  const nowMs = state.queries.nowMs();
-  let removed = 0;
-  state.storage.version = version;
-  for (const [index, step] of steps.entries()) {
-    state.steps.apply(step, found[index], version, nowMs);
-    removed += removedBy(step, found[index]);
+  const removed = steps.reduce((sum, step, index) => sum + removedBy(step, found[index]), 0);
+  const version = Math.max(storage.version, afterVersion) + 1;
+  const demand = state.steps.demandOf(steps);
+  // A decision stays for a while, and must leave the room that dropping it takes.
+  if (decide !== undefined) demand.steps++;
+  if (intents.needsSlices(steps, demand)) {
+    const id = state.inodes.newNumber();
+    intents.prepareRemovals(id, Removals.of(state, steps, found, version), decide !== undefined, 0);
+    decide?.(version);
+    intents.finish(id, version);
+    return { version, removed };
   }
+  intents.admit(demand, freesSpace(steps));
+  const nowMs = state.queries.nowMs();
+  storage.version = version;
+  for (const [index, step] of steps.entries()) state.steps.apply(step, found[index], version, nowMs);
+  decide?.(version);
   return { version, removed };
 }
 
@@ -94,7 +112,7 @@ export class Coordinator {
     const engine = this.#engine;
     const id = engine.begin().inodes.newNumber();
     const participants = others.map(({ partition }) => partition);
-    let decision: Decision;
+    let decision: Decision | undefined;
     let outcome: Committed;
     this.#undecided.add(id);
     try {
@@ -102,15 +120,18 @@ export class Coordinator {
         const votes = yield* waitAll(
           others.map(({ partition, steps }) => this.#peers.send(partition, 'prepare', { id, steps })),
         );
-        outcome = engine.run((state) => {
-          const applied = applySteps(state, own, Math.max(...votes.map(({ version }) => version)));
-          decision = { version: applied.version, participants, tellAtMs: Number.POSITIVE_INFINITY };
-          state.intents.decide(id, decision);
-          return applied;
-        });
+        outcome = engine.run((state) =>
+          applySteps(state, own, Math.max(...votes.map(({ version }) => version)), (version) => {
+            const taken = { version, participants, tellAtMs: Number.POSITIVE_INFINITY };
+            state.intents.decide(id, taken);
+            decision = taken;
+          }),
+        );
         for (const { removed } of votes) outcome.removed += removed;
       } catch (error) {
-        yield* this.#tell(id, 0, participants);
+        // Deletes in slices can fail after a checkpoint has taken their decision to the disk.
+        if (decision === undefined) yield* this.#tell(id, 0, participants);
+        else decision.tellAtMs = 0;
         throw error === BLOCKED ? lockedOut() : error;
       }
       // If this fails, the decision may or may not be on the disk. Participants learn which when they ask.
@@ -145,7 +166,8 @@ export class Coordinator {
     const engine = this.#engine;
     intent.askAtMs = Number.POSITIVE_INFINITY;
     try {
-      const version = yield* wait(this.#peers.send(issuerOf(intent.id), 'resolve', { id: intent.id }));
+      const version =
+        intent.removals?.version || (yield* wait(this.#peers.send(issuerOf(intent.id), 'resolve', { id: intent.id })));
       intent.locks.stuck = undefined;
       if (version !== undefined) engine.run((state) => state.intents.finish(intent.id, version));
     } catch (error) {

@@ -5,6 +5,7 @@
  * later; a transaction that meets one is refused and retried by its client, so there can be no deadlock.
  */
 import type { ByteString } from '../../base/bytes.js';
+import { assert } from '../../base/errors.js';
 import { Header } from '../../cache/arena.js';
 import type { BlockCache } from '../../cache/cache.js';
 
@@ -32,7 +33,11 @@ export class Locks {
 
   add(locks: LockSet): void {
     for (const ino of locks.inodes) this.#inodes.set(ino, locks);
-    for (const { dir, name } of locks.names) this.#names.set(dir, (this.#names.get(dir) ?? new Map()).set(name, locks));
+    for (const { dir, name } of locks.names) {
+      const names = this.#names.get(dir) ?? new Map<ByteString, LockSet>();
+      assert((names.get(name) ?? locks) === locks, 'a name is locked by one transaction');
+      this.#names.set(dir, names.set(name, locks));
+    }
     this.#publish(1);
   }
 
@@ -44,6 +49,7 @@ export class Locks {
       if (names?.size === 0) this.#names.delete(dir);
     }
     this.#publish(-1);
+    assert(this.#count > 0 || this.#names.size + this.#inodes.size === 0, 'a lock ends with its transaction');
   }
 
   get any(): boolean {

@@ -5,7 +5,7 @@
  * commit, with what the steps touch locked in between.
  */
 import { isDeepStrictEqual } from 'node:util';
-import { coded } from '../../base/errors.js';
+import { assert, coded } from '../../base/errors.js';
 import { RecordKey, RecordType } from '../../format/records.js';
 import { type Entry, InodeFlag, Kind } from '../../protocol/nodes.js';
 import type { Step, StepOf } from '../../protocol/steps.js';
@@ -22,6 +22,19 @@ export const freesSpace = (steps: Step[]): boolean =>
     if (step.type === 'bind') return step.entry === undefined || step.expectIno !== 0;
     return step.type === 'link' ? step.delta <= 0 : step.type !== 'arrive';
   });
+
+/** A step of `Demand` covers a name together with its inode. A guard changes no page. */
+function shareOf({ type }: Step): number {
+  if (type === 'bind' || type === 'link') return 0.5;
+  return type === 'put' || type === 'depart' || type === 'arrive' ? 1 : 0;
+}
+
+/** The most that a change which frees space may take of the reserve at once: a rename over a file. */
+export const RESERVED_STEPS = 2;
+
+/** Whether the steps are deletes of keys and nothing else, as those of a batch are. */
+export const areRemovals = (steps: Step[]): boolean =>
+  steps.every((step) => (step.type === 'put' ? isDelete(step) : step.type === 'link' && step.delta < 0));
 
 export const removedBy = (step: Step, found: Found): number =>
   step.type === 'put' && isDelete(step) && found.entry !== undefined ? 1 : 0;
@@ -105,12 +118,14 @@ export class Steps {
   }
 
   demandOf(steps: Step[]): Demand {
-    const demand = { steps: steps.length, dataBlocks: 0, recordBytes: 0 };
+    const demand = { steps: 0, dataBlocks: 0, recordBytes: 0 };
     for (const step of steps) {
+      demand.steps += shareOf(step);
       if (step.type === 'put') this.puts.addPut(demand, step);
       else if (step.type === 'bind') demand.recordBytes += 2 * step.name.length + RECORD_BYTES;
       else if (step.type === 'arrive') demand.recordBytes += this.#state.inodes.recordBytes(step.node.ino);
     }
+    demand.steps = Math.ceil(demand.steps);
     return demand;
   }
 
@@ -124,8 +139,9 @@ export class Steps {
     else if (step.type === 'dropMetadata') this.#dropMetadata(step);
   }
 
-  #applyBind({ dir, name, entry }: StepOf<'bind'>, before: Entry | undefined, nowMs: number): void {
+  #applyBind({ dir, name, expectIno, entry }: StepOf<'bind'>, before: Entry | undefined, nowMs: number): void {
     const { inodes } = this.#state;
+    assert((before?.ino ?? 0) === expectIno, 'a name stays as it was checked');
     if (entry === undefined || entry.ino !== before?.ino) inodes.setEntry(dir.ino, name, before, entry, nowMs);
     else inodes.putEntry(dir.ino, name, { ...before, partition: entry.partition });
   }
@@ -149,6 +165,7 @@ export class Steps {
     const { inodes, contents } = this.#state;
     const file = inodes.load(node.ino);
     if (delta < 0) {
+      assert(file.inode.nlink > 0, 'an inode is unlinked once for each name');
       inodes.unlink(file, nowMs);
       return;
     }
@@ -159,6 +176,7 @@ export class Steps {
     inode.nlink += delta;
     inode.ctimeMs = nowMs;
     // The new name may be a key that has had a later version than this file's.
+    assert(version >= inode.version, "a file's version never falls");
     inode.version = version;
     inodes.save(file);
     inodes.setOrphan(node.ino, false);
@@ -181,11 +199,12 @@ export class Steps {
   }
 
   #arrive({ node, ino, inode }: StepOf<'arrive'>): void {
-    const { inodes, holds, storage } = this.#state;
+    const { inodes, holds, storage, queries } = this.#state;
     storage.delete(this.#key.start(ino, RecordType.forward));
     const copy = inodes.load(node.ino);
     // The original may have stopped being a key since its metadata was copied.
     if (!(inode.flags & InodeFlag.metadata)) inodes.setMetadata(copy, '');
+    assert(queries.findInode(ino) < 0, 'an inode is on one partition');
     inodes.renumber(copy, ino, inode);
     holds.endRelay(ino);
   }

@@ -1,34 +1,46 @@
 /** Emptying a bucket. */
 import type { ByteString } from '../../base/bytes.js';
-import { codeOf } from '../../base/errors.js';
-import { type Op, spawn, waitAll } from '../../base/op.js';
+import { MAX_BATCH_OPERATIONS } from '../../base/limits.js';
+import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
 import type { Session } from '../session.js';
 import { deletion } from './key-change.js';
 import { writeKeys } from './key-transaction.js';
-import { writeKey } from './key-writes.js';
 import type { Shard } from './shards.js';
 
-const CLEARED_AT_ONCE = 512;
+const PAGE_KEYS = 512;
+/**
+ * A partition with less room than this checkpoints whenever it has copied as many pages as are free, so each batch
+ * writes every page that it touches. Large batches of neighbouring inodes touch the fewest, and soon free whole pages.
+ */
+const TIGHT_BYTES = 16 * 1024 * 1024;
+/** Bounds the memory of the keys that are sorted for that, counting `KEY_BYTES` beside each name. */
+const SORTED_BYTES = 16 * 1024 * 1024;
+const KEY_BYTES = 64;
 
-/** Deletes the keys of one shard that start with `prefix`, a page at a time, and gives how many went. */
+/** Deletes the keys of one shard that start with `prefix`, a batch at a time, and gives how many went. */
 export function* clearShard(session: Session, shard: Shard, prefix: ByteString): Op<number> {
-  const settings = { synced: false };
   let removed = 0;
-  for (let after: ByteString | undefined; ; ) {
-    const page = yield* session.names.list(shard.node, { prefix, after, limit: CLEARED_AT_ONCE });
-    if (page.length === 0) break;
-    after = page[page.length - 1].name;
-    const writes = page.filter(({ kind }) => kind === Kind.file).map(({ name }) => deletion(shard, name));
-    try {
-      if (writes.length > 0) removed += (yield* writeKeys(session, writes, settings)).removed;
-    } catch (error) {
-      // A full partition keeps room for one delete, and not for hundreds at once.
-      if (codeOf(error) !== 'ENOSPC') throw error;
-      for (const one of yield* waitAll(writes.map((write) => spawn(writeKey(session, write, settings)))))
-        removed += one.removed;
-    }
+  let keys: { name: ByteString; ino: number }[] = [];
+  let bytes = 0;
+  for (let after: ByteString | undefined, isAtEnd = false; !isAtEnd; ) {
     yield* session.pause();
+    const page = yield* session.names.list(shard.node, { prefix, after, limit: PAGE_KEYS });
+    after = page.at(-1)?.name;
+    isAtEnd = page.length === 0;
+    for (const { name, ino, kind } of page) {
+      if (kind === Kind.file) keys.push({ name, ino });
+      bytes += name.length + KEY_BYTES;
+    }
+    const isTight = session.transport.freeBytes(shard.node.partition) < TIGHT_BYTES;
+    if (isTight && !isAtEnd && bytes < SORTED_BYTES) continue;
+    keys.sort((a, b) => a.ino - b.ino);
+    for (let at = 0; at < keys.length; at += MAX_BATCH_OPERATIONS) {
+      const writes = keys.slice(at, at + MAX_BATCH_OPERATIONS).map(({ name }) => deletion(shard, name));
+      removed += (yield* writeKeys(session, writes, { synced: false })).removed;
+    }
+    keys = [];
+    bytes = 0;
   }
   yield* session.files.sync(shard.node);
   return removed;
