@@ -187,6 +187,87 @@ test('entries that would be misread are reported, and pipes skipped', async () =
   expect(store.fs.readdirSync(root)).toEqual(['fine']);
 });
 
+describe('what tar writes imports', () => {
+  const holes = join(scratch, 'holes');
+  const names = ['many', 'small', `none${'e'.repeat(150)}`];
+  const archiveOf = (...flags) => gnuTar(['-cS', '--hole-detection=raw', ...flags, '-C', holes, '.']);
+  beforeAll(() => {
+    host.mkdirSync(holes);
+    for (const [index, [size, runs]] of [
+      [3_000_000, 60],
+      [300_000, 1],
+      [1_000_000, 0],
+    ].entries()) {
+      const fd = host.openSync(join(holes, names[index]), 'w');
+      for (let run = 0; run < runs; run++) host.writeSync(fd, big, run, 1000, 8192 + run * 40_960);
+      host.ftruncateSync(fd, size);
+      host.closeSync(fd);
+    }
+  });
+
+  async function expectSparseCopy(archive) {
+    const { root, problems, totals } = await importTar(archive);
+    expect([problems, totals.bytes, store.fs.readdirSync(root)]).toEqual([[], 4_300_000, names.toSorted()]);
+    for (const name of names) {
+      expect(store.fs.readFileSync(`${root}/${name}`).equals(host.readFileSync(join(holes, name)))).toBe(true);
+      const { blocks, size } = store.fs.statSync(`${root}/${name}`);
+      expect(blocks * 512).toBeLessThan(size / 4);
+    }
+  }
+
+  test.each([
+    ['--format=gnu --label=weekly'],
+    ['--format=oldgnu'],
+    ['--format=posix --sparse-version=0.0'],
+    ['--format=posix --sparse-version=0.1 --label=weekly'],
+    ['--format=posix --sparse-version=1.0'],
+    [`--format=gnu --listed-incremental=${scratch}/gnu.snar`],
+    [`--format=posix --listed-incremental=${scratch}/posix.snar`],
+  ])('sparse files stay sparse, case %#', (flags) => expectSparseCopy(archiveOf(...flags.split(' '))));
+
+  test('with bytes after the end, also of gzip, and in several gzip members', async () => {
+    const archive = archiveOf();
+    const junk = Buffer.alloc(700, 'junk');
+    await expectSparseCopy(Buffer.concat([archive, junk]));
+    await expectSparseCopy(Buffer.concat([gzipSync(archive.subarray(0, 999)), gzipSync(archive.subarray(999)), junk]));
+  });
+
+  test('however its gzip is cut into chunks, but not with a wrong checksum', async () => {
+    const packed = gzipSync(await tarOf({ name: 'a', content: 'x' }));
+    const read = () =>
+      Readable.from(readTar(Readable.from([...packed].map((byte) => Buffer.of(byte))), 'a.tgz', new Tally())).toArray();
+    expect(await read()).toMatchObject([{ path: 'a', size: 1 }]);
+    packed[packed.length - 6] ^= 1;
+    await expect(read()).rejects.toMatchObject({ code: 'EBADMSG', message: expect.stringMatching(/damaged/) });
+  });
+
+  test('into a bucket, where holes are zeros', async () => {
+    const bucket = await store.bucket('holes');
+    const tally = new Tally();
+    await writeBucket(bucket, readTar(Readable.from([archiveOf()]), 'a.tar', tally), tally);
+    for (const name of names) expect((await bucket.get(name)).equals(host.readFileSync(join(holes, name)))).toBe(true);
+  });
+
+  test('at the cost of its data, not of its holes', async () => {
+    const pax = { 'GNU.sparse.size': String(2 ** 44), 'GNU.sparse.map': `${2 ** 43},1` };
+    const { root } = await importTar(await tarOf({ name: 'vast', pax, content: 'x' }));
+    expect(store.fs.statSync(`${root}/vast`).size).toBe(2 ** 44);
+  });
+
+  test('with numbers in base 256, and with a global header', async () => {
+    const first = gnuTar(['-c', '--format=gnu', '--owner=:4000000', '--mtime=@-86400', '-C', tree, 'shut/run']);
+    const second = gnuTar(['-c', '--format=posix', '--pax-option=uid=77', '-C', tree, 'shut/none']);
+    const { root } = await importTar(Buffer.concat([first, second]));
+    expect(store.fs.statSync(`${root}/shut/run`)).toMatchObject({ uid: 4_000_000, mtimeMs: -86_400_000 });
+    expect(store.fs.statSync(`${root}/shut/none`).uid).toBe(77);
+  });
+
+  test.each([0, 1])('but a header that is overwritten with %i is damage, not the end', async (byte) => {
+    const archive = await tarOf({ name: 'a', content: 'x' }, { name: 'b', content: 'y' });
+    await expect(importTar(archive.fill(byte, 1024, 1536))).rejects.toThrow(/damaged/);
+  });
+});
+
 test('a bucket takes each file under its path, and a hard link as a copy', async () => {
   const bucket = await store.bucket('keys');
   const tally = new Tally();

@@ -38,8 +38,19 @@ interface Attributes {
   mtimeMs: number;
 }
 
+export interface Piece {
+  position: number;
+  bytes: Buffer;
+}
+
 /** A file above `WHOLE_FILE_BYTES` must be read before the next entry is asked for. */
-export type FileEntry = Attributes & { kind: 'file'; size: number; read(): Promise<Content> };
+export type FileEntry = Attributes & {
+  kind: 'file';
+  size: number;
+  read(): Promise<Content>;
+  /** In place of `read`, where the source knows its holes: the data alone, in order. */
+  pieces?(): AsyncIterable<Piece>;
+};
 
 export type TreeEntry =
   | FileEntry
@@ -73,6 +84,7 @@ export interface TransferListeners {
 const ENTRY_ERRORS = new Set([
   'EACCES',
   'EEXIST',
+  'EFBIG',
   'EINVAL',
   'EISDIR',
   'ELOOP',

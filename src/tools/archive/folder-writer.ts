@@ -13,6 +13,7 @@ import {
   confinedPath,
   type FileEntry,
   type FileSystem,
+  type Piece,
   pathBelow,
   type Tally,
   type TreeEntry,
@@ -46,6 +47,17 @@ export function temporaryBeside(path: Path): Path {
     .toString('latin1')
     .replace(/[^/]*$/, '');
   return asPathArgument(`${folder}.bladefs-${randomBytes(8).toString('hex')}`);
+}
+
+function inPieces(content: Content): Buffer | AsyncIterable<Piece> {
+  async function* placed(chunks: AsyncIterable<Buffer>): AsyncGenerator<Piece> {
+    let position = 0;
+    for await (const bytes of chunks) {
+      yield { position, bytes };
+      position += bytes.length;
+    }
+  }
+  return Buffer.isBuffer(content) ? content : placed(content);
 }
 
 class FolderWriter {
@@ -145,12 +157,13 @@ class FolderWriter {
   }
 
   async #writeFile(path: ByteString, entry: FileEntry): Promise<void> {
-    const content = await entry.read();
-    await this.#place(path, entry, (at) => this.#createFile(at, content, entry.mode & 0o777));
+    const content = entry.pieces?.() ?? inPieces(await entry.read());
+    await this.#place(path, entry, (at) => this.#createFile(at, content, entry));
     this.#tally.add('files');
   }
 
-  async #createFile(at: Path, content: Content, mode: number): Promise<void> {
+  async #createFile(at: Path, content: Buffer | AsyncIterable<Piece>, entry: FileEntry): Promise<void> {
+    const mode = entry.mode & 0o777;
     if (Buffer.isBuffer(content)) {
       await this.#fs.writeFile(at, content, { flag: 'wx', mode });
       return this.#tally.add('bytes', content.length);
@@ -159,9 +172,9 @@ class FolderWriter {
     const writes = new InFlight(WRITES_IN_FLIGHT);
     let size = 0;
     try {
-      for await (const chunk of content) {
-        const position = size;
-        size += chunk.length;
+      for await (const { position, bytes: chunk } of content) {
+        if (position > size) this.#tally.add('bytes', position - size);
+        size = position + chunk.length;
         writes.start([], async () => {
           let done = chunk.equals(ZEROS.subarray(0, chunk.length)) ? chunk.length : 0;
           while (done < chunk.length) {
@@ -173,7 +186,9 @@ class FolderWriter {
       }
       await writes.drain();
       // Runs of zeros were left as holes, and the last may be one.
-      await file.truncate(size);
+      const end = entry.pieces === undefined ? size : entry.size;
+      await file.truncate(end);
+      this.#tally.add('bytes', end - size);
     } finally {
       await writes.drain().finally(() => file.close());
     }

@@ -1,136 +1,258 @@
 /** Reads a tar, plain or gzipped, as tree entries. */
-import { Readable } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
-import { createGunzip } from 'node:zlib';
-import { extract, type Header } from 'tar-stream';
-import { roundUp, toByteString } from '../../base/bytes.js';
+import { type ByteString, roundUp } from '../../base/bytes.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
-import { type Tally, type TreeEntry, WHOLE_FILE_BYTES } from './entries.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { ByteReader } from './byte-reader.js';
+import { type FileEntry, type Piece, type Tally, type TreeEntry, WHOLE_FILE_BYTES } from './entries.js';
+import { gunzipped, isGzip } from './gunzip.js';
+import {
+  decodeHeader,
+  decodePax,
+  type PaxRecords,
+  TAR_BLOCK_BYTES,
+  type TarHeader,
+  textAt,
+  withPax,
+} from './tar-header.js';
+import { checkMap, oldGnuMap, paxMap, type SparseMap } from './tar-sparse.js';
 
-const TAR_BLOCK_BYTES = 512;
-const GZIP_MAGIC = '1f8b';
+const pipeThrough = (format: string, program = format) =>
+  `is compressed with ${format}: pipe it through "${program} -dc" and give - as the source`;
 const OTHER_FORMATS: Array<[magic: RegExp, advice: string]> = [
-  [/^fd377a585a00/, 'is compressed with xz: pipe it through "xz -dc" and give - as the source'],
-  [/^28b52ffd/, 'is compressed with zstd: pipe it through "zstd -dc" and give - as the source'],
-  [/^425a683.314159265359/, 'is compressed with bzip2: pipe it through "bzip2 -dc" and give - as the source'],
+  [/^fd377a585a00/, pipeThrough('xz')],
+  [/^28b52ffd/, pipeThrough('zstd')],
+  [/^425a683.314159265359/, pipeThrough('bzip2')],
+  [/^4c5a495001/, pipeThrough('lzip')],
+  [/^04224d18/, pipeThrough('lz4')],
+  [/^894c5a4f/, pipeThrough('lzop')],
+  [/^5d0000/, pipeThrough('lzma', 'xz')],
+  [/^1f9d/, pipeThrough('compress', 'gzip')],
   [/^504b0304/, 'is a zip file: unpack it and import the folder'],
 ];
 
-type Pax = Record<string, string | undefined>;
+/** Extended records and long names are held whole. */
+const MAX_EXTENSION_BYTES = 64 * 1024 * 1024;
+const MAX_OWNER = 2 ** 32 - 1;
+const MAX_SECONDS = 8.64e12;
+const SHOWN_NAME_BYTES = 128;
+const ZERO_BLOCK = Buffer.alloc(TAR_BLOCK_BYTES);
 
-/** The archive's bytes, gunzipped where its first bytes ask for it. */
-async function* unpacked(input: AsyncIterable<Buffer>, name: string): AsyncGenerator<Buffer> {
-  const chunks = input[Symbol.asyncIterator]();
-  let head = Buffer.alloc(0);
-  while (head.length < TAR_BLOCK_BYTES) {
-    const next = await chunks.next();
-    if (next.done) break;
-    head = Buffer.concat([head, next.value]);
+/** Type flags. Any other is a file's, as POSIX says. */
+const Type = { link: '1', symlink: '2', directory: '5', dumpedDirectory: 'D', continued: 'M', sparse: 'S' } as const;
+const Extension = { pax: 'x', solarisPax: 'X', global: 'g', longPath: 'L', longTarget: 'K' } as const;
+const EXTENSIONS: string[] = Object.values(Extension);
+const DEVICES = ['3', '4', '6'];
+/** A volume's label, an old list of renames and a Solaris ACL. */
+const NOT_ENTRIES = ['V', 'N', 'A'];
+
+async function* withZeros(pieces: AsyncIterable<Piece>, size: number): AsyncGenerator<Buffer> {
+  let at = 0;
+  function* zerosUpTo(end: number): Generator<Buffer> {
+    for (; at < end; at = Math.min(end, at + WHOLE_FILE_BYTES))
+      yield Buffer.alloc(Math.min(end - at, WHOLE_FILE_BYTES));
   }
-  async function* whole() {
-    yield head;
-    yield* { [Symbol.asyncIterator]: () => chunks };
+  for await (const { position, bytes } of pieces) {
+    yield* zerosUpTo(position);
+    yield bytes;
+    at += bytes.length;
   }
-  if (head.length === 0) throw coded('EBADMSG', `${name} is empty`);
-  const magic = head.toString('hex', 0, 10);
-  for (const [pattern, advice] of OTHER_FORMATS) if (pattern.test(magic)) throw coded('EBADMSG', `${name} ${advice}`);
-  if (!magic.startsWith(GZIP_MAGIC)) return yield* whole();
-  const gunzip = createGunzip({ chunkSize: WHOLE_FILE_BYTES });
-  pipeline(whole(), gunzip).catch(() => {});
-  yield* gunzip;
+  yield* zerosUpTo(size);
 }
 
-function attributesOf(header: Header) {
-  const pax = (header.pax ?? {}) as Pax;
-  const number = (text: string | undefined, otherwise: number) =>
-    text && Number.isFinite(Number(text)) ? Number(text) : otherwise || 0;
-  return {
-    // Names in pax records arrive decoded from UTF-8; all others arrive as bytes.
-    path: pax.path ? toByteString(pax.path) : header.name,
-    target: pax.linkpath ? toByteString(pax.linkpath) : (header.linkname ?? ''),
-    mode: header.mode & 0o7777,
-    uid: number(pax.uid, header.uid),
-    gid: number(pax.gid, header.gid),
-    mtimeMs: Math.round(number(pax.mtime, header.mtime.getTime() / 1000) * 1e6) / 1000,
-  };
+class TarReader {
+  readonly #input: ByteReader;
+  readonly #name: string;
+  readonly #tally: Tally;
+  readonly #global = new Map<string, ByteString>();
+  /** What the headers since the last entry say of the next. */
+  #records: PaxRecords = [];
+  /** Of the current entry's data. */
+  #unread = 0;
+  #started = false;
+
+  constructor(input: ByteReader, name: string, tally: Tally) {
+    this.#input = input;
+    this.#name = name;
+    this.#tally = tally;
+  }
+
+  async *entries(): AsyncGenerator<TreeEntry> {
+    for (let next = await this.#nextHeader(); next !== undefined; next = await this.#nextHeader()) {
+      const [plain, block] = next;
+      if (EXTENSIONS.includes(plain.type)) {
+        await this.#extend(plain);
+        continue;
+      }
+      const records = this.#records.splice(0);
+      const pax = new Map([...this.#global, ...records]);
+      const header = withPax(plain.type === Type.link ? { ...plain, size: 0 } : plain, pax);
+      const map = header.type === Type.sparse ? await oldGnuMap(block, () => this.#take(TAR_BLOCK_BYTES)) : undefined;
+      const size = header.type === Type.directory ? 0 : this.#checkedSize(header);
+      this.#unread = size;
+      const isContinued = header.type === Type.continued || this.#global.delete('GNU.volume.filename');
+      const entry = await this.#entry(
+        header,
+        isContinued,
+        async () => map ?? paxMap(pax, records, () => this.#takeData(TAR_BLOCK_BYTES)),
+      ).catch((error) => {
+        const { path } = header;
+        this.#tally.fail(path.length < MAX_PATH_BYTES ? path : `${path.slice(0, SHOWN_NAME_BYTES)}...`, error);
+      });
+      if (entry) yield entry;
+      while (this.#unread > 0) await this.#someData(this.#unread);
+      await this.#take(roundUp(size, TAR_BLOCK_BYTES) - size);
+    }
+    await this.#input.drain();
+  }
+
+  #refusal(cause: string): Error {
+    return coded('EBADMSG', `${this.#name} ${this.#started ? cause : 'is not a tar archive'}`);
+  }
+
+  #checkedSize({ size }: TarHeader): number {
+    if (!Number.isSafeInteger(size) || size < 0) throw this.#refusal('is damaged (an entry has no valid size)');
+    return size;
+  }
+
+  async #take(count: number): Promise<Buffer> {
+    const bytes = await this.#input.take(count);
+    if (bytes.length < count) throw this.#refusal('is cut short');
+    return bytes;
+  }
+
+  #takeData(most: number): Promise<Buffer> {
+    const count = Math.min(most, this.#unread);
+    this.#unread -= count;
+    return this.#take(count);
+  }
+
+  async #someData(most: number): Promise<Buffer> {
+    const bytes = await this.#input.some(Math.min(most, WHOLE_FILE_BYTES));
+    if (bytes.length === 0) throw this.#refusal('is cut short');
+    this.#unread -= bytes.length;
+    return bytes;
+  }
+
+  /** Two blocks of zeros end an archive. Another archive after them is read too, and anything else is ignored. */
+  async #nextHeader(): Promise<[TarHeader, Buffer] | undefined> {
+    let zeroBlocks = 0;
+    let block = await this.#input.take(TAR_BLOCK_BYTES);
+    for (; block.equals(ZERO_BLOCK); zeroBlocks++) block = await this.#input.take(TAR_BLOCK_BYTES);
+    if (zeroBlocks > 1) this.#global.clear();
+    const header = decodeHeader(block);
+    if (header !== undefined) {
+      this.#started = true;
+      return [header, block];
+    }
+    const isLast = block.equals(ZERO_BLOCK.subarray(0, block.length));
+    // Disk images start with zeros too, so an archive without entries must hold nothing else.
+    if (isLast ? zeroBlocks > 0 || (this.#started && block.length > 0) : zeroBlocks > 1 && this.#started) {
+      if (this.#records.length === 0) return undefined;
+      throw this.#refusal('is damaged (its last entry is missing)');
+    }
+    if (block.length === 0) throw this.#refusal('is cut short: its end mark is missing');
+    throw this.#refusal(block.length < TAR_BLOCK_BYTES ? 'is cut short' : 'is damaged (a header fails its checksum)');
+  }
+
+  async #extend(header: TarHeader): Promise<void> {
+    const size = this.#checkedSize(header);
+    if (size > MAX_EXTENSION_BYTES) throw this.#refusal('has an extended header of more than 64 MiB');
+    const bytes = (await this.#take(roundUp(size, TAR_BLOCK_BYTES))).subarray(0, size);
+    if (header.type === Extension.longPath) this.#records.unshift(['path', textAt(bytes)]);
+    else if (header.type === Extension.longTarget) this.#records.unshift(['linkpath', textAt(bytes)]);
+    else {
+      const records = decodePax(bytes);
+      if (records === undefined) throw this.#refusal('is damaged (an extended header cannot be read)');
+      if (header.type === Extension.global) for (const [key, value] of records) this.#global.set(key, value);
+      else this.#records = this.#records.concat(records);
+    }
+  }
+
+  /** Gives nothing for what is not to be imported, and throws for what would be imported wrong. */
+  async #entry(
+    header: TarHeader,
+    isContinued: boolean,
+    readMap: () => Promise<SparseMap | undefined>,
+  ): Promise<TreeEntry | undefined> {
+    const { type, path, target, mode, uid, gid, mtime } = header;
+    if (NOT_ENTRIES.includes(type)) return undefined;
+    if (isContinued) throw coded('ENOTSUP', 'it is the rest of a file from another volume');
+    if (Math.max(path.length, target.length) >= MAX_PATH_BYTES)
+      throw coded('ENAMETOOLONG', 'its name or its target is too long');
+    if ((path + target).includes('\0')) throw coded('EINVAL', 'its name or its target has a zero byte');
+    if (
+      ![uid, gid].every((id) => Number.isInteger(id) && id >= -1 && id <= MAX_OWNER) ||
+      !(Math.abs(mtime) <= MAX_SECONDS)
+    ) {
+      throw coded('EINVAL', 'its owner or its time is out of range');
+    }
+    if (DEVICES.includes(type)) return void this.#tally.skip(path, 'it is a device or pipe');
+    const attributes = { path, mode, uid, gid, mtimeMs: Math.round(mtime * 1e6) / 1000 };
+    if (type === Type.link) return { ...attributes, kind: 'link', target };
+    if (type === Type.symlink) return { ...attributes, kind: 'symlink', target };
+    if (type === Type.directory || type === Type.dumpedDirectory || path.endsWith('/')) {
+      return { ...attributes, kind: 'directory' };
+    }
+    return { ...attributes, kind: 'file', ...(await this.#content(await readMap())) };
+  }
+
+  async #content(map: SparseMap | undefined): Promise<Pick<FileEntry, 'size' | 'read' | 'pieces'>> {
+    const stored = this.#unread;
+    if (map !== undefined) checkMap(map, stored);
+    const { size, runs } = map ?? { size: stored, runs: [0, stored] };
+    if (size > WHOLE_FILE_BYTES) {
+      const pieces = () => piecesOf(runs, (most) => this.#someData(most));
+      return { size, pieces, read: async () => withZeros(pieces(), size) };
+    }
+    const content = await this.#takeData(stored);
+    if (map === undefined) return { size, read: async () => content };
+    let taken = 0;
+    const take = async (count: number) => {
+      taken += count;
+      return content.subarray(taken - count, taken);
+    };
+    const pieces = () => piecesOf(runs, take);
+    return { size, pieces, read: async () => withZeros(pieces(), size) };
+  }
 }
 
-/** Why an entry cannot be taken as it stands. Storing it anyway would give wrong bytes or a wrong name. */
-function obstacle(header: Header): string | undefined {
-  const pax = (header.pax ?? {}) as Pax;
-  if (!header.type || Object.keys(pax).some((key) => key.startsWith('GNU.sparse.'))) {
-    return 'sparse and incremental entries are not read: make the archive without --sparse or --incremental';
+async function* piecesOf(runs: number[], read: (most: number) => Promise<Buffer>): AsyncGenerator<Piece> {
+  for (let at = 0; at < runs.length; at += 2) {
+    const end = runs[at] + runs[at + 1];
+    for (let position = runs[at]; position < end; ) {
+      const bytes = await read(end - position);
+      yield { position, bytes };
+      position += bytes.length;
+    }
   }
-  // tar-stream has put U+FFFD for the bytes that were not UTF-8, so two such names could become one.
-  if (`${pax.path}${pax.linkpath}`.includes('\ufffd')) {
-    return 'its name is not UTF-8: make the archive with --format=gnu';
+}
+
+async function* unpacked(input: ByteReader, name: string): AsyncGenerator<Buffer> {
+  try {
+    yield* gunzipped(input);
+  } catch (error) {
+    if (!codeOf(error)?.startsWith('Z_')) throw error;
+    const cause = codeOf(error) === 'Z_BUF_ERROR' ? 'is cut short' : `is damaged (${messageOf(error)})`;
+    throw coded('EBADMSG', `${name} ${cause}`, error);
   }
-  return undefined;
 }
 
 /** `name` stands for the archive in messages. A damaged or truncated archive throws EBADMSG. */
 export async function* readTar(input: AsyncIterable<Buffer>, name: string, tally: Tally): AsyncGenerator<TreeEntry> {
-  const parser = extract({ filenameEncoding: 'latin1', allowUnknownFormat: true } as object);
-  let bytesRead = 0;
-  let entriesEnd = 0;
-
-  function damage(error: unknown): unknown {
-    const code = codeOf(error);
-    if (code && !code.startsWith('Z_')) return error;
-    if (entriesEnd === 0 && !code) return coded('EBADMSG', `${name} is not a tar archive`, error);
-    const cause = /^unexpected end/i.test(messageOf(error)) ? 'is cut short' : `is damaged (${messageOf(error)})`;
-    return coded('EBADMSG', `${name} ${cause.replace(/\. Maybe.*\?/, '')}`, error);
-  }
-
-  async function* counted() {
-    for await (const chunk of unpacked(input, name)) {
-      bytesRead += chunk.length;
-      yield chunk;
-    }
-  }
-
-  /** Leaving this early does not end the parser, as leaving the entry's own iterator would. */
-  async function* remainder(chunks: AsyncIterator<Buffer>): AsyncGenerator<Buffer> {
-    try {
-      for (let next = await chunks.next(); !next.done; next = await chunks.next()) yield next.value;
-    } catch (error) {
-      throw damage(error);
-    }
-  }
-
-  const source = Readable.from(counted(), { objectMode: false });
-  source.on('error', (error) => parser.destroy(error)).pipe(parser as unknown as NodeJS.WritableStream);
+  const raw = new ByteReader(input);
+  let tar = raw;
   try {
-    for await (const body of parser) {
-      const { header } = body;
-      const attributes = attributesOf(header);
-      const chunks = (body as AsyncIterable<Buffer>)[Symbol.asyncIterator]();
-      const isDirectory = header.type === 'directory' || (header.type === 'file' && attributes.path.endsWith('/'));
-      const size = header.type === 'directory' ? 0 : header.size;
-      entriesEnd = body.offset + TAR_BLOCK_BYTES + roundUp(size, TAR_BLOCK_BYTES);
-      const refusal = obstacle(header);
-      if (refusal) {
-        tally.fail(attributes.path, coded('ENOTSUP', refusal));
-      } else if (isDirectory) {
-        yield { ...attributes, kind: 'directory' };
-      } else if (header.type === 'symlink' || header.type === 'link') {
-        yield { ...attributes, kind: header.type };
-      } else if (header.type !== 'file' && header.type !== 'contiguous-file') {
-        tally.skip(attributes.path, 'it is a device or pipe');
-      } else if (size > WHOLE_FILE_BYTES) {
-        yield { ...attributes, kind: 'file', size, read: async () => remainder(chunks) };
-      } else {
-        const pieces: Buffer[] = [];
-        for await (const piece of remainder(chunks)) pieces.push(piece);
-        const content = Buffer.concat(pieces);
-        yield { ...attributes, kind: 'file', size, read: async () => content };
-      }
-      if (header.type !== 'directory') for await (const _unread of remainder(chunks));
+    const head = await raw.peek(TAR_BLOCK_BYTES);
+    if (head.length === 0) throw coded('EBADMSG', `${name} is empty`);
+    if (decodeHeader(head) === undefined) {
+      const magic = head.toString('hex', 0, 10);
+      for (const [pattern, advice] of OTHER_FORMATS)
+        if (pattern.test(magic)) throw coded('EBADMSG', `${name} ${advice}`);
+      if (await isGzip(raw)) tar = new ByteReader(unpacked(raw, name));
     }
-  } catch (error) {
-    throw damage(error);
+    yield* new TarReader(tar, name, tally).entries();
   } finally {
-    source.destroy();
+    // Not awaited: a pipe that has stalled would hold up the report of whatever ended the import.
+    for (const reader of new Set([tar, raw])) reader.close().catch(() => undefined);
   }
-  if (bytesRead <= entriesEnd) throw coded('EBADMSG', `${name} is cut short: its end mark is missing`);
 }
