@@ -60,6 +60,8 @@ export class BucketSource {
   readonly #calls = new Set<Promise<unknown>>();
   #bucket?: Promise<Bucket>;
   #shared?: SharedStore;
+  /** It stays after it has ended, so that no later call overtakes those that waited for it. */
+  #alone?: Promise<void>;
 
   constructor(options: AdapterOptions, defaultName: string, ownKeys: string[] = []) {
     checkKeys(options, ['dir', 'open', 'store', 'bucket', 'durability', ...ownKeys], 'options');
@@ -93,7 +95,24 @@ export class BucketSource {
 
   /** Calls start in the order in which they were made, and `close` waits for them. */
   use<T>(work: (bucket: Bucket) => Promise<T>): Promise<T> {
-    const call = this.bucket().then(work);
+    const bucket = this.bucket();
+    return this.#track((this.#alone?.then(() => bucket) ?? bucket).then(work));
+  }
+
+  /** For work of many steps: it starts when earlier calls have ended, and later ones wait for it. */
+  useAlone(work: (bucket: Bucket) => Promise<void>): Promise<void> {
+    const bucket = this.bucket();
+    const call = this.#track(
+      Promise.allSettled([bucket, ...this.#calls])
+        .then(() => bucket)
+        .then(work),
+    );
+    const ended = call.catch(() => undefined);
+    this.#alone = ended;
+    return call;
+  }
+
+  #track<T>(call: Promise<T>): Promise<T> {
     const forget = () => this.#calls.delete(call);
     this.#calls.add(call);
     call.then(forget, forget);

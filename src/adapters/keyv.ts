@@ -1,18 +1,87 @@
 /** `bladefs/keyv`: a storage adapter for Keyv 5 that keeps its entries in a bucket. */
 import { EventEmitter } from 'node:events';
+import type { Bucket } from '../api/bucket.js';
 import { type AdapterOptions, type BucketOwner, BucketSource } from './bucket-source.js';
+import { isClearedMark, isInDoubt, isOwnKey, Namespace, UNPREFIXED } from './keyv-keys.js';
 
 export type KeyvBladefsOptions = AdapterOptions;
 
-/** Follows the namespace in the key of an entry that Keyv did not prefix (`useKeyPrefix: false`). */
-const UNPREFIXED = '\x1f';
+/** Where an entry is kept, and where release 1 kept it if that differs. */
+interface Location {
+  key: string;
+  shared?: { key: string; namespace: Namespace };
+}
+
+const DELETES_AT_ONCE = 256;
+
+async function isCleared(bucket: Bucket, namespace: Namespace): Promise<boolean> {
+  return (await bucket.head(namespace.clearedMark)) !== undefined;
+}
+
+async function find<T>(
+  bucket: Bucket,
+  { key, shared }: Location,
+  read: (key: string) => Promise<T | undefined>,
+): Promise<T | undefined> {
+  const own = await read(key);
+  if (own !== undefined || shared === undefined) return own;
+  const old = await read(shared.key);
+  // A `set` may have replaced the one by the other between the two reads.
+  if (old === undefined) return read(key);
+  return (await isCleared(bucket, shared.namespace)) ? undefined : old;
+}
+
+/** Left in place, the old entry would come back when the new one expires. */
+async function dropShared(bucket: Bucket, { key, namespace }: NonNullable<Location['shared']>): Promise<boolean> {
+  return (await bucket.head(key)) !== undefined && !(await isCleared(bucket, namespace)) && bucket.delete(key);
+}
+
+/** Shared entries may be another namespace's, so they are hidden from this one and not removed. */
+async function clearNamespace(bucket: Bucket, namespace: Namespace): Promise<void> {
+  const { prefix, ownPrefix, clearedMark } = namespace;
+  await bucket.clear({ prefix: ownPrefix });
+  let hasOthers = false;
+  for await (const { key } of bucket.list({ prefix })) {
+    hasOthers = isInDoubt(key);
+    if (hasOthers) break;
+  }
+  if (!hasOthers) {
+    if (!isInDoubt(prefix)) await bucket.clear({ prefix });
+    return;
+  }
+  const deletes: Array<{ type: 'delete'; key: string }> = [];
+  let hidesAny = false;
+  for await (const { key } of bucket.list({ prefix })) {
+    if (isInDoubt(key)) hidesAny ||= !isOwnKey(key);
+    else if (deletes.push({ type: 'delete', key }) === DELETES_AT_ONCE) await bucket.batch(deletes.splice(0));
+  }
+  if (deletes.length > 0) await bucket.batch(deletes);
+  if (hidesAny && !(await isCleared(bucket, namespace))) await bucket.put(clearedMark, '');
+}
+
+/** Each entry's key as Keyv gave it, and as it is stored. */
+async function* keysOf(bucket: Bucket, namespace: Namespace): AsyncGenerator<[given: string, stored: string]> {
+  const { prefix, ownPrefix } = namespace;
+  const given = (rest: string) => (rest.startsWith(UNPREFIXED) ? rest.slice(1) : prefix + rest);
+  const seesShared = !(await isCleared(bucket, namespace));
+  for await (const { key } of bucket.list({ prefix: ownPrefix })) yield [given(key.slice(ownPrefix.length)), key];
+  for await (const { key } of bucket.list({ prefix })) {
+    if (isInDoubt(key) && (isOwnKey(key) || !seesShared || (await bucket.head(namespace.storedKey(key))))) continue;
+    yield [given(key.slice(prefix.length)), key];
+  }
+}
+
+async function* allKeys(bucket: Bucket): AsyncGenerator<[given: string, stored: string]> {
+  for await (const { key } of bucket.list()) if (!isClearedMark(key)) yield [key, key];
+}
 
 export class KeyvBladefs extends EventEmitter {
   /** Keyv offers `iterator()` only for dialects on its own list. This one has the same contract. */
   opts: Record<string, unknown> = { dialect: 'sqlite', url: '' };
   readonly #source: BucketSource;
   /** Every Keyv that is given this adapter sets its namespace here, and all of them go on using it. */
-  readonly #prefixes = new Set<string>();
+  readonly #known: Namespace[] = [];
+  #current?: Namespace;
   #namespace?: string;
 
   /** Takes a store's folder, an open store or view, or options. The bucket is `keyv` unless named. */
@@ -29,19 +98,27 @@ export class KeyvBladefs extends EventEmitter {
 
   set namespace(namespace: string | undefined) {
     this.#namespace = namespace;
-    if (namespace) this.#prefixes.add(`${namespace}:`);
+    this.#current = namespace ? new Namespace(namespace) : undefined;
+    if (this.#current === undefined || this.#known.some(({ prefix }) => prefix === this.#current!.prefix)) return;
+    this.#known.push(this.#current);
+    this.#known.sort((a, b) => b.prefix.length - a.prefix.length);
   }
 
   /** Every stored key starts with its namespace, so that `clear` finds it and no other. */
-  #stored(key: string): string {
-    for (const prefix of this.#prefixes) if (key.startsWith(prefix)) return key;
-    return this.#namespace ? `${this.#namespace}:${UNPREFIXED}${key}` : key;
+  #locate(given: string): Location {
+    const named = this.#known.find(({ prefix }) => given.startsWith(prefix));
+    const namespace = named ?? this.#current;
+    if (namespace === undefined) return { key: given };
+    const joined = named ? given : namespace.prefix + UNPREFIXED + given;
+    const key = namespace.storedKey(joined);
+    return key === joined || isOwnKey(joined) ? { key } : { key, shared: { key: joined, namespace } };
   }
 
   async get<Value>(key: string): Promise<Value | undefined> {
-    const stored = this.#stored(key);
+    const location = this.#locate(key);
     try {
-      return (await this.#source.use((bucket) => bucket.get(stored)))?.toString() as Value | undefined;
+      const value = await this.#source.use((bucket) => find(bucket, location, (stored) => bucket.get(stored)));
+      return value?.toString() as Value | undefined;
     } catch (error) {
       // Keyv turns a failed read into a miss without a word.
       if (this.listenerCount('error') > 0) this.emit('error', error);
@@ -53,30 +130,36 @@ export class KeyvBladefs extends EventEmitter {
     return Promise.all(keys.map((key) => this.get<Value>(key)));
   }
 
-  async set(key: string, value: string, ttlMs?: number): Promise<void> {
-    await this.#source.put(this.#stored(key), value, ttlMs);
+  async set(given: string, value: string, ttlMs?: number): Promise<void> {
+    const { key, shared } = this.#locate(given);
+    const put = this.#source.put(key, value, ttlMs);
+    await (shared ? Promise.all([put, this.#source.use((bucket) => put.then(() => dropShared(bucket, shared)))]) : put);
   }
 
   async has(key: string): Promise<boolean> {
-    const stored = this.#stored(key);
-    return (await this.#source.use((bucket) => bucket.head(stored))) !== undefined;
+    const location = this.#locate(key);
+    return (await this.#source.use((bucket) => find(bucket, location, (stored) => bucket.head(stored)))) !== undefined;
   }
 
-  delete(key: string): Promise<boolean> {
-    return this.#source.delete(this.#stored(key));
+  async delete(given: string): Promise<boolean> {
+    const { key, shared } = this.#locate(given);
+    const found = await Promise.all([
+      this.#source.delete(key),
+      shared && this.#source.use((bucket) => dropShared(bucket, shared)),
+    ]);
+    return found.includes(true);
   }
 
   async clear(): Promise<void> {
-    const prefix = this.#namespace ? `${this.#namespace}:` : undefined;
-    await this.#source.use((bucket) => bucket.clear({ prefix }));
+    const namespace = this.#current;
+    if (namespace === undefined) await this.#source.use((bucket) => bucket.clear());
+    else await this.#source.useAlone((bucket) => clearNamespace(bucket, namespace));
   }
 
-  async *iterator<Value>(namespace?: string): AsyncGenerator<[string, Awaited<Value>], void> {
-    const prefix = namespace ? `${namespace}:` : '';
-    const bucket = await this.#source.bucket();
-    for await (const { key } of bucket.list({ prefix })) {
-      const value = await bucket.get(key);
-      const given = key.startsWith(prefix + UNPREFIXED) ? key.slice(prefix.length + 1) : key;
+  async *iterator<Value>(name?: string): AsyncGenerator<[string, Awaited<Value>], void> {
+    const bucket = await this.#source.use(async (opened) => opened);
+    for await (const [given, stored] of name ? keysOf(bucket, new Namespace(name)) : allKeys(bucket)) {
+      const value = await bucket.get(stored);
       if (value) yield [given, value.toString() as Awaited<Value>];
     }
   }

@@ -26,6 +26,11 @@ function ttlMs(seconds: unknown): number | undefined {
   return ms;
 }
 
+/** A base is whole parts of a key: `app` holds `app:x`, and not `apple`. */
+function prefixOf(base: string | undefined): string | undefined {
+  return base && !base.endsWith(':') ? `${base}:` : base;
+}
+
 /** The bucket is `unstorage` unless named. `getInstance()` resolves to it. */
 export default function bladefsDriver(options: BladefsDriverOptions): Driver<BladefsDriverOptions, Promise<Bucket>> {
   const source = new BucketSource(options, 'unstorage', ['ttl', 'driver']);
@@ -50,13 +55,13 @@ export default function bladefsDriver(options: BladefsDriverOptions): Driver<Bla
       const head = await source.use((bucket) => bucket.head(key));
       return head ? { mtime: new Date(head.mtimeMs), size: head.size, version: head.version } : null;
     },
-    getKeys: (prefix) =>
+    getKeys: (base) =>
       source.use(async (bucket) => {
         const keys: string[] = [];
-        for await (const { key } of bucket.list({ prefix })) keys.push(key);
+        for await (const { key } of bucket.list({ prefix: prefixOf(base) })) keys.push(key);
         return keys;
       }),
-    clear: async (prefix) => void (await source.use((bucket) => bucket.clear({ prefix }))),
+    clear: async (base) => void (await source.use((bucket) => bucket.clear({ prefix: prefixOf(base) }))),
     dispose: () => source.close(),
   };
 }

@@ -39,6 +39,47 @@ describe('Keyv', () => {
     expect(await collect(prefixed.iterator())).toEqual([['k', { bytes: Buffer.from([0, 255]) }]]);
   });
 
+  const keyvsIn = (bucket, ...namespaces) =>
+    namespaces.map((namespace) => new Keyv(new KeyvBladefs({ store, bucket }), { namespace }));
+
+  test('a namespace that starts with another shares no entry with it', async () => {
+    const [outer, inner] = keyvsIn('nested', 'app', 'app:eu');
+    await Promise.all([outer.set('eu:k', 'outer'), outer.set('plain', 1), inner.set('k', 'inner')]);
+    expect([await outer.get('eu:k'), await inner.get('k')]).toEqual(['outer', 'inner']);
+    expect((await collect(outer.iterator())).sort()).toEqual([
+      ['eu:k', 'outer'],
+      ['plain', 1],
+    ]);
+    await Promise.all([outer.store.set('app:before', '{}'), outer.clear(), outer.set('after', 2)]);
+    expect(await collect(outer.iterator())).toEqual([['after', 2]]);
+    expect(await inner.get('k')).toBe('inner');
+    await outer.set('eu:k', 'again');
+    await inner.clear();
+    expect([await outer.get('eu:k'), await inner.has('k')]).toEqual(['again', false]);
+    await outer.clear();
+    expect(await collect((await store.bucket('nested')).list())).toEqual([]);
+  });
+
+  test("release 1's entries are read, replaced and deleted, and outlive another namespace's clear", async () => {
+    const bucket = await store.bucket('old');
+    for (const key of ['app:plain', 'app:user:1', 'app:user:2', 'app:user:3', 'app:eu:k']) {
+      await bucket.put(key, JSON.stringify({ value: key }));
+    }
+    const [outer, inner] = keyvsIn('old', 'app', 'app:eu');
+    expect(await outer.get(['plain', 'user:1'])).toEqual(['app:plain', 'app:user:1']);
+    await outer.set('user:1', 'brief', 10);
+    expect(await outer.delete('user:2')).toBe(true);
+    await sleep(30);
+    expect(await outer.get(['user:1', 'user:2', 'user:3'])).toEqual([undefined, undefined, 'app:user:3']);
+    await outer.clear();
+    expect(await outer.get(['plain', 'user:3', 'eu:k'])).toEqual([undefined, undefined, undefined]);
+    expect(await collect(outer.iterator())).toEqual([]);
+    await outer.set('eu:k', 'mine');
+    expect(await inner.get('k')).toBe('app:eu:k');
+    await inner.clear();
+    expect(await inner.has('k')).toBe(false);
+  });
+
   test('two Keyvs can share one adapter', async () => {
     const adapter = new KeyvBladefs(store);
     const first = new Keyv(adapter, { namespace: 'first' });
@@ -97,6 +138,14 @@ describe('unstorage', () => {
     }
     expect(results[1]).toEqual(results[0]);
     expect(results[1].keys[1]).toEqual(['a:b', 'a:b:c']);
+  });
+
+  test('a base is whole parts of a key', async () => {
+    const driver = bladefsDriver({ store, bucket: 'bases' });
+    for (const key of ['app:x', 'apple']) await driver.setItem(key, 'v', {});
+    expect(await driver.getKeys('app', {})).toEqual(['app:x']);
+    await driver.clear('app', {});
+    expect(await driver.getKeys('', {})).toEqual(['apple']);
   });
 
   test('keeps raw bytes of every kind, and gives their size and time', async () => {
