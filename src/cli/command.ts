@@ -17,9 +17,21 @@ export interface CommandHelp {
   examples: string[];
 }
 
+/** The arguments that name a folder on the host, in whichever command. */
+const FOLDER_ARGUMENTS = ['store', 'folder', 'new'];
+
+/** For a path on the host where no stream would do. It stays as typed, for messages: no command changes its directory. */
+export function hostPath(text: string): string {
+  if (text === '-') throw new InvalidArgumentError('It must be a path, not a stream. For the name "-", write ./-');
+  return text;
+}
+
 /** Declares a command, as in `command(program, 'ls <store> [path]', help).option(...).action(...)`. */
 export function command(parent: Command, usage: string, help: CommandHelp): Command {
   const declared = parent.command(usage).summary(help.summary);
+  for (const argument of declared.registeredArguments) {
+    if (FOLDER_ARGUMENTS.includes(argument.name())) argument.argParser(hostPath);
+  }
   const sentence = `${help.summary[0].toUpperCase()}${help.summary.slice(1)}.`;
   declared.description(help.details ? `${sentence}\n\n${help.details}` : sentence);
   if (help.group) declared.helpGroup(`${help.group}:`);

@@ -5,7 +5,11 @@ import { readDataFile } from './data-file.js';
 
 /** The file's options, checked, ready for `open(dir, options)`. A mistake is EINVAL, naming the file and the field. */
 export async function readConfigFile(path: string): Promise<OpenOptions> {
-  const data = await readDataFile(path);
+  return configOf(await readDataFile(path), path);
+}
+
+/** @internal */
+export function configOf(data: unknown, path: string): OpenOptions {
   if (typeof data !== 'object' || data === null || Array.isArray(data)) {
     throw coded('EINVAL', `${path} must hold settings by name, such as "partitions: 2"`);
   }

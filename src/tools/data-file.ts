@@ -2,6 +2,7 @@
 import { isUtf8 } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { homedir } from 'node:os';
+import { resolve } from 'node:path';
 import { LineCounter, parseDocument } from 'yaml';
 import { coded, codeOf, messageOf } from '../base/errors.js';
 
@@ -58,7 +59,8 @@ export function decodeText(bytes: Buffer, name: string): string {
 export function parseData(text: string, name: string): unknown {
   if (/^\s*```/.test(text))
     throw coded('EINVAL', `${name} is wrapped in a Markdown fence: remove the lines with \`\`\``);
-  const isJson = /\.jsonc?$/i.test(name) && /^\s*[{[/]/.test(text);
+  const isJson =
+    !/\.ya?ml$/i.test(name) && (/\.jsonc?$/i.test(name) ? /^\s*[{[/]/ : /^\s*(\{\s*["/]|\/[/*])/).test(text);
   const blankComment = (match: string) => (match.startsWith('"') ? match : match.replace(/./g, ' '));
   const source = isJson ? text.replace(JSON_STRING_OR_COMMENT, blankComment) : text;
   const lineCounter = new LineCounter();
@@ -78,11 +80,23 @@ export function parseData(text: string, name: string): unknown {
   }
 }
 
-/** The file's data, unchecked. */
-export async function readDataFile(path: string): Promise<unknown> {
+async function firstBytes(input: AsyncIterable<Buffer>): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of input) {
+    chunks.push(chunk);
+    size += chunk.length;
+    if (size > MAX_DATA_FILE_BYTES) break;
+  }
+  return Buffer.concat(chunks);
+}
+
+/** The file's data, unchecked. With `input`, that is read, and `path` only names it. */
+export async function readDataFile(path: string, input?: AsyncIterable<Buffer>): Promise<unknown> {
   let bytes: Buffer;
   try {
-    bytes = Buffer.concat(await createReadStream(expandHome(path), { end: MAX_DATA_FILE_BYTES }).toArray());
+    // The stream opens its file a tick later, when the working directory may have changed.
+    bytes = await firstBytes(input ?? createReadStream(resolve(expandHome(path))));
   } catch (error) {
     const code = codeOf(error) ?? 'EIO';
     throw coded(code, `cannot read ${path}: ${READ_FAILURES[code] ?? messageOf(error)}`, error);

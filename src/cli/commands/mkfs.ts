@@ -1,17 +1,22 @@
 /** The commands that go with config files: mkfs and schema. */
 import { resolve } from 'node:path';
 import { type Command, Option } from 'commander';
+import type { OpenOptions } from '../../api/options/options.js';
 import { coded } from '../../base/errors.js';
 import { command, wholeNumber } from '../command.js';
 import { counted, formatBytes, table } from '../format.js';
 import { print, printJson, shown } from '../output.js';
 import { withOwnStore } from '../store.js';
 
+async function readConfig(path: string): Promise<OpenOptions> {
+  const { configOf } = await import('../../tools/config-file.js');
+  const { readDataFile } = await import('../../tools/data-file.js');
+  const [name, input] = path === '-' ? ['standard input', process.stdin] : [path, undefined];
+  return configOf(await readDataFile(name, input), name);
+}
+
 async function mkfs(dir: string, flags: { config?: string; partitions?: number; json?: boolean }): Promise<void> {
-  const options =
-    flags.config === undefined
-      ? { partitions: flags.partitions }
-      : await (await import('../../tools/config-file.js')).readConfigFile(flags.config);
+  const options = flags.config === undefined ? { partitions: flags.partitions } : await readConfig(flags.config);
   const { readManifest } = await import('../../api/admin/manifest.js');
   if (readManifest(resolve(dir))?.creating === false) {
     throw coded('EEXIST', `there is a store in ${dir} already; to add to it, use "bladefs partition add"`);
@@ -43,7 +48,7 @@ export function register(program: Command): void {
       'A store that exists is left alone.',
     examples: ['bladefs mkfs ./data', 'bladefs mkfs ./data --partitions 4', 'bladefs mkfs ./data --config tiers.yaml'],
   })
-    .option('-c, --config <file>', 'partitions, tiers and scoring')
+    .option('-c, --config <file>', 'partitions, tiers and scoring; - is standard input')
     .addOption(
       new Option('--partitions <count>', 'how many (default: one per core, at most 4)')
         .argParser(wholeNumber)

@@ -1,13 +1,13 @@
 /** `bladefs partition add|remove`. */
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { command, wholeNumber } from '../command.js';
+import { command, hostPath, wholeNumber } from '../command.js';
 import { print, printJson } from '../output.js';
 import { withStore } from '../store.js';
 import { showMoving } from './qos.js';
 
 /** On a command line a relative path starts at the working directory, not at the store's folder. */
-const hostPath = (text: string): string => (text.startsWith('~/') ? text : resolve(text));
+const devicePath = (text: string): string => (text.startsWith('~/') ? text : resolve(hostPath(text)));
 
 export function register(program: Command): void {
   const partition = command(program, 'partition', {
@@ -21,8 +21,8 @@ export function register(program: Command): void {
     details: 'It takes new data at once, and "bladefs qos migrate" moves over the files that fit it better.',
     examples: ['bladefs partition add ./data ssd --path /mnt/ssd/ssd.blade --capacity 200GiB --tier fast'],
   })
-    .option('--path <file>', "a file or a block device (default: <name>.blade in the store's folder)", hostPath)
-    .option('--mirror <file>', 'where to keep a second copy', hostPath)
+    .option('--path <file>', "a file or a block device (default: <name>.blade in the store's folder)", devicePath)
+    .option('--mirror <file>', 'where to keep a second copy', devicePath)
     .option('--capacity <size>', 'the most space that it may take')
     .option('--cache <size>', 'memory for cached blocks')
     .option('--journal <mode>', 'data, metadata or none')

@@ -1,11 +1,14 @@
 /** The command that records or reads an I/O trace, and shows it. */
-import { readFile, stat, writeFile } from 'node:fs/promises';
+
+import { stat, writeFile } from 'node:fs/promises';
+import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import { coded, messageOf } from '../../base/errors.js';
 import type { IoTrace } from '../../protocol/io-trace.js';
 import { command, durationMs, interruption, usageError } from '../command.js';
 import { counted, formatBytes, formatCount, formatMs, table } from '../format.js';
+import { type Input, openInput } from '../input.js';
 import { print, toJson } from '../output.js';
 import { withServedStore } from '../store.js';
 
@@ -27,20 +30,24 @@ function record(dir: string, forMs: number): Promise<IoTrace> {
   });
 }
 
-async function parsed(path: string): Promise<unknown> {
-  const text = await readFile(path, 'utf8');
+async function parsed(input: Input): Promise<unknown> {
+  const { decodeText } = await import('../../tools/data-file.js');
+  const text = decodeText(await buffer(input.chunks), input.name);
   try {
     return JSON.parse(text);
   } catch (error) {
-    throw coded('EINVAL', `${path} is not an I/O trace: ${messageOf(error)}`);
+    throw coded('EINVAL', `${input.name} is not an I/O trace: ${messageOf(error)}`);
   }
 }
 
 async function trace(source: string, flags: Flags): Promise<void> {
   const { checkTrace, summariseTrace, tracePage } = await import('../../tools/trace-page.js');
-  const isStore = (await stat(source)).isDirectory();
+  if (flags.html === '-' && flags.json) throw usageError('with --json, give --html a file');
+  const isStore = source !== '-' && (await stat(source)).isDirectory();
   if (!isStore && flags.for !== undefined) throw usageError('--for needs a store, not a recorded trace');
-  const recorded = isStore ? await record(source, flags.for ?? DEFAULT_MS) : checkTrace(await parsed(source), source);
+  const input = isStore ? undefined : await openInput(source);
+  const recorded = input ? checkTrace(await parsed(input), input.name) : await record(source, flags.for ?? DEFAULT_MS);
+  if (flags.html === '-') return print(tracePage(recorded));
   if (flags.html !== undefined) await writeFile(flags.html, tracePage(recorded));
   if (flags.json) return print(toJson(recorded));
   const rows = summariseTrace(recorded).map(({ stream, requests, bytes, queue, service, deadlineMisses }) => [
@@ -62,11 +69,11 @@ export function register(program: Command): void {
     summary: "show each stream's I/O, and draw it as a page",
     details:
       'The source is a store that some process serves, which is then recorded, or a JSON file saved from store.trace() ' +
-      'or --json. The page is self-contained: offset against time by stream, queue and service time, missed deadlines.',
+      'or --json; - is standard input. The page is self-contained: offset against time by stream, queue and service time, missed deadlines.',
     examples: ['bladefs trace ./data --for 10s --html trace.html', 'bladefs trace trace.json --html trace.html'],
   })
     .option('--for <time>', 'how long to record (default: 5s); Ctrl-C ends it early', durationMs)
-    .option('--html <file>', 'write the page to this file')
+    .option('--html <file>', 'write the page to this file; - is standard output')
     .option('--json', 'print every event as JSON')
     .action(trace);
 }

@@ -2,7 +2,7 @@
 
 import { existsSync, readdirSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, sep } from 'node:path';
-import { checkFolder } from '../../api/admin/folder.js';
+import { checkFolder, countsAsEmpty } from '../../api/admin/folder.js';
 import { open } from '../../api/open.js';
 import type { OpenOptions } from '../../api/options/options.js';
 import type { Store } from '../../api/store.js';
@@ -26,7 +26,7 @@ function checkTarget(dir: string, target: string): void {
   if (join(realPathOf(target), sep).startsWith(join(realPathOf(dir), sep))) {
     throw coded('EINVAL', `the new store must lie outside ${dir}`);
   }
-  if (existsSync(target) && readdirSync(target).length > 0) {
+  if (existsSync(target) && !countsAsEmpty(readdirSync(target))) {
     throw coded('EEXIST', `${target} is not empty; give a new folder`);
   }
 }
