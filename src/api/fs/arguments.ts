@@ -4,8 +4,9 @@ import { constants } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { types } from 'node:util';
 import { asBuffer, type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { dateMs } from '../../base/timers.js';
-import { invalidType, invalidValue, outOfRange } from './errors.js';
+import { invalidType, invalidValue, outOfRange, QUOTED_BYTES } from './errors.js';
 
 const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_EXCL, O_TRUNC, O_APPEND, O_SYNC } = constants;
 
@@ -22,6 +23,7 @@ export interface Options {
   [name: string]: unknown;
 }
 
+const LONGEST_READ = 4 * MAX_PATH_BYTES;
 const NO_OPTIONS: Options = Object.freeze({});
 
 function isUrl(value: unknown): value is URL {
@@ -29,11 +31,24 @@ function isUrl(value: unknown): value is URL {
   return Boolean(url?.href && url.protocol && url.auth === undefined && url.path === undefined);
 }
 
+/**
+ * Stands in for a path that is too long even to read. It fails as that path would, in the call's own form. Its last name
+ * is too long by itself, so that no tidying of `.` and `..` can make it the path of some other file.
+ */
+function overlong(start: ByteString): ByteString {
+  return start.replaceAll('\0', '?') + '.'.repeat(MAX_PATH_BYTES);
+}
+
 export function pathArgument(value: unknown, name = 'path'): ByteString {
   let bytes: ByteString;
-  if (typeof value === 'string') bytes = toByteString(value);
-  else if (types.isUint8Array(value)) bytes = asBuffer(value).toString('latin1');
-  else if (isUrl(value)) bytes = toByteString(fileURLToPath(value));
+  if (typeof value === 'string') {
+    if (value.length > LONGEST_READ) return overlong(toByteString(value.slice(0, QUOTED_BYTES)));
+    bytes = toByteString(value);
+  } else if (types.isUint8Array(value)) {
+    if (value.length > LONGEST_READ) return overlong(asBuffer(value).toString('latin1', 0, QUOTED_BYTES));
+    bytes = asBuffer(value).toString('latin1');
+  } else if (isUrl(value))
+    return pathArgument(value.href.length > 3 * LONGEST_READ ? value.href : fileURLToPath(value), name);
   else throw invalidType(name, 'of type string or an instance of Buffer or URL', value);
   if (bytes.includes('\0')) throw invalidValue(name, value, 'must be a string, Uint8Array, or URL without null bytes');
   return bytes;

@@ -9,7 +9,7 @@ import { Kind } from '../../protocol/nodes.js';
 import { changeAt, type Status } from '../../vfs/fs/attributes.js';
 import * as names from '../../vfs/fs/posix.js';
 import { Listing } from '../../vfs/listing.js';
-import { bitsArgument, booleanArgument, functionArgument, objectArgument, pathArgument } from './arguments.js';
+import { booleanArgument, functionArgument, integerArgument, objectArgument, pathArgument } from './arguments.js';
 import type { Context } from './context.js';
 import { operationError, systemError, traced, typeError } from './errors.js';
 import { copyFile, statusIfAny } from './path-calls.js';
@@ -45,7 +45,7 @@ function copyOptions(given: unknown) {
     preserveTimestamps: flag('preserveTimestamps'),
     recursive: flag('recursive'),
     verbatimSymlinks: flag('verbatimSymlinks'),
-    mode: bitsArgument(options.mode),
+    mode: integerArgument(options.mode ?? 0, 'mode', 0, 7),
     filter: options.filter === undefined ? undefined : functionArgument(options.filter, 'options.filter'),
   };
   if (checked.dereference && checked.verbatimSymlinks) {

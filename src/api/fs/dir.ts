@@ -9,6 +9,7 @@ import { Listing, type ListingPage } from '../../vfs/listing.js';
 import { Queue } from '../../vfs/ordering.js';
 import type { Session } from '../../vfs/session.js';
 import {
+  booleanArgument,
   encodeName,
   functionArgument,
   integerArgument,
@@ -29,6 +30,10 @@ const DIRENT_TYPES = {
 };
 const NodeDirent = Dirent as unknown as new (name: string | Buffer, type: number, parentPath: unknown) => Dirent;
 
+export function direntOf(name: string | Buffer, kind: Kind, parentPath: unknown): Dirent {
+  return new NodeDirent(name, DIRENT_TYPES[kind], parentPath);
+}
+
 /** Node hands a Buffer path back as it came. */
 function shownPath(given: unknown, path: ByteString): string {
   return (ArrayBuffer.isView(given) ? given : fromByteString(path)) as string;
@@ -36,9 +41,7 @@ function shownPath(given: unknown, path: ByteString): string {
 
 function direntsOf({ below, entries }: ListingPage, given: unknown, path: ByteString, options: Options): Dirent[] {
   const parentPath = below === '' ? shownPath(given, path) : fromByteString(posix.join(path, below));
-  return entries.map(
-    ({ name, kind }) => new NodeDirent(encodeName(name, options.encoding), DIRENT_TYPES[kind], parentPath),
-  );
+  return entries.map(({ name, kind }) => direntOf(encodeName(name, options.encoding), kind, parentPath));
 }
 
 function namesOf({ below, entries }: ListingPage, options: Options): Array<string | Buffer> {
@@ -48,6 +51,7 @@ function namesOf({ below, entries }: ListingPage, options: Options): Array<strin
 export function readdir(context: Context, given: unknown, optionsGiven?: unknown): Op<unknown[]> {
   const options = optionsArgument(optionsGiven);
   const path = pathArgument(given);
+  booleanArgument(options.recursive ?? false, 'options.recursive');
   return context.as('scandir', collect(context.session, given, path, options), path);
 }
 

@@ -3,6 +3,7 @@ import { constants } from 'node:os';
 import { inspect } from 'node:util';
 import { type ByteString, fromByteString } from '../../base/bytes.js';
 import { type CodedError, coded, codeOf, messageOf } from '../../base/errors.js';
+import { MAX_PATH_BYTES } from '../../base/limits.js';
 import { describeCode, withoutStack } from '../../vfs/refusals.js';
 
 const ERRNO: Record<string, number | undefined> = {
@@ -15,17 +16,24 @@ const ERRNO: Record<string, number | undefined> = {
 /** For these the code says everything; the store's own words follow the others. */
 const SELF_EXPLANATORY = new Set(['ENOENT', 'EEXIST', 'ENOTEMPTY', 'ENOTDIR', 'EISDIR']);
 
+/** How much a message gives of a path that is too long. */
+export const QUOTED_BYTES = 128;
+
+function quoted(path: ByteString): string {
+  return fromByteString(path.length < MAX_PATH_BYTES ? path : `${path.slice(0, QUOTED_BYTES)}...`);
+}
+
 export function systemError(code: string, syscall: string, path?: ByteString, dest?: ByteString, why?: string): Error {
   const fields: Record<string, unknown> = { errno: -(ERRNO[code] ?? constants.errno.EIO), code, syscall };
   const description = describeCode(code);
   let message = `${code}: ${description ?? why ?? 'unknown error'}, ${syscall}`;
   if (path !== undefined) {
     fields.path = fromByteString(path);
-    message += ` '${fields.path}'`;
+    message += ` '${quoted(path)}'`;
   }
   if (dest !== undefined) {
     fields.dest = fromByteString(dest);
-    message += ` -> '${fields.dest}'`;
+    message += ` -> '${quoted(dest)}'`;
   }
   if (why !== undefined && description !== undefined && why !== description && !SELF_EXPLANATORY.has(code)) {
     message += ` (${why})`;
@@ -61,8 +69,8 @@ export function operationError(
   return Object.assign(error, { name: 'SystemError', info: { ...info, errno }, errno, syscall, path });
 }
 
-function brief(value: unknown): string {
-  const text = inspect(value, { depth: 0 });
+export function brief(value: unknown): string {
+  const text = inspect(value, { depth: 0, maxStringLength: QUOTED_BYTES });
   return text.length > 128 ? `${text.slice(0, 128)}...` : text;
 }
 

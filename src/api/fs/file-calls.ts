@@ -23,6 +23,7 @@ import {
 import { type Call, type Context, DONE, mapped, withShortcut } from './context.js';
 import { restated, systemError } from './errors.js';
 import { timesChange } from './path-calls.js';
+import { abortableRead, abortableWrite } from './signals.js';
 import { statsOf } from './stats.js';
 import { readTransfer, type Transfer, vectorTransfer, writeTransfer } from './transfers.js';
 
@@ -191,3 +192,7 @@ export const writeFile = withShortcut(writeCall('w'), (context, [target, data, o
   }
 });
 export const appendFile = writeCall('a');
+
+export const abortableReadFile = abortableRead(readFile);
+export const abortableWriteFile = abortableWrite(writeFile);
+export const abortableAppendFile = abortableWrite(appendFile);

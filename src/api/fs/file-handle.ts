@@ -4,12 +4,15 @@ import type { ReadStream, WriteStream } from 'node:fs';
 import type { Interface } from 'node:readline';
 import { coded } from '../../base/errors.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
-import { objectArgument, optionsArgument, pathArgument } from './arguments.js';
+import { booleanArgument, objectArgument, optionsArgument, pathArgument } from './arguments.js';
 import type { Call, Context } from './context.js';
 import { traced } from './errors.js';
 import * as calls from './file-calls.js';
+import { chanceToAbort, isLongerThan, signalIn } from './signals.js';
 
 const WEB_CHUNK_BYTES = 65_536;
+/** Node writes this much to a handle before it looks at the signal again. */
+const UNABORTABLE_BYTES = 512 * 1024;
 
 export interface Streams {
   createReadStream(path: unknown, options: unknown): ReadStream;
@@ -38,6 +41,7 @@ export class FileHandle extends EventEmitter {
   #pending = 0;
   #onIdle: (() => void) | undefined;
   #closing: Promise<void> | undefined;
+  #held: Promise<void> | undefined;
   #streamedToWeb = false;
 
   constructor(context: Context, streams: Streams, fd: number) {
@@ -71,12 +75,26 @@ export class FileHandle extends EventEmitter {
   }
 
   readFile(options?: unknown): Promise<unknown> {
-    return this.#call('readFile', calls.readFile, [options]);
+    const signal = signalIn(options);
+    if (signal === undefined) return this.#call('readFile', calls.readFile, [options]);
+    // A read that is aborted at once must leave the position alone. Later calls wait with it, to keep their order.
+    const chance = this.#context.promise(() => chanceToAbort(signal), []).catch(() => undefined);
+    const held = Promise.all([this.#held, chance]).then(() => {
+      if (this.#held === held) this.#held = undefined;
+    });
+    this.#held = held;
+    return this.#call('readFile', calls.readFile, [options], (content) => {
+      checkNotAborted(signal);
+      return content;
+    });
   }
 
   writeFile(data: unknown, options?: unknown): Promise<unknown> {
-    if (!isChunks(data)) return this.#call('writeFile', calls.writeFile, [data, options]);
-    return this.#writeChunks(data, options);
+    if (isChunks(data)) return this.#writeChunks(data, options);
+    const signal = signalIn(options);
+    if (signal === undefined || !isLongerThan(data, UNABORTABLE_BYTES))
+      return this.#call('writeFile', calls.writeFile, [data, options]);
+    return this.#call('writeFile', calls.writeFile, [data, options], () => checkNotAborted(signal));
   }
 
   appendFile(data: unknown, options?: unknown): Promise<unknown> {
@@ -129,7 +147,7 @@ export class FileHandle extends EventEmitter {
   }
 
   readableWebStream(options?: unknown): ReadableStream {
-    const { autoClose } = objectArgument(options);
+    const autoClose = booleanArgument(objectArgument(options).autoClose, 'options.autoClose', false);
     if (this.#closing !== undefined) throw coded('ERR_INVALID_STATE', 'Invalid state: The FileHandle is closed');
     if (this.#streamedToWeb) throw coded('ERR_INVALID_STATE', 'Invalid state: The FileHandle is locked');
     this.#streamedToWeb = true;
@@ -186,6 +204,7 @@ export class FileHandle extends EventEmitter {
     const fd = this.#openFd(syscall);
     this.#pending++;
     try {
+      if (this.#held !== undefined) await this.#held;
       const outcome = context.start(call, [fd, ...args]);
       const result = outcome instanceof Promise ? await outcome : outcome;
       return shape === undefined ? (result as unknown as R) : shape(result);
@@ -199,6 +218,7 @@ export class FileHandle extends EventEmitter {
   async #writeChunks(chunks: Chunks, options: unknown): Promise<void> {
     const fd = this.#openFd('writeFile');
     this.#pending++;
+    if (this.#held !== undefined) await this.#held;
     await writeChunks(this.#context, fd, chunks, options).finally(() => this.#leave());
   }
 
@@ -211,7 +231,7 @@ async function writeChunks(context: Context, fd: number, chunks: Chunks, options
   const options = optionsArgument(optionsGiven);
   const { encoding, signal } = options;
   const flush = calls.wantsFlush(options);
-  checkNotAborted(signal);
+  if (signal !== undefined) await context.promise(() => chanceToAbort(signal), []);
   for await (const chunk of chunks) {
     const data = ArrayBuffer.isView(chunk)
       ? chunk
@@ -231,7 +251,8 @@ export function handlePromises(context: Context, streams: Streams) {
     const options = optionsArgument(optionsGiven);
     calls.wantsFlush(options);
     pathArgument(path);
-    checkNotAborted(options.signal);
+    const { signal } = options;
+    if (signal !== undefined) await context.promise(() => chanceToAbort(signal), []);
     const handle = await open(path, options.flag || flag, options.mode);
     try {
       await handle.writeFile(chunks, options);
@@ -250,10 +271,12 @@ export function handlePromises(context: Context, streams: Streams) {
   return {
     open,
     readFile: (target: unknown, options?: unknown) =>
-      target instanceof FileHandle ? target.readFile(options) : context.promise(calls.readFile, [target, options]),
+      target instanceof FileHandle
+        ? target.readFile(options)
+        : context.promise(calls.abortableReadFile, [target, options]),
     writeFile: (target: unknown, data: unknown, options?: unknown) =>
-      write(calls.writeFile, 'w', target, data, options),
+      write(calls.abortableWriteFile, 'w', target, data, options),
     appendFile: (target: unknown, data: unknown, options?: unknown) =>
-      write(calls.appendFile, 'a', target, data, options),
+      write(calls.abortableAppendFile, 'a', target, data, options),
   };
 }

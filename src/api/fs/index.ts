@@ -1,11 +1,13 @@
 /** Assembles the node:fs face of a session. Every member is a closure, so it works when taken off the object. */
 import { constants, Dirent, Stats } from 'node:fs';
 import { coded } from '../../base/errors.js';
+import { abortError } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';
-import { functionArgument, objectArgument } from './arguments.js';
+import { functionArgument, objectArgument, optionsArgument, timeArgument } from './arguments.js';
 import { type Call, Context } from './context.js';
 import { cpScript, play, playSync } from './cp.js';
 import { Dir, opendir, readdir } from './dir.js';
+import { invalidType } from './errors.js';
 import * as files from './file-calls.js';
 import { handlePromises, type Streams } from './file-handle.js';
 import {
@@ -18,9 +20,13 @@ import {
   takeCallback,
   withPromisified,
 } from './forms.js';
+import { allOf, globMatches, globSync } from './glob.js';
 import * as paths from './path-calls.js';
+import { withoutSignal } from './signals.js';
 import { streamsOn } from './streams.js';
+import { mkdtempDisposable, mkdtempDisposableSync } from './temporary.js';
 import type { FileSystem } from './types.js';
+import { utf8StreamOn } from './utf8-stream.js';
 import { watch, watchEvents } from './watch.js';
 import { fileWatching } from './watch-file.js';
 
@@ -43,7 +49,7 @@ const PATH_CALLS: Array<[string, Call]> = [
 
 /** As callbacks and sync calls. Their promise forms deal in `FileHandle`s. */
 const FILE_CALLS: Array<[string, Call]> = [
-  ...pick(files, ['open', 'close', 'readFile', 'writeFile', 'appendFile', 'fstat', 'fsync', 'fdatasync']),
+  ...pick(files, ['open', 'close', 'fstat', 'fsync', 'fdatasync']),
   ...pick(files, ['fchmod', 'fchown', 'futimes', 'ftruncate']),
 ];
 
@@ -71,12 +77,41 @@ function addTransfers(fs: Members, context: Context): void {
 
 /** The members whose forms differ by more than how they are driven. */
 function irregulars(fs: Members, context: Context): Members {
-  const close = fs.close as Method;
+  const { close, stat, truncate, ftruncate } = fs as Record<string, Method>;
   const exists = (path: unknown) => context.promise(paths.exists, [path]).catch(() => false);
   Object.assign(fs.realpath as Method, { native: callbackForm(context, 'realpath', paths.realpathNative) });
   Object.assign(fs.realpathSync as Method, { native: syncForm(context, 'realpath', paths.realpathNative) });
   return {
-    statSync: syncForm(context, 'stat', paths.statSync),
+    stat: named('stat', (...args) => {
+      const signal = typeof args[1] === 'object' ? optionsArgument(args[1]).signal : undefined;
+      if (signal?.aborted) deliver(takeCallback(args), Promise.reject(abortError(signal)));
+      else stat(...args);
+    }),
+    // Node 20 and 22 take a descriptor here.
+    truncate: named('truncate', (...args) => (typeof args[0] === 'number' ? ftruncate : truncate)(...args)),
+    truncateSync: named('truncateSync', (...args) =>
+      context.callSync(typeof args[0] === 'number' ? files.ftruncate : paths.truncate, args),
+    ),
+    readFile: callbackForm(context, 'readFile', files.abortableReadFile),
+    writeFile: callbackForm(context, 'writeFile', files.abortableWriteFile),
+    appendFile: callbackForm(context, 'appendFile', files.abortableAppendFile),
+    readFileSync: (path: unknown, options?: unknown) =>
+      context.callSync(files.readFile, [path, withoutSignal(options)]),
+    writeFileSync: (path: unknown, data: unknown, options?: unknown) =>
+      context.callSync(files.writeFile, [path, data, withoutSignal(options)]),
+    appendFileSync: (path: unknown, data: unknown, options?: unknown) =>
+      context.callSync(files.appendFile, [path, data, withoutSignal(options)]),
+    glob: (patterns: unknown, ...rest: unknown[]) => {
+      const callback = takeCallback(rest);
+      deliver(callback, allOf(globMatches(context, patterns, rest[0])));
+    },
+    globSync: (patterns: unknown, options?: unknown) => globSync(context, patterns, options),
+    mkdtempDisposableSync: (prefix: unknown, options?: unknown) => mkdtempDisposableSync(context, prefix, options),
+    _toUnixTimestamp: (time: unknown, name?: string) => timeArgument(time, name) / 1000,
+    // Node has these two on macOS only, and programs test for them.
+    lchmod: undefined,
+    lchmodSync: undefined,
+    Utf8Stream: utf8StreamOn(fs),
     lstatSync: syncForm(context, 'lstat', paths.lstatSync),
     mkdirSync: syncForm(context, 'mkdir', paths.mkdirSync),
     existsSync: syncForm(context, 'exists', paths.exists),
@@ -91,7 +126,8 @@ function irregulars(fs: Members, context: Context): Members {
     },
     cpSync: (from: unknown, to: unknown, options?: unknown) => playSync(context, cpScript(context, from, to, options)),
     openAsBlob: async (path: unknown, options?: unknown) => {
-      const type = objectArgument(options).type as string | undefined;
+      const type = objectArgument(options).type || '';
+      if (typeof type !== 'string') throw invalidType('options.type', 'of type string', type);
       return new Blob([(await context.promise(files.readFile, [path])) as Buffer], { type });
     },
     watch: (path: unknown, options?: unknown, listener?: unknown) => watch(context, path, options, listener),
@@ -110,6 +146,10 @@ function promisesOf(context: Context, streams: Streams): Members {
     realpath: promiseForm(context, 'realpath', paths.realpathNative),
     cp: async (from: unknown, to: unknown, options?: unknown) => play(context, cpScript(context, from, to, options)),
     watch: (path: unknown, options?: unknown) => watchEvents(context, path, options),
+    async *glob(patterns: unknown, options?: unknown) {
+      yield* globMatches(context, patterns, options);
+    },
+    mkdtempDisposable: (prefix: unknown, options?: unknown) => mkdtempDisposable(context, prefix, options),
     lchmod: async () => {
       throw coded('ERR_METHOD_NOT_IMPLEMENTED', 'The lchmod() method is not implemented');
     },
@@ -126,7 +166,7 @@ export function createFs(session: Session): FileSystem {
     fs[`${name}Sync`] = syncForm(context, name, call);
   }
   addTransfers(fs, context);
-  const streams = streamsOn(fs);
+  const streams = streamsOn(context, fs);
   Object.assign(fs, irregulars(fs, context), streams, fileWatching(context), {
     promises: promisesOf(context, streams),
   });

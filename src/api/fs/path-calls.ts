@@ -31,18 +31,28 @@ import {
   timeArgument,
 } from './arguments.js';
 import { type Call, type Context, mapped, withShortcut } from './context.js';
-import { operationError, systemError } from './errors.js';
+import { brief, operationError, systemError } from './errors.js';
 import { statFsOf, statsOf } from './stats.js';
 
 type Last = 'follow' | 'link';
 
+/** What `throwIfNoEntry: false` hides. It follows the Node that runs it, since programs are tested against that. */
+const QUIET_CODES = {
+  link: ['ENOENT'],
+  follow: Number.parseInt(process.versions.node, 10) >= 22 ? ['ENOENT', 'ENOTDIR'] : ['ENOENT'],
+};
 const TEMPORARY_LETTERS = 'abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789';
 
-export function* statusIfAny(context: Context, path: ByteString, last: Last): Op<Status | undefined> {
+export function* statusIfAny(
+  context: Context,
+  path: ByteString,
+  last: Last,
+  codes = ['ENOENT'],
+): Op<Status | undefined> {
   try {
     return yield* statusAt(context.session, path, last);
   } catch (error) {
-    if (codeOf(error) === 'ENOENT') return undefined;
+    if (codes.includes(codeOf(error) ?? '')) return undefined;
     throw error;
   }
 }
@@ -50,7 +60,9 @@ export function* statusIfAny(context: Context, path: ByteString, last: Last): Op
 function statCall(syscall: string, last: Last, mayBeQuiet: boolean): Call {
   function* status(context: Context, path: ByteString, options: unknown): Op<unknown> {
     const quiet = mayBeQuiet && (options as Options | undefined)?.throwIfNoEntry === false;
-    const found = yield* quiet ? statusIfAny(context, path, last) : statusAt(context.session, path, last);
+    const found = yield* quiet
+      ? statusIfAny(context, path, last, QUIET_CODES[last])
+      : statusAt(context.session, path, last);
     if (found !== undefined) return statsOf(found, options);
     if (quiet) return undefined;
     throw systemError('ENOENT', syscall, path);
@@ -65,10 +77,9 @@ function statCall(syscall: string, last: Last, mayBeQuiet: boolean): Call {
   });
 }
 
-export const stat = statCall('stat', 'follow', false);
+export const stat = statCall('stat', 'follow', true);
 export const lstat = statCall('lstat', 'link', false);
-/** Only the sync forms know `throwIfNoEntry`. */
-export const statSync = statCall('stat', 'follow', true);
+/** Of the forms of `lstat`, only this one knows `throwIfNoEntry`. */
 export const lstatSync = statCall('lstat', 'link', true);
 
 export const statfs: Call = (context, given, options) => {
@@ -213,7 +224,7 @@ export const symlink: Call = (context, targetGiven, given, type) => {
   const target = pathArgument(targetGiven, 'target');
   const path = pathArgument(given);
   if (typeof type === 'string' && !['dir', 'file', 'junction'].includes(type)) {
-    const message = `Symlink type must be one of "dir", "file", or "junction". Received "${type}"`;
+    const message = `Symlink type must be one of "dir", "file", or "junction". Received ${brief(type)}`;
     throw coded('ERR_FS_INVALID_SYMLINK_TYPE', message);
   }
   return context.as('symlink', names.symlink(context.session, target, path), target, path);

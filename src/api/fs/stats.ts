@@ -9,6 +9,7 @@ const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK, S_IFBLK, S_IFCHR, S_IFIFO, S_IFSOCK }
 /** "blad": the `dev` of every file, since partitions are one file system, and the `type` that statfs gives. */
 const MAGIC = 0x626c6164;
 const SECTOR_BYTES = 512;
+const STATS_FIELDS = 14;
 const TYPE_BITS = { [Kind.none]: 0, [Kind.file]: S_IFREG, [Kind.directory]: S_IFDIR, [Kind.symlink]: S_IFLNK };
 
 abstract class FileType {
@@ -125,7 +126,13 @@ function wantsBigInt(options: unknown): boolean {
   return (options as { bigint?: unknown } | null | undefined)?.bigint === true;
 }
 
-export function statsOf(status: Status | undefined, options: unknown): Stats | BigIntStats {
+/** Programs compare it with `new fs.Stats(0, …)`, so it has that very class. `fs.Stats` itself warns when called. */
+function zeroedStats(): NodeStats {
+  return Reflect.construct(NodeStats.prototype.constructor, Array(STATS_FIELDS).fill(0));
+}
+
+export function statsOf(status: Status | undefined, options: unknown): NodeStats | Stats | BigIntStats {
+  if (status === undefined && !wantsBigInt(options)) return zeroedStats();
   const stats = new Stats(status);
   return wantsBigInt(options) ? new BigIntStats(stats) : stats;
 }
@@ -134,7 +141,16 @@ export function statsOf(status: Status | undefined, options: unknown): Stats | B
 export function statFsOf(space: { totalBytes: number; freeBytes: number }, options: unknown): object {
   const blocks = Math.floor(space.totalBytes / BLOCK_BYTES);
   const free = Math.floor(space.freeBytes / BLOCK_BYTES);
-  const fields = { type: MAGIC, bsize: BLOCK_BYTES, blocks, bfree: free, bavail: free, files: blocks, ffree: free };
+  const fields = {
+    type: MAGIC,
+    bsize: BLOCK_BYTES,
+    frsize: BLOCK_BYTES,
+    blocks,
+    bfree: free,
+    bavail: free,
+    files: blocks,
+    ffree: free,
+  };
   if (!wantsBigInt(options)) return fields;
   return Object.fromEntries(Object.entries(fields).map(([name, value]) => [name, BigInt(value)]));
 }

@@ -47,7 +47,8 @@ export function readTransfer(args: unknown[], bufferOptional: boolean): Transfer
   if (bufferOptional && !ArrayBuffer.isView(given)) {
     options = objectArgument(given ?? undefined);
     given = options.buffer === undefined ? Buffer.alloc(DEFAULT_READ_BYTES) : options.buffer;
-  } else options = spanOptions(args[1], args[2], args[3]);
+  } else if (!bufferOptional && args.length === 2) options = objectArgument(args[1] ?? undefined);
+  else options = spanOptions(args[1], args[2], args[3]);
   if (!ArrayBuffer.isView(given)) throw invalidType('buffer', VIEW_TYPES, given);
   const offset = integerArgument(options.offset ?? 0, 'offset', 0);
   const length = Math.trunc(Number(options.length ?? given.byteLength - offset)) || 0;
