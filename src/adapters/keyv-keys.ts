@@ -12,6 +12,8 @@
 
 const END = '\x1e';
 const ESCAPE = '\x1d';
+/** Stands for a colon in a namespace, so that no entry of `app:eu` starts with what `app` clears. */
+const COLON = '\x1c';
 /** Starts a key that Keyv did not prefix (`useKeyPrefix: false`). */
 export const UNPREFIXED = '\x1f';
 
@@ -23,7 +25,9 @@ export class Namespace {
   readonly clearedMark: string;
 
   constructor(name: string) {
-    const escaped = name.replaceAll(ESCAPE, `${ESCAPE}0`).replaceAll(END, `${ESCAPE}1`);
+    let escaped = name;
+    for (const [at, special] of [ESCAPE, END, COLON].entries()) escaped = escaped.replaceAll(special, ESCAPE + at);
+    escaped = escaped.replaceAll(':', COLON);
     this.prefix = `${name}:`;
     this.ownPrefix = escaped + END;
     this.clearedMark = END + escaped;
@@ -41,9 +45,4 @@ export function isInDoubt(joined: string): boolean {
 
 export function isClearedMark(stored: string): boolean {
   return stored.startsWith(END);
-}
-
-/** Whether a stored key names its namespace beyond doubt. One of `app:eu` starts with the prefix of `app`. */
-export function isOwnKey(stored: string): boolean {
-  return stored.includes(END);
 }

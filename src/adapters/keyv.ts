@@ -2,7 +2,7 @@
 import { EventEmitter } from 'node:events';
 import type { Bucket } from '../api/bucket.js';
 import { type AdapterOptions, type BucketOwner, BucketSource } from './bucket-source.js';
-import { isClearedMark, isInDoubt, isOwnKey, Namespace, UNPREFIXED } from './keyv-keys.js';
+import { isClearedMark, isInDoubt, Namespace, UNPREFIXED } from './keyv-keys.js';
 
 export type KeyvBladefsOptions = AdapterOptions;
 
@@ -40,23 +40,19 @@ async function dropShared(bucket: Bucket, { key, namespace }: NonNullable<Locati
 async function clearNamespace(bucket: Bucket, namespace: Namespace): Promise<void> {
   const { prefix, ownPrefix, clearedMark } = namespace;
   await bucket.clear({ prefix: ownPrefix });
-  let hasOthers = false;
+  let hasShared = false;
   for await (const { key } of bucket.list({ prefix })) {
-    hasOthers = isInDoubt(key);
-    if (hasOthers) break;
+    hasShared = isInDoubt(key);
+    if (hasShared) break;
   }
-  if (!hasOthers) {
-    if (!isInDoubt(prefix)) await bucket.clear({ prefix });
-    return;
-  }
+  if (!hasShared) return void (await bucket.clear({ prefix }));
   const deletes: Array<{ type: 'delete'; key: string }> = [];
-  let hidesAny = false;
   for await (const { key } of bucket.list({ prefix })) {
-    if (isInDoubt(key)) hidesAny ||= !isOwnKey(key);
-    else if (deletes.push({ type: 'delete', key }) === DELETES_AT_ONCE) await bucket.batch(deletes.splice(0));
+    if (!isInDoubt(key)) deletes.push({ type: 'delete', key });
+    if (deletes.length === DELETES_AT_ONCE) await bucket.batch(deletes.splice(0));
   }
   if (deletes.length > 0) await bucket.batch(deletes);
-  if (hidesAny && !(await isCleared(bucket, namespace))) await bucket.put(clearedMark, '');
+  if (!(await isCleared(bucket, namespace))) await bucket.put(clearedMark, '');
 }
 
 /** Each entry's key as Keyv gave it, and as it is stored. */
@@ -66,7 +62,7 @@ async function* keysOf(bucket: Bucket, namespace: Namespace): AsyncGenerator<[gi
   const seesShared = !(await isCleared(bucket, namespace));
   for await (const { key } of bucket.list({ prefix: ownPrefix })) yield [given(key.slice(ownPrefix.length)), key];
   for await (const { key } of bucket.list({ prefix })) {
-    if (isInDoubt(key) && (isOwnKey(key) || !seesShared || (await bucket.head(namespace.storedKey(key))))) continue;
+    if (isInDoubt(key) && (!seesShared || (await bucket.head(namespace.storedKey(key))))) continue;
     yield [given(key.slice(prefix.length)), key];
   }
 }
@@ -111,7 +107,7 @@ export class KeyvBladefs extends EventEmitter {
     if (namespace === undefined) return { key: given };
     const joined = named ? given : namespace.prefix + UNPREFIXED + given;
     const key = namespace.storedKey(joined);
-    return key === joined || isOwnKey(joined) ? { key } : { key, shared: { key: joined, namespace } };
+    return key === joined ? { key } : { key, shared: { key: joined, namespace } };
   }
 
   async get<Value>(key: string): Promise<Value | undefined> {

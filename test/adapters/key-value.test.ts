@@ -60,6 +60,18 @@ describe('Keyv', () => {
     expect(await collect((await store.bucket('nested')).list())).toEqual([]);
   });
 
+  test('a clear takes nothing that a longer namespace sets meanwhile', async () => {
+    const [outer, inner] = keyvsIn('racing', 'app', 'app:eu');
+    for (let turns = 0; turns < 12; turns++) {
+      await outer.set('k', 1);
+      const clearing = outer.clear();
+      for (let turn = 0; turn < turns; turn++) await new Promise(setImmediate);
+      await Promise.all([inner.set('k', turns), clearing]);
+      expect(await inner.get('k')).toBe(turns);
+      await inner.delete('k');
+    }
+  });
+
   test("release 1's entries are read, replaced and deleted, and outlive another namespace's clear", async () => {
     const bucket = await store.bucket('old');
     for (const key of ['app:plain', 'app:user:1', 'app:user:2', 'app:user:3', 'app:eu:k']) {
