@@ -48,9 +48,10 @@ test('the members of a store, a view, a bucket and the file system', async () =>
     `${onPaths} close exists fchmod fchown fdatasync fstat fsync ftruncate futimes read readv write writev`,
   ).flatMap((name) => [name, `${name}Sync`]);
   const others = `Dir Dirent FileReadStream FileWriteStream ReadStream Stats WriteStream F_OK R_OK W_OK X_OK constants
-    createReadStream createWriteStream openAsBlob promises setReadahead unwatchFile watch watchFile`;
+    createReadStream createWriteStream openAsBlob promises setReadahead unwatchFile watch watchFile
+    Utf8Stream _toUnixTimestamp glob globSync lchmod lchmodSync mkdtempDisposableSync`;
   expect(membersOf(fs)).toEqual(words(`${withSyncForms.join(' ')} ${others}`));
-  expect(membersOf(fs.promises)).toEqual(words(`${onPaths} constants lchmod watch`));
+  expect(membersOf(fs.promises)).toEqual(words(`${onPaths} constants glob lchmod mkdtempDisposable watch`));
 });
 
 test('the options of open', () => {

@@ -9,7 +9,7 @@ import { print, printJson, shown } from '../output.js';
 import { withOwnStore } from '../store.js';
 
 async function readConfig(path: string): Promise<OpenOptions> {
-  const { configOf } = await import('../../tools/config-file.js');
+  const { configOf } = await import('../../tools/config-data.js');
   const { readDataFile } = await import('../../tools/data-file.js');
   const [name, input] = path === '-' ? ['standard input', process.stdin] : [path, undefined];
   return configOf(await readDataFile(name, input), name);
