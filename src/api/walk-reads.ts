@@ -4,7 +4,7 @@ import { allocate, fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
-import { type Inode, Kind, type NodeRef } from '../protocol/nodes.js';
+import { holdsKeys, type Inode, Kind, type NodeRef } from '../protocol/nodes.js';
 import type { Session } from '../vfs/session.js';
 import { rescan, type Scanned, unlessGone } from '../vfs/tree-scan.js';
 
@@ -50,6 +50,9 @@ export async function* chunksOf(session: Session, scanned: Scanned): AsyncGenera
     return chunk;
   };
   try {
+    // A file that has grown is cut, as a log should be. The start of a key's new value would be no value at all.
+    const isLongerValue = inode.size > size && holdsKeys(await session.run(session.files.stat(scanned.dir)));
+    if (isLongerValue) throw gone(scanned);
     for (let start = 0, chunk = readFrom(0); chunk !== undefined; ) {
       start += CHUNK_BYTES;
       const following = readFrom(start);

@@ -3,7 +3,7 @@ import { constants } from 'node:fs';
 import { connect } from 'bladefs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { PIECE_BYTES } from '#dist/base/limits.js';
-import { spawn, waitAll } from '#dist/base/op.js';
+import { spawn, wait, waitAll } from '#dist/base/op.js';
 import { describeKey, readValue, TO_THE_END } from '#dist/vfs/bucket/key-reads.js';
 import { openShards } from '#dist/vfs/bucket/shards.js';
 import { copyFile, readRest, readWhole, withFile } from '#dist/vfs/fs/contents.js';
@@ -65,19 +65,26 @@ describe.each([
   });
 
   test('never gives pieces of a large file from different times', () => {
+    const { world, client } = smallStore();
     const size = 2 * PIECE_BYTES + 1;
-    // The last byte changes after the first and changes back before it, so it is never 'b' while the first is 'a'.
-    function* write(client) {
-      for (const [position, letter] of [
-        [0, 'b'],
-        [size - 1, 'b'],
-        [size - 1, 'a'],
-        [0, 'a'],
-      ])
-        yield* client.write('/f', position, Buffer.from(letter));
+    world.run(client.open('near'));
+    world.run(client.create('/f', Buffer.alloc(size, 'a')));
+    const { session } = new Client(world);
+    const { send } = session.transport;
+    let rewrites = 0;
+    // Each time that the last piece is asked for, both ends of the file change first.
+    function* rewriteAndSend(...call) {
+      const letter = Buffer.of(0x62 + rewrites++);
+      for (const position of [0, size - 1]) yield* client.write('/f', position, letter);
+      return yield* wait(send(...call));
     }
-    const setUp = (client) => client.create('/f', Buffer.alloc(size, 'a'));
-    expect(raced(8, { setUp, write, read })).toEqual(['a…a', 'b…a', 'b…b'].map((ends) => `${size} ${ends}`));
+    session.transport.cache = () => undefined;
+    session.transport.send = (...call) =>
+      call[1] === 'read' && call[2].position === size - 1 && rewrites < 2
+        ? spawn(rewriteAndSend(...call))
+        : send(...call);
+    expect(world.run(read(session))).toMatch(new RegExp(`^${size} (.)…\\1$`));
+    expect(rewrites).toBeGreaterThan(0);
   });
 });
 
@@ -182,4 +189,14 @@ test('a path of 50 MB is refused, and only its start is quoted', async () => {
   const error = await collect(store.walk('x'.repeat(50 * MIB))).catch((thrown) => thrown);
   expect(error.code).toBe('ENAMETOOLONG');
   expect(error.message.length + error.path.length).toBeLessThan(400);
+});
+
+test("a walk never cuts a key's new value to the size of its old one", async () => {
+  const { store } = await temporaryStore();
+  const bucket = await store.bucket('b');
+  await bucket.put('k', 'short');
+  const [, entry] = await collect(store.walk('/b'));
+  await bucket.put('k', 'a longer value');
+  await expect(collect(entry.chunks())).rejects.toMatchObject({ code: 'ENOENT' });
+  expect(String(await entry.read())).toBe('a longer value');
 });

@@ -30,9 +30,8 @@ function withBucket(seed = 1) {
 
 test("a rename beside a put never restores the key's old expiry", () => {
   for (const seed of SEEDS) {
-    const { world, client, other, session, find, linkExpiring } = withBucket(seed);
-    linkExpiring('/near/file', '/keys', 'a', 1000);
-    world.run(client.remove('/file'));
+    const { world, client, other, session, find } = withBucket(seed);
+    world.run(client.put('a', { content: Buffer.from('brief'), metadata: '', expires: true }));
     const value = { content: Buffer.from('for good'), metadata: '' };
     world.run(waitAll([spawn(posix.rename(session, '/keys/a', '/keys/b')), spawn(other.put('a', value))]));
     const isNew = String(world.run(client.get('b')).content) === 'for good';
