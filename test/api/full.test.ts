@@ -53,7 +53,8 @@ describe.each([
       await Promise.all(keys.slice(20, 60).map((key) => fsp.unlink(bucket.path(key))));
       await bucket.clear();
     };
-    const counts = [];
+    const freeBytes = () => sumOf(store, ({ space }) => space.freeBytes);
+    const atFirst = await freeBytes();
     for (const empty of [
       () => bucket.clear(),
       inHalves,
@@ -61,11 +62,11 @@ describe.each([
       renamingOver,
     ]) {
       const keys = await fill(putTo(bucket), sizes);
-      counts.push(keys.length);
+      expect(keys.length).toBeGreaterThan(200);
       await empty(keys);
       expect(await keysOf(bucket)).toEqual([]);
+      await expect.poll(freeBytes).toBeGreaterThan(0.9 * atFirst);
     }
-    expect(Math.min(...counts)).toBeGreaterThan(0.8 * Math.max(...counts));
     expect((await store.check()).problems).toEqual([]);
   }, 60_000);
 });
