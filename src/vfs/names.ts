@@ -135,6 +135,12 @@ export class Names {
     yield* this.#files.withRoom([toDir], () => transact(this.#transport, steps, false));
   }
 
+  /** Changes nothing, and fails unless all these names point to the inode at one instant. */
+  *confirm(names: { dir: NodeRef; name: ByteString }[], ino: number): Op {
+    const steps = names.map(({ dir, name }): Step => ({ type: 'guard', dir, name, ino }));
+    yield* transact(this.#transport, steps, false);
+  }
+
   /** Whether a file becomes a key or stops being one. It then has no expiry and no metadata. */
   *#crossingOf({ kind }: Entry, from: NodeRef, to: NodeRef): Op<'enters' | 'leaves' | undefined> {
     if (kind !== Kind.file || from.ino === to.ino) return undefined;

@@ -124,7 +124,11 @@ export const rename = persistent(function* (session: Session, fromPath: ByteStri
   if (passesThrough(to.trail, entry)) throw refusal('EINVAL');
   if (replaced !== undefined) {
     if (passesThrough(from.trail, replaced)) throw refusal('ENOTEMPTY');
-    if (replaced.ino === entry.ino) return;
+    if (replaced.ino === entry.ino) {
+      // Two names of one file are left as they are, but a file that was renamed between the lookups looks the same.
+      if (from.dir.ino !== to.dir.ino || from.name !== to.name) yield* session.names.confirm([from, to], entry.ino);
+      return;
+    }
     if (isDirectory !== (replaced.kind === Kind.directory)) throw refusal(isDirectory ? 'ENOTDIR' : 'EISDIR');
   }
   // While both trails hold, the new parent is not below the directory that moves, so no cycle can form.
