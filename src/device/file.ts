@@ -1,5 +1,6 @@
 /** A device on a host file or a block device. */
 import {
+  type BigIntStats,
   closeSync,
   constants,
   fdatasyncSync,
@@ -67,6 +68,21 @@ function measureBlockDevice(fd: number): number {
   let blocks = 0;
   for (let step = 2 ** 39; step >= 1; step /= 2) if (exists(blocks + step - 1)) blocks += step;
   return blocks * BLOCK_BYTES;
+}
+
+/** Block devices trade names between boots, and an inode number without a birth time is soon reused. */
+function fingerprintOf(stats: BigIntStats): number {
+  const { ino, birthtimeNs } = stats;
+  return !stats.isFile() || birthtimeNs === 0n ? 0 : checksum(Buffer.from(`${ino} ${birthtimeNs}`));
+}
+
+/** As `Copy.fingerprint`, of whatever is at a path. */
+export function fingerprintAt(path: string): number {
+  try {
+    return fingerprintOf(statSync(path, { bigint: true }));
+  } catch {
+    return 0;
+  }
 }
 
 class FileDevice implements Copy {
@@ -174,9 +190,7 @@ class FileDevice implements Copy {
   }
 
   fingerprint(): number {
-    // Block devices trade names between boots, and an inode number without a birth time is soon reused.
-    const { ino, birthtimeNs } = fstatSync(this.#fd, { bigint: true });
-    return Number.isFinite(this.limitBytes) || birthtimeNs === 0n ? 0 : checksum(Buffer.from(`${ino} ${birthtimeNs}`));
+    return fingerprintOf(fstatSync(this.#fd, { bigint: true }));
   }
 
   isLinked(): boolean {

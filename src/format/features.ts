@@ -13,7 +13,7 @@ import type { FeatureMasks } from '../base/settings.js';
 
 /** Bits go from 0 to 52, and none is ever given to another feature. */
 const FEATURES = {
-  /** The manifest records how far each device had got, so that one from an earlier time is noticed. */
+  /** A device has a writer's claim, marks of how far the others had got, and its file's fingerprint. */
   deviceMarks: { mask: 'mayIgnore', bit: 0 },
 } as const satisfies Record<string, { mask: keyof FeatureMasks; bit: number }>;
 

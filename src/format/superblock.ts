@@ -12,7 +12,9 @@ import { requireReadable, requireUnderstood } from './features.js';
 
 export const FORMAT_VERSION = 2;
 export const SUPERBLOCKS = [0, 4] as const;
-/** Blocks 6 and 7 belong to the mirror. */
+/** In place of a fingerprint, and equal to none. */
+export const FROM_BACKUP = 2 ** 32;
+/** Before it, block 2 has the claim, 3 the marks, and 6 and 7 a mirror's label. */
 export const RING_BLOCK = 8;
 const MAGIC = 'BLADEFS\0';
 
@@ -39,6 +41,8 @@ const FIELDS = [
   'mayIgnore',
   'mayOnlyRead',
   'mustRefuse',
+  /** Of the file that it was written to, so that a copy knows that it is one; 0 where files cannot be told apart. */
+  'fingerprint',
 ] as const;
 
 const FIELDS_END = 32 + 8 * FIELDS.length;
@@ -61,6 +65,8 @@ export interface DeviceIdentity {
   id: number;
   name: string;
   path: string;
+  /** Of the device's file. */
+  fingerprint?: number;
 }
 
 export function encodeSuperblock(superblock: Superblock): Buffer {

@@ -1,5 +1,6 @@
 /** A partition's view of its device: it counts the traffic, and never tries a sync again after one has failed. */
 import { type CodedError, coded, messageOf } from '../../base/errors.js';
+import { ClaimLost } from '../../device/claimed.js';
 import type { BackgroundSync, Device, Redundancy } from '../../device/device.js';
 import type { StorageStats } from '../../protocol/stats.js';
 
@@ -8,6 +9,8 @@ export class CountedDevice implements Device {
   unsyncedBytes = 0;
   /** Set by a failed sync. The host may have dropped the pages, and would report success the next time. */
   fence: CodedError | undefined;
+  /** The sequence of a journal record that a recovery found only a part of. */
+  cutRecord: number | undefined;
   readonly #device: Device;
 
   constructor(
@@ -80,6 +83,10 @@ export class CountedDevice implements Device {
   }
 
   #fenceOff(error: unknown): CodedError {
+    if (error instanceof ClaimLost) {
+      this.fence = error;
+      return error;
+    }
     const cause = `a sync failed (${messageOf(error)})`;
     this.fence = coded(
       'EIO',

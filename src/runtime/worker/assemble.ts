@@ -22,6 +22,8 @@ export interface Parts
     Pick<Environment, 'arena' | 'device' | 'salvage' | 'owner' | 'clock' | 'dateMs' | 'random' | 'hostFreeBytes'>,
     Pick<SchedulerOptions, 'pause'> {
   config: PartitionConfig;
+  /** Of the device's file. */
+  fingerprint?: number;
   /** The intake's file. */
   sideFile: SideFile;
   backgroundSync: BackgroundSync | undefined;
@@ -62,7 +64,7 @@ export function assemble(parts: Parts): Running {
   const device = new GatedDevice(parts.device, scheduler, clock, { buffered });
   const pump = new Pump(control.doorbell(id));
   const partition = new Partition({
-    identity: { storeId: control.config.storeId, id, name, path },
+    identity: { storeId: control.config.storeId, id, name, path, fingerprint: parts.fingerprint },
     device,
     arena,
     intake: { memory: intake, file: parts.sideFile, demand: parts.intakeDemand ?? INTAKE_DEMAND },

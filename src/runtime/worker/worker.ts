@@ -14,11 +14,13 @@ import type { PartitionConfig } from '../../base/settings.js';
 import { dateMs, setImmediate } from '../../base/timers.js';
 import { formatSize } from '../../base/units.js';
 import { Arena } from '../../cache/arena.js';
+import { ClaimedDevice } from '../../device/claimed.js';
 import type { Device } from '../../device/device.js';
+import { fingerprintAt } from '../../device/file.js';
 import { DISK_MODELS, ModelDevice } from '../../device/model.js';
-import { createPartitionDevice, openPartitionDevice } from '../../device/open.js';
+import { createPartitionDevice } from '../../device/open.js';
 import { sideFileAt } from '../../device/side-file.js';
-import { readSuperblock } from '../../format/superblock.js';
+import { takeOverDevice } from '../../device/take-over.js';
 import { INTAKE_MAGIC, intakePathOf } from '../../journal/intake-entry.js';
 import { formatPartition } from '../../partition/storage/recovery.js';
 import { Control } from '../ipc/control.js';
@@ -96,19 +98,13 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   if (cpus !== undefined) arena.bytes.fill(0, arena.offsetOf(0));
 
   if (create) createDevice(control.config, config);
-  const stored = openPartitionDevice(identity.storeId, config, { readOnly });
-  try {
-    // The wrong file refuses the whole store; damage further in fails this partition alone.
-    readSuperblock(stored, identity, { readOnly });
-  } catch (error) {
-    stored.close();
-    throw error;
-  }
+  const stored = takeOverDevice(identity, config, readOnly);
 
   const device: Device = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
   const { descriptor } = device;
   const isPlainFile = descriptor !== undefined && device.limitBytes === Number.POSITIVE_INFINITY;
   const doorbell = control.doorbell(id);
+  const syncer = isPlainFile ? new Syncer(path, descriptor, doorbell) : undefined;
   const running = assemble({
     control,
     config,
@@ -119,7 +115,8 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
     arena,
     device,
     sideFile: sideFileAt(intakePathOf(path), INTAKE_MAGIC),
-    backgroundSync: isPlainFile ? new Syncer(path, descriptor, doorbell) : undefined,
+    fingerprint: fingerprintAt(path),
+    backgroundSync: syncer && stored instanceof ClaimedDevice ? stored.guard(syncer) : syncer,
     owner,
     clock: realClock,
     dateMs,
