@@ -30,7 +30,7 @@ export type { Shared, View, ViewOptions } from './api/view.js';
 export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { IoEvent, IoTrace } from './protocol/io-trace.js';
 export type { Durability } from './protocol/nodes.js';
-export type { LatencyStats, PartitionStats, StoreStats, StreamStats } from './protocol/stats.js';
+export type { LatencyStats, PartitionStats, StoreStats, StoreWarning, StreamStats } from './protocol/stats.js';
 export type { AttributeReport, PartitionReport, PlacedPath, QosFigures, QosReport } from './qos/report.js';
 export type { CheckReport, Problem } from './vfs/check.js';
 export type { Moved, MoveProgress } from './vfs/moving/job.js';

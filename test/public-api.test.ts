@@ -57,7 +57,7 @@ test('the members of a store, a view, a bucket and the file system', async () =>
 test('the options of open', () => {
   const { properties } = JSON.parse(readFileSync(new URL('../config/store.schema.json', import.meta.url), 'utf8'));
   expect(Object.keys(properties).sort()).toEqual(
-    words('$schema create migration partitions readOnly scoring serve tiers'),
+    words('$schema create degraded migration partitions readOnly scoring serve tiers'),
   );
   expect(Object.keys(properties.partitions.anyOf[1].items.properties).sort()).toEqual(
     words('cache capacity cpus direct disk exclusive force journal journalSize mirror model name numaNode path tier'),

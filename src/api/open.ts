@@ -3,6 +3,7 @@ import { Connection } from '../runtime/client/connection.js';
 import { Session } from '../vfs/session.js';
 import { checkFolder } from './admin/folder.js';
 import { Owner } from './admin/owner.js';
+import { refreshTopNames } from './admin/top-names.js';
 import { checkOpenOptions, type OpenOptions } from './options/options.js';
 import { Store } from './store.js';
 
@@ -15,5 +16,8 @@ export async function storeOf(owner: Owner): Promise<Store> {
   // Round-robin goes on from where it stood. A root that cannot be read fails the calls that need it, and not this one.
   const root = await session.run(session.files.stat(session.root)).catch(() => undefined);
   owner.control.count('turn', root?.subdirectories ?? 0);
+  const { survey } = owner;
+  if (root !== undefined) await session.run(refreshTopNames(session, root.subdirectories, survey.isClean));
+  if (!survey.isClean) owner.warnings = await (await import('./admin/warnings.js')).warnOfDoubts(session, survey);
   return new Store(session, owner);
 }

@@ -1,5 +1,6 @@
 /** An open store: the view of everything, which also owns the partitions. */
 
+import type { StoreStats } from '../protocol/stats.js';
 import type { CheckReport } from '../vfs/check.js';
 import { askEach } from '../vfs/each-partition.js';
 import type { Moved } from '../vfs/moving/job.js';
@@ -68,6 +69,18 @@ export class Store extends View {
   /** As `sync`, and also does the work that was put off: a crash then leaves nothing to replay. */
   async checkpoint(): Promise<void> {
     await this.session.run(askEach(this.session.transport, 'checkpoint', undefined));
+  }
+
+  override async stats(): Promise<StoreStats> {
+    const { hosts, warnings, control } = this.owner;
+    const stats = await super.stats();
+    // Only the owner knows why a worker did not start.
+    for (const { id, name } of control.config.partitions) {
+      const failure = hosts.get(id)?.failure;
+      const down = stats.partitions.find((partition) => partition.name === name && partition.state === 'failed');
+      if (failure !== undefined && down !== undefined) down.error = `${down.error}: ${failure.message}`;
+    }
+    return warnings.length > 0 ? { ...stats, warnings } : stats;
   }
 
   /** Waits for the calls under way, makes everything durable, and gives up the lock. */

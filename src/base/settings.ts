@@ -74,6 +74,8 @@ export interface StoreConfig {
   tiers: Record<string, QosLevels>;
   scoring: Scoring;
   migration: 'manual' | 'idle';
+  /** The store's folder, while it is open. The manifest does not keep it. */
+  folder?: string;
   /** Absent in format 1. */
   features?: FeatureMasks;
 }

@@ -56,6 +56,19 @@ export function readHeader(bytes: Buffer): (RecordHeader & { checksum: number })
   };
 }
 
+/** Whether these bytes, sound or not, were the header of that record. Any one of the three fields may be damaged. */
+export function isTraceOf(bytes: Buffer, epoch: number, sequence: number): boolean {
+  if (bytes.length < HEADER_BYTES) return false;
+  const header = readHeader(bytes);
+  if (header !== undefined) return header.epoch === epoch && header.sequence >= sequence;
+  const matches = [
+    bytes.readUInt32LE(4) === MAGIC,
+    bytes.readDoubleLE(8) === epoch,
+    bytes.readDoubleLE(16) === sequence,
+  ];
+  return matches.filter(Boolean).length >= 2;
+}
+
 const Tag = { put: 1, delete: 2, allocate: 3, free: 4, data: 5, written: 6, counters: 7 } as const;
 
 /** What a partition counts beside its tree, as of the end of a record. */

@@ -2,14 +2,14 @@
  * Reads the journal after a crash, and decides how much of it counts.
  *
  *   the chain ends, or a record's data did not arrive, and…   it is…          so
- *   no record says that this point was synced                 a torn tail     it is cut there
+ *   no record says that this point was synced                 a torn tail     it is cut there, and any trace of it is reported
  *   a later record says that it was                           corruption      ECORRUPT
  */
 import { NO_BYTES, roundUp } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Device } from '../device/device.js';
-import { HEADER_BYTES, readBody, readHeader } from '../format/journal-record.js';
+import { HEADER_BYTES, isTraceOf, readBody, readHeader } from '../format/journal-record.js';
 import type { JournalStart, RingExtent } from './journal.js';
 
 export interface JournalScan {
@@ -19,6 +19,8 @@ export interface JournalScan {
   endPosition: number;
   /** The sequence of a synced record that is damaged. The bodies stop before it. */
   damagedSequence?: number;
+  /** The sequence of a record that has left a trace, is not whole, and is not known to have been synced. */
+  cutSequence?: number;
 }
 
 /** The ring in memory, turned so that it begins where replay does. */
@@ -111,16 +113,22 @@ export function scanJournal(device: Device, ring: RingExtent, start: JournalStar
     end = stop;
   }
 
+  const missing = start.sequence + bodies.length;
+  let hasTrace = [end, roundUp(end, BLOCK_BYTES)].some((at) =>
+    isTraceOf(bytes.subarray(at, at + HEADER_BYTES), start.epoch, missing),
+  );
   // The first record after each sync starts a block, so any that vouches for the missing one is found here.
   for (let at = roundUp(end, BLOCK_BYTES); at < bytes.length; at += BLOCK_BYTES) {
-    syncedSequence = Math.max(syncedSequence, headerAt(at)?.syncedSequence ?? 0);
+    const header = headerAt(at);
+    syncedSequence = Math.max(syncedSequence, header?.syncedSequence ?? 0);
+    hasTrace ||= header !== undefined && header.sequence >= missing;
   }
   const endPosition = start.position + roundUp(end, BLOCK_BYTES);
-  const missing = start.sequence + bodies.length;
   if (syncedSequence >= missing) return { bodies, endPosition, damagedSequence: missing };
 
   const torn = bodies.findIndex((body, index) => start.sequence + index > syncedSequence && !dataArrived(device, body));
-  return { bodies: torn < 0 ? bodies : bodies.slice(0, torn), endPosition };
+  if (torn >= 0) return { bodies: bodies.slice(0, torn), endPosition, cutSequence: start.sequence + torn };
+  return { bodies, endPosition, cutSequence: hasTrace ? missing : undefined };
 }
 
 /** Writes before one sync land in any order, so a record may have arrived without the blocks that it speaks of. */

@@ -47,6 +47,8 @@ export interface StorageStats {
   mirror?: MirrorStats;
   /** Reads that failed because a block did not match its checksum. `check()` names the files. */
   checksumFailures: number;
+  /** @internal The journal record that recovery left out, since it was not whole. */
+  cutRecord?: number;
   /** @internal In a salvage: the damage that was passed over. */
   skipped?: string[];
   space: {
@@ -97,7 +99,16 @@ export interface PartitionStats extends Partial<StorageStats> {
   streams: StreamStats[];
 }
 
+/** Something that `open` found, and that may mean lost data. */
+export interface StoreWarning {
+  code: 'BLADEFS_COPIED_OPEN' | 'BLADEFS_JOURNAL_CUT';
+  partition: string;
+  message: string;
+}
+
 export interface StoreStats {
+  /** On the store itself, if there are any. */
+  warnings?: StoreWarning[];
   partitions: PartitionStats[];
   /** Features that are off because the platform lacks a call. */
   missingFeatures: string[];

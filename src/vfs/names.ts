@@ -15,6 +15,7 @@ import type { Transport } from '../runtime/client/transport.js';
 import { createRequest, type Files, type NewInode } from './files.js';
 import { onFirstWithRoom, partitionsFor, policyUnder, type Wishes } from './placement/placing.js';
 import { call, transact } from './router.js';
+import { lookUpTopName, noteTopName } from './top-names.js';
 
 export interface NewName extends Wishes, Omit<NewInode, 'policy'> {
   /** The caller then releases it. */
@@ -65,6 +66,7 @@ export class Names {
 
   /** The second half. */
   ask(dir: NodeRef, name: ByteString): Op<Entry | undefined> {
+    if (dir.ino === ROOT_INO) return lookUpTopName(this.#transport, dir, name);
     return call(this.#transport, dir, 'lookup', { dir: dir.ino, name });
   }
 
@@ -95,13 +97,15 @@ export class Names {
     const goesRound = turn !== undefined || (wanted.kind === Kind.directory && dir.ino === ROOT_INO);
     const nextTurn = goesRound ? () => turn ?? transport.nextTurn() : undefined;
     const sizeBytes = wanted.sizeBytes ?? wanted.content?.length ?? 0;
-    return yield* this.#files.withRoom([dir], () =>
+    const node = yield* this.#files.withRoom([dir], () =>
       onFirstWithRoom(partitionsFor(transport, policy, dir.partition, sizeBytes, nextTurn), (partition) =>
         partition === dir.partition
           ? this.#createBeside(dir, name, wanted, policy)
           : this.#createOn(partition, dir, name, wanted, policy),
       ),
     );
+    if (wanted.kind === Kind.directory && dir.ino === ROOT_INO) yield* noteTopName(transport, dir, name, node);
+    return node;
   }
 
   /** Gives the file that is named at `from` another name, which never expires. */
@@ -133,6 +137,8 @@ export class Names {
     ];
     if (replaced !== undefined) steps.push({ type: 'link', node: replaced, delta: -1 });
     yield* this.#files.withRoom([toDir], () => transact(this.#transport, steps, false));
+    if (entry.kind === Kind.directory && toDir.ino === ROOT_INO)
+      yield* noteTopName(this.#transport, toDir, toName, entry);
   }
 
   /** Changes nothing, and fails unless all these names point to the inode at one instant. */

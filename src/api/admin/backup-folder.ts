@@ -12,7 +12,7 @@ import { BLOCK_BYTES } from '../../base/limits.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
 import { disableCopyOnWrite } from '../../device/copy-on-write.js';
 import { UNFINISHED_BACKUP } from '../../format/manifest.js';
-import { decodeSuperblock, encodeSuperblock, SUPERBLOCKS } from '../../format/superblock.js';
+import { decodeSuperblock, encodeSuperblock, FROM_BACKUP, SUPERBLOCKS } from '../../format/superblock.js';
 import { countsAsEmpty } from './folder.js';
 import { manifestPath, manifestText } from './manifest.js';
 
@@ -109,7 +109,12 @@ export class BackupFolder {
       return empty;
     });
     // Opened as after a crash, the copy skips the versions and inode numbers that the original gave out next.
-    const superblock = { ...decodeSuperblock(asBuffer(encoded), path)!, storeId: this.#storeId, clean: 0 };
+    const superblock = {
+      ...decodeSuperblock(asBuffer(encoded), path)!,
+      storeId: this.#storeId,
+      clean: 0,
+      fingerprint: FROM_BACKUP,
+    };
     const device = new DeviceCopy(file, path);
     await device.write(SUPERBLOCKS, Buffer.concat(SUPERBLOCKS.map(() => encodeSuperblock(superblock))));
     return device;

@@ -45,6 +45,7 @@ export function manifestText(dir: string, config: StoreConfig, creating = false)
     file.startsWith(inside) ? file.slice(inside.length) : file,
   );
   store.partitions = store.partitions.map(withoutFittedCache);
+  delete store.folder;
   if (creating) store.creating = true;
   else for (const partition of store.partitions) delete partition.force;
   return encodeManifest(store);

@@ -1,20 +1,27 @@
 /** What the thread that opened a store keeps: the lock on its folder, its manifest, and its partitions' hosts. */
 import { closeSync, openSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import { coded, codeOf } from '../../base/errors.js';
+import { type CodedError, coded, codeOf } from '../../base/errors.js';
 import { hostLimits } from '../../base/host-limits.js';
 import { trimHeap } from '../../base/libc.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { lock } from '../../device/lock.js';
 import { requireUnderstood } from '../../format/features.js';
 import { FORMAT_VERSION } from '../../format/superblock.js';
+import { TOP_NAMES_FILE } from '../../format/top-names.js';
+import type { StoreWarning } from '../../protocol/stats.js';
 import { Host } from '../../runtime/client/host.js';
-import { Control } from '../../runtime/ipc/control.js';
+import { Control, Status } from '../../runtime/ipc/control.js';
 import { fitCaches } from '../options/defaults.js';
 import type { CheckedOpenOptions } from '../options/options.js';
 import { planConfig } from '../options/plan-config.js';
 import { discardDevices, makeFolders, syncParents } from './folder.js';
 import { manifestPath, readManifest, writeManifest } from './manifest.js';
+import { markDevices, type Survey, surveyDevices } from './survey.js';
+
+/** These say that the device is well, and that this process must not or cannot use it. */
+const NEVER_DEGRADED = ['ELOCKED', 'ENOLCK', 'ENOTSUP', 'ENOMEM'];
 
 const noStore = (dir: string): Error => coded('ENOENT', `there is no store in ${dir}`);
 
@@ -55,18 +62,22 @@ export class Owner {
   readonly hosts = new Map<number, Host>();
   /** Called when the settings have changed. */
   onReconfigure: (() => void) | undefined;
+  warnings: StoreWarning[] = [];
   readonly #lock: number;
+  /** The ids of the partitions that were left out at the start. Their devices are not this store's to write. */
+  readonly #leftOut = new Set<number>();
 
   private constructor(
     readonly dir: string,
     readonly control: Control,
+    readonly survey: Survey,
     lockDescriptor: number,
   ) {
     this.#lock = lockDescriptor;
   }
 
   /**
-   * With `tolerant`, a partition that cannot be opened is left out of service. Otherwise it refuses the store.
+   * With `tolerant`, any partition that cannot be opened is left out of service, for whatever reason.
    * With `salvage` and `readOnly`, partitions go on past damage and treat what was lost as absent.
    */
   static async open(
@@ -86,16 +97,26 @@ export class Owner {
       if (existing === undefined && !mayCreate) throw noStore(dir);
       if (!readOnly) requireUnderstood(existing?.features, manifestPath(dir));
       const config = planConfig(dir, options, existing);
+      const degraded = options.degraded === true && existing !== undefined;
+      const survey = surveyDevices(existing === undefined || salvage ? { ...config, partitions: [] } : config);
+      if (!degraded) for (const error of survey.outdated.values()) throw error;
       if (existing === undefined) {
-        if (found !== undefined) discardDevices(found.config);
+        if (found !== undefined) {
+          discardDevices(found.config);
+          rmSync(join(dir, TOP_NAMES_FILE), { force: true });
+        }
         unfinished = config;
         writeManifest(dir, config, { creating: true });
       } else if (!readOnly && found!.format < FORMAT_VERSION) {
-        (await import('./upgrade.js')).upgradeManifest(dir, existing, tolerant ? [] : config.partitions);
+        (await import('./upgrade.js')).upgradeManifest(dir, existing, tolerant || degraded ? [] : config.partitions);
       }
-      owner = new Owner(dir, Control.create(fitCaches(config, hostLimits()), readOnly), locked);
-      await owner.#startAll(existing === undefined, tolerant, salvage && readOnly);
+      const running = { ...fitCaches(config, hostLimits()), folder: dir };
+      owner = new Owner(dir, Control.create(running, readOnly), survey, locked);
+      const failures = await owner.#startAll(existing === undefined, salvage && readOnly);
+      const mayGoOn = degraded && failures.length < config.partitions.length;
+      for (const error of tolerant ? [] : failures) if (!mayGoOn || NEVER_DEGRADED.includes(error.code)) throw error;
       if (!readOnly && !isDeepStrictEqual(config, existing)) writeManifest(dir, config);
+      owner.#mark();
       return owner;
     } catch (error) {
       if (owner !== undefined) await owner.#stopAll();
@@ -122,17 +143,32 @@ export class Owner {
 
   async close(): Promise<void> {
     const failure = await this.#stopAll();
+    this.#mark();
     closeSync(this.#lock);
     trimHeap();
     if (failure !== undefined) throw failure.reason;
   }
 
-  async #startAll(create: boolean, tolerant: boolean, salvage: boolean): Promise<void> {
+  /** Gives the errors of the partitions that did not start. */
+  async #startAll(create: boolean, salvage: boolean): Promise<CodedError[]> {
     const { control } = this;
-    for (const partition of control.config.partitions) this.hosts.set(partition.id, new Host(control, partition));
-    const outcomes = await Promise.allSettled([...this.hosts.values()].map((host) => host.start({ create, salvage })));
-    const failure = outcomes.find((outcome) => outcome.status === 'rejected');
-    if (failure !== undefined && !tolerant) throw failure.reason;
+    const starts = control.config.partitions.map(async (partition) => {
+      const host = new Host(control, partition);
+      this.hosts.set(partition.id, host);
+      host.failure = this.survey.outdated.get(partition.id);
+      if (host.failure === undefined) await host.start({ create, salvage }).catch(() => undefined);
+      else control.set(partition.id, 'status', Status.down);
+      if (host.failure !== undefined) this.#leftOut.add(partition.id);
+      return host.failure ?? [];
+    });
+    return (await Promise.all(starts)).flat();
+  }
+
+  #mark(): void {
+    const { readOnly, config } = this.control;
+    if (readOnly || config.partitions.length === 1) return;
+    const running = config.partitions.filter(({ id }) => !this.#leftOut.has(id));
+    markDevices(config.storeId, running, this.survey.marks);
   }
 
   async #stopAll(): Promise<PromiseRejectedResult | undefined> {

@@ -24,6 +24,7 @@ import { discardDevices, isStoresDevice } from './folder.js';
 import type { Inspections } from './inspections.js';
 import { checkWritable, type Jobs, type MoveOptions } from './jobs.js';
 import type { Owner } from './owner.js';
+import { noteAllTopNames } from './top-names.js';
 
 const LINGER_CHECK_MS = 1000;
 
@@ -105,6 +106,10 @@ export class Partitions {
       await this.#retire(partition, fresh).catch(() => undefined);
       owner.control.set(partition.id, 'stopping', 0);
       throw error;
+    }
+    // With one partition there was no other for a name to survive on.
+    if (planned.partitions.length === 2 && this.#session.isOpen) {
+      await this.#session.run(noteAllTopNames(this.#session, { isAlone: false }));
     }
     this.#jobs.idle.reconsider();
   }

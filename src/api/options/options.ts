@@ -55,6 +55,8 @@ export interface OpenOptions {
   /** Whether misplaced data moves by itself while the store is idle. Default: `'idle'`. */
   migration?: 'manual' | 'idle';
   readOnly?: boolean;
+  /** Serve the other partitions when a device is missing, unreadable, outdated or not this store's. */
+  degraded?: boolean;
   /** Let other processes `connect(dir)`. */
   serve?: boolean;
   /** With `false`, a missing store is ENOENT. */
@@ -153,6 +155,7 @@ const openOptions = object({
   }),
   migration: described('Whether misplaced data moves by itself when idle. Default: idle.', oneOf('manual', 'idle')),
   readOnly: described('Open without writing a byte.', flag),
+  degraded: described('Serve the other partitions when a device cannot be used.', flag),
   serve: described('Let other processes connect.', flag),
   create: described('Create the store where it is missing. Default: true.', flag),
 } satisfies Record<keyof OpenOptions, unknown>);

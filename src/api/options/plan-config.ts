@@ -9,6 +9,7 @@ import { BLOCK_BYTES, MAX_PARTITION_IDS, MAX_PARTITIONS } from '../../base/limit
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
 import { formatSize, KIB, MIB } from '../../base/units.js';
 import { NO_FEATURES } from '../../format/features.js';
+import { TOP_NAMES_FILE } from '../../format/top-names.js';
 import { DEFAULT_SCORING } from '../../qos/score.js';
 import { manifestPath } from '../admin/manifest.js';
 import { DEFAULT_CACHE_BYTES, defaultPartitions } from './defaults.js';
@@ -131,7 +132,10 @@ function newStore(dir: string, given: CheckedOpenOptions['partitions']): StoreCo
 }
 
 function checkWhole(dir: string, config: StoreConfig): StoreConfig {
-  const users = new Map([[manifestPath(dir), "the store's manifest"]]);
+  const users = new Map([
+    [manifestPath(dir), "the store's manifest"],
+    [resolve(dir, TOP_NAMES_FILE), "the store's list of top-level names"],
+  ]);
   for (const { name, path, mirror, tier } of config.partitions) {
     for (const [role, file] of Object.entries({ path, mirror })) {
       if (file === undefined) continue;

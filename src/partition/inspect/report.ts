@@ -48,6 +48,7 @@ export function reportOn({ env, state, failure, counts, device, intake }: Engine
     },
     device: { ...device.counts },
     checksumFailures: counts.checksumFailures,
+    ...(device.cutRecord !== undefined && { cutRecord: device.cutRecord }),
     ...(blocks.skipped && { skipped: [...blocks.skipped].slice(0, MAX_SKIPPED) }),
     ...(device.redundancy && { mirror: device.redundancy.status() }),
   };

@@ -10,6 +10,7 @@ import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { Arena } from '../../cache/arena.js';
 import type { Device } from '../../device/device.js';
+import { withFeature } from '../../format/features.js';
 import { type Counters, readBody } from '../../format/journal-record.js';
 import { Key, MAX_TREE_KEY_BYTES } from '../../format/key.js';
 import { MAX_KEY_AND_VALUE_BYTES } from '../../format/page.js';
@@ -32,6 +33,17 @@ import { allocatorFor, MAX_BLOCKS, ringOf, Storage, type StorageCounts, type Sto
 
 /** Callers may have seen inode numbers and versions that a crash then lost. None of them is given out again. */
 const SKIPPED_AFTER_CRASH = 2 ** 22;
+
+/** Format 1 cannot tell a backup from a store that crashed. */
+const mayBeCopy = (superblock: Superblock, fingerprint: number): boolean =>
+  superblock.format === 1 ? !superblock.clean : superblock.fingerprint !== 0 && superblock.fingerprint !== fingerprint;
+
+/**
+ * Each copy of a device goes on from a random version, so that no two give the same one to different values. It takes a
+ * share of the room below 2^52, which therefore lasts through any number of copies of copies.
+ */
+const versionsSkippedByCopy = (version: number, random: number): number =>
+  Math.floor((random * Math.max(0, 2 ** 52 - version)) / 64);
 
 export interface FormatOptions {
   storeId: string;
@@ -128,8 +140,14 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
   }
   const bodies = scan?.bodies ?? [];
   const allocator = salvage ? allocatorPast(superblock, bodies) : allocatorFor(setup, superblock);
+  device.cutRecord ??= scan?.cutSequence;
+  const { fingerprint = 0 } = identity;
   // The closing checkpoint upgrades an older device. It empties the ring, which so never holds records of two formats.
-  const storage = new Storage(setup, { ...superblock, format: FORMAT_VERSION }, allocator);
+  const storage = new Storage(
+    setup,
+    withFeature({ ...superblock, format: FORMAT_VERSION, fingerprint }, 'deviceMarks'),
+    allocator,
+  );
   const sequence = superblock.sequence + bodies.length - 1;
   storage.origin = { generation: superblock.generation, sequence, clean: scan === undefined };
   if (salvage) {
@@ -144,6 +162,7 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
     storage.nextSerial += SKIPPED_AFTER_CRASH;
     storage.version += SKIPPED_AFTER_CRASH;
   }
+  if (mayBeCopy(superblock, fingerprint)) storage.version += versionsSkippedByCopy(storage.version, epoch / 2 ** 53);
   storage.restartJournal({ epoch, sequence: 1, position: scan?.endPosition ?? superblock.position });
   if (!readOnly) storage.checkpoint();
   return storage;
