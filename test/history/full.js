@@ -4,8 +4,10 @@ import { Violation } from './report.js';
 const NAME = 'ballast';
 const AT_ONCE = 16;
 const REFUSALS = 32;
-/** Which keys find room depends on the order of the puts, so a second filling may fall short of the first. */
-const LEAST_REFILL = 0.8;
+/** What an emptied partition may keep: the pages of an index that has been deeper. */
+const KEPT_BYTES = 32 * 1024;
+/** Filling ends when one shard has no room for names, and how full the others are by then depends on the order of the puts. */
+const LEAST_REFILL = 0.5;
 
 async function atOnce(items, width, act) {
   const left = [...items];
@@ -38,6 +40,7 @@ export class Ballast {
   #made = 0;
   #bytes = 0;
   #firstBytes;
+  #firstFreeBytes;
 
   constructor(world, random) {
     this.#world = world;
@@ -55,6 +58,7 @@ export class Ballast {
   /** Puts keys, the large ones first, until no more fit. */
   async fill() {
     const bucket = await this.#bucket();
+    this.#firstFreeBytes ??= await this.#freeBytes();
     for (const size of this.#sizes) {
       const value = Buffer.alloc(size, 1);
       let refusals = 0;
@@ -100,11 +104,27 @@ export class Ballast {
     await this.#mustSucceed(way, () => WAYS_TO_EMPTY[way](this.#world.store, bucket, this.#keys, this.#random));
     await this.#mustSucceed('removing what the rounds left', between);
     for await (const { key } of (await this.#bucket()).list()) throw new Violation(`${way} left the key ${key}`);
+    await this.#expectSpaceBack(way);
     this.#keys = [];
     this.#bytes = this.#made = 0;
     await this.fill();
     if (this.#bytes < LEAST_REFILL * this.#firstBytes)
       throw new Violation(`the store took ${this.#firstBytes} bytes at first, and ${this.#bytes} after ${way}`);
+  }
+
+  async #freeBytes() {
+    await this.#world.store.checkpoint();
+    return (await this.#world.store.stats()).partitions.map(({ space }) => space.freeBytes);
+  }
+
+  /** Files that have lost their names are freed in the background. */
+  async #expectSpaceBack(way) {
+    for (let looks = 1; ; looks++) {
+      const free = await this.#freeBytes();
+      if (free.every((bytes, at) => bytes >= this.#firstFreeBytes[at] - KEPT_BYTES)) return;
+      if (looks === 20) throw new Violation(`${this.#firstFreeBytes} bytes were free at first, and ${free} after ${way}`);
+      await this.#world.time.sleep(100);
+    }
   }
 
   #bucket() {
