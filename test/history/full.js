@@ -122,7 +122,8 @@ export class Ballast {
     for (let looks = 1; ; looks++) {
       const free = await this.#freeBytes();
       if (free.every((bytes, at) => bytes >= this.#firstFreeBytes[at] - KEPT_BYTES)) return;
-      if (looks === 20) throw new Violation(`${this.#firstFreeBytes} bytes were free at first, and ${free} after ${way}`);
+      if (looks === 20)
+        throw new Violation(`${this.#firstFreeBytes} bytes were free at first, and ${free} after ${way}`);
       await this.#world.time.sleep(100);
     }
   }

@@ -115,7 +115,13 @@ export class Machine {
     for (const { id } of this.#config.partitions) control.set(id, 'status', Status.starting);
     this.#running = this.#drives.map((drive) => host.runOn(drive, () => this.#startWorker(drive)));
     host.shuffle();
-    return storeOf({ control, close: async () => this.#stop() });
+    return storeOf({
+      control,
+      hosts: new Map(),
+      survey: { isClean: true },
+      warnings: [],
+      close: async () => this.#stop(),
+    });
   }
 
   /** Nothing reaches a disk from now on. Calls that are under way fail, which nobody would have lived to see. */
