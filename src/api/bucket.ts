@@ -3,7 +3,7 @@ import type { Readable } from 'node:stream';
 import { type ByteString, fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS } from '../base/limits.js';
-import { Future, type Op, spawn, waitAll } from '../base/op.js';
+import { type Future, type Op, spawn, waitAll } from '../base/op.js';
 import { MISS } from '../lookup/cache-reader.js';
 import type { Committed } from '../protocol/messages.js';
 import { deletion, type KeyWrite, type WriteSettings } from '../vfs/bucket/key-change.js';
@@ -18,7 +18,7 @@ import {
   TO_THE_END,
 } from '../vfs/bucket/key-reads.js';
 import { writeKeys } from '../vfs/bucket/key-transaction.js';
-import { writeKey } from '../vfs/bucket/key-writes.js';
+import { putKey, writeKey } from '../vfs/bucket/key-writes.js';
 import { openShards, type Shard, shardIndexOf } from '../vfs/bucket/shards.js';
 import { feed } from '../vfs/feed.js';
 import { escapeName, unescapeName } from '../vfs/fs/escape.js';
@@ -135,9 +135,8 @@ export class Bucket {
     try {
       const settings = settingsOf(options, PUT_KEYS);
       const sources: IterableSource[] = [];
-      const putting = this.#session.run(
-        this.#put(this.#putting(given.checkKey(key), value, options, options?.signal, sources), settings),
-      );
+      const write = this.#putting(given.checkKey(key), value, options, options?.signal, sources);
+      const putting = putKey(this.#session, this.#ordering, write, settings);
       return sources.length === 0 ? putting : putting.finally(() => void sources[0].abandon());
     } catch (error) {
       return Promise.reject(error);
@@ -249,19 +248,6 @@ export class Bucket {
   *#afterPause<T>(op: Op<T>): Op<T> {
     yield* this.#session.pause();
     return yield* op;
-  }
-
-  *#put(write: KeyWrite, settings: WriteSettings): Op<{ version: number }> {
-    const turn = new Future();
-    try {
-      const earlier = this.#ordering.enter(write.name, turn);
-      if (earlier !== undefined) yield* earlier;
-      return versionOf(yield* writeKey(this.#session, write, settings));
-    } catch (error) {
-      throw asBucketError(error);
-    } finally {
-      this.#ordering.leave(write.name, turn);
-    }
   }
 
   /** With a `turn` of the event loop to wait for, the cache has not been tried yet. */

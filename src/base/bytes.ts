@@ -4,7 +4,9 @@ import { markAsUntransferable } from 'node:worker_threads';
 
 export const NO_BYTES: Buffer = Buffer.alloc(0);
 
-const LOOP_BYTES = 96;
+const LOOP_BYTES = 24;
+/** Up to this length even a byte at a time is quicker than `fill`, which checks its arguments in JavaScript. */
+const SET_BYTES = 1024;
 
 /**
  * Copies between ranges that do not overlap. On shared memory `set` and `copy` fall to a byte at a time unless both
@@ -13,16 +15,18 @@ const LOOP_BYTES = 96;
 export function copyBytes(target: Buffer, at: number, source: Uint8Array, from: number, length: number): void {
   if (length <= LOOP_BYTES) {
     for (let i = 0; i < length; i++) target[at + i] = source[from + i];
-  } else {
-    target.fill(length === source.length ? source : viewOf(source, from, length), at, at + length);
+    return;
   }
+  const part = length === source.length ? source : viewOf(source, from, length);
+  if (length <= SET_BYTES) target.set(part, at);
+  else target.fill(part, at, at + length);
 }
 
 /** Up to this length `copyShort` is quicker than `copyBytes`. */
 export const SHORT_BYTES = 768;
 
 /** As `copyBytes`, a word at a time and with no call into the runtime. */
-export function copyShort(target: DataView, at: number, source: DataView, from: number, length: number): void {
+function copyShort(target: DataView, at: number, source: DataView, from: number, length: number): void {
   let i = 0;
   for (; i + 4 <= length; i += 4) target.setInt32(at + i, source.getInt32(from + i, true), true);
   for (; i < length; i++) target.setUint8(at + i, source.getUint8(from + i));

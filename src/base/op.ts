@@ -8,7 +8,7 @@
 
 export class Future<T = void> {
   settled = false;
-  #failed = false;
+  failed = false;
   #outcome: unknown;
   #waiter: (() => void) | undefined;
   #laterWaiters: (() => void)[] | undefined;
@@ -23,8 +23,12 @@ export class Future<T = void> {
 
   /** The value of a settled future; throws its error. */
   result(): T {
-    if (this.#failed) throw this.#outcome;
+    if (this.failed) throw this.#outcome;
     return this.#outcome as T;
+  }
+
+  get isAwaited(): boolean {
+    return this.#waiter !== undefined;
   }
 
   onSettled(waiter: () => void): void {
@@ -37,7 +41,7 @@ export class Future<T = void> {
   #settle(failed: boolean, outcome: unknown): void {
     if (this.settled) return;
     this.settled = true;
-    this.#failed = failed;
+    this.failed = failed;
     this.#outcome = outcome;
     const waiter = this.#waiter;
     this.#waiter = undefined;

@@ -1,113 +1,129 @@
 /**
- * The shared memory of one partition's cache: block slots, their index, and the sequence numbers that guard them.
+ * One thread's view of the shared memory of a partition's cache, with its own instance of the core over it.
  *
  * One thread writes, any thread reads. A reader notes `sequence()`, reads, and trusts what it read only if `holds()`:
  * the number is odd during a change and moves whenever a slot is given to another block. Long copies are guarded by
  * the slots' own versions, so that writes elsewhere in the partition do not spoil them.
  */
 import { roundUp } from '../base/bytes.js';
+import { checksum } from '../base/checksum.js';
+import { coded, messageOf } from '../base/errors.js';
 import { discardMemory } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import * as At from './arena-layout.js';
+import { type Core, type CoreHosts, loadCore } from './core.js';
 
-/** Indexes into `header`. The hit counter, which readers write, and the epoch, which is seldom written, each have a cache line. */
+/** Indexes into `header`. */
 export const Header = {
-  sequence: 0,
-  slots: 1,
-  dataStart: 2,
-  root: 3,
-  locks: 4,
-  /** 1 if the latest block to come in pushed another out. */
-  full: 5,
-  /** One more than the descriptor that callers may read blocks from; 0 if there is none. */
-  device: 6,
-  clock: 16,
-  epoch: 32,
+  sequence: At.SEQUENCE / 4,
+  root: At.ROOT_BLOCK / 4,
+  lockSets: At.LOCK_SETS / 4,
+  isRecovering: At.IS_RECOVERING / 4,
+  full: At.IS_FULL / 4,
+  device: At.DEVICE / 4,
+  epoch: At.EPOCH / 4,
 } as const;
-const BLOCK_BITS = Math.log2(BLOCK_BYTES);
-/** With their index they fill the 4 GiB that a Buffer can have. */
-const MAX_SLOTS = 2 ** 20 - 2 ** 13;
-const HITS_AT = 192;
-const HEADER_BYTES = 256;
 
-/** Stamps below those of the clock: read ahead and not yet asked for; asked for once. */
-export const PREFETCHED = -1;
-export const USED_ONCE = 0;
+const SEQUENCE = Header.sequence;
+const WASM_PAGE_BYTES = 65536;
+/** WebAssembly addresses 4 GiB. This many slots leave room in that for their index. */
+const MAX_SLOTS = 2 ** 20 - 2 ** 14 - 2 ** 10;
 
 /** x64 keeps loads in order. Elsewhere a store-release keeps a reader's loads ahead of its check. */
 const fence = process.arch === 'x64' ? undefined : new Int32Array(new SharedArrayBuffer(4));
 
-const bucketsFor = (slots: number): number => 2 ** Math.ceil(Math.log2(slots * 2));
-/** Enough for a hot set, and few enough to stay in the processor's cache. */
-const hintsFor = (slots: number): number => Math.min(2 ** 15, 4 * bucketsFor(slots));
-const indexBytesFor = (slots: number): number =>
-  roundUp(HEADER_BYTES + 4 * (bucketsFor(slots) + 4 * slots + 2 * hintsFor(slots)) + slots, 64);
+/** The memory of an arena, which can be posted to another thread. */
+export type ArenaMemory = { readonly buffer: SharedArrayBuffer };
 
 export class Arena {
+  readonly buffer: SharedArrayBuffer;
   readonly bytes: Buffer;
   readonly view: DataView;
+  /** The parts of fixed size, scratch areas included. */
   readonly header: Int32Array;
+  readonly numbers: Float64Array;
   /** Reads answered on callers' threads, their blocks, and how many of those came from the host. Racing readers may lose a count. */
   readonly callerHits: Float64Array;
+  readonly lockCounts: Int32Array;
   readonly slots: number;
-  /** A chained hash table from block to slot. Links hold slot + 1, so that zeroed memory is an empty table. */
-  readonly heads: Int32Array;
-  readonly links: Int32Array;
   readonly blocks: Int32Array;
   readonly versions: Int32Array;
-  readonly stamps: Int32Array;
-  /** For the tree: where keys were last found, two words each, and which slots hold its pages. */
-  readonly hints: Int32Array;
-  readonly isPage: Uint8Array;
-  readonly #dataStart: number;
-  readonly #shift: number;
+  readonly core: Core;
+  readonly hosts: CoreHosts;
+  /** The offset of this thread's scratch area. */
+  readonly scratch: number;
+  readonly slotOf: Core['slotOf'];
+  readonly touch: Core['touch'];
+  readonly #slotsStart: number;
 
-  constructor(readonly buffer: SharedArrayBuffer) {
+  /** The worker has scratch area 0, and gives each other thread one of the rest. */
+  constructor(
+    readonly memory: ArenaMemory,
+    scratchArea: number,
+  ) {
+    const { buffer } = memory;
+    this.buffer = buffer;
     this.bytes = Buffer.from(buffer);
     this.view = new DataView(buffer);
-    this.header = new Int32Array(buffer, 0, HITS_AT / 4);
-    this.callerHits = new Float64Array(buffer, HITS_AT, 3);
-    this.slots = this.header[Header.slots];
-    this.#dataStart = this.header[Header.dataStart];
-    this.heads = new Int32Array(buffer, HEADER_BYTES, bucketsFor(this.slots));
-    this.#shift = 32 - Math.log2(this.heads.length);
-    const column = (index: number): Int32Array =>
-      new Int32Array(buffer, HEADER_BYTES + 4 * (this.heads.length + index * this.slots), this.slots);
-    this.links = column(0);
-    this.blocks = column(1);
-    this.versions = column(2);
-    this.stamps = column(3);
-    this.hints = new Int32Array(buffer, this.stamps.byteOffset + this.stamps.byteLength, 2 * hintsFor(this.slots));
-    this.isPage = new Uint8Array(buffer, this.hints.byteOffset + this.hints.byteLength, this.slots);
+    const header = new Int32Array(buffer, 0, At.COLUMNS / 4);
+    this.header = header;
+    this.numbers = new Float64Array(buffer, 0, At.COLUMNS / 8);
+    this.callerHits = new Float64Array(buffer, At.CALLER_HITS, 3);
+    this.lockCounts = new Int32Array(buffer, At.LOCK_COUNTS, 2 ** At.LOCK_HASH_BITS);
+    this.slots = header[At.SLOT_COUNT / 4];
+    this.#slotsStart = header[At.SLOTS_START / 4];
+    this.blocks = new Int32Array(buffer, header[At.BLOCKS_START / 4], this.slots);
+    this.versions = new Int32Array(buffer, header[At.VERSIONS_START / 4], this.slots);
+    this.scratch = At.SCRATCH_AREAS + scratchArea * At.SCRATCH_BYTES;
+    this.hosts = { checksumOfSlot: (slot) => checksum(this.part(this.offsetOf(slot), BLOCK_BYTES)) };
+    this.core = loadCore(memory, this.hosts);
+    this.core.attach(this.scratch, scratchArea === 0);
+    this.slotOf = this.core.slotOf;
+    this.touch = this.core.touch;
   }
 
+  /** For the worker. */
   static create(budgetBytes: number): Arena {
     const slots = Math.min(MAX_SLOTS, Math.floor(budgetBytes / BLOCK_BYTES));
-    const dataStart = indexBytesFor(slots);
-    const buffer = new SharedArrayBuffer(dataStart + slots * BLOCK_BYTES);
-    const header = new Int32Array(buffer);
-    header[Header.sequence] = 1;
-    header[Header.slots] = slots;
-    header[Header.dataStart] = dataStart;
-    header[Header.clock] = 1;
-    return new Arena(buffer);
-  }
+    const buckets = 2 ** Math.ceil(Math.log2(slots * 2));
+    // Enough for a hot set, and few enough to stay in the processor's cache.
+    const hints = Math.min(2 ** 15, 4 * buckets);
+    const fields = new Map([
+      [At.SEQUENCE, 1],
+      [At.CLOCK, 1],
+      [At.SLOT_COUNT, slots],
+      [At.BUCKET_COUNT, buckets],
+      [At.HINT_COUNT, hints],
+    ]);
+    let end = At.COLUMNS;
+    const addColumn = (field: number, bytes: number): void => {
+      fields.set(field, end);
+      end += roundUp(bytes, 64);
+    };
+    addColumn(At.BUCKETS_START, 4 * buckets);
+    addColumn(At.GHOSTS_START, 8 * buckets);
+    addColumn(At.HINTS_START, 8 * hints);
+    for (const field of [At.IS_PAGE_START, At.PLACES_START]) addColumn(field, slots);
+    for (const field of [At.LINKS_START, At.BLOCKS_START, At.VERSIONS_START, At.STAMPS_START])
+      addColumn(field, 4 * slots);
+    for (const field of [At.PINS_START, At.FREE_LIST_START, At.OLDER_START, At.NEWER_START])
+      addColumn(field, 4 * slots + 4);
+    end = roundUp(end, BLOCK_BYTES);
+    addColumn(At.SLOTS_START, slots * BLOCK_BYTES);
 
-  bucketOf(block: number): number {
-    return Math.imul(block, 0x9e3779b1) >>> this.#shift;
-  }
-
-  /** The slot that holds a block, or -1. The walk is bounded because a reader may see a chain in mid-change. */
-  slotOf(block: number): number {
-    let slot = this.heads[this.bucketOf(block)] - 1;
-    for (let steps = this.slots; slot >= 0 && steps > 0; steps--) {
-      if (this.blocks[slot] === block) return slot;
-      slot = this.links[slot] - 1;
-    }
-    return -1;
+    // Comparisons of keys read a few bytes past the last slot.
+    const memory = allocateMemory(end + 8);
+    const view = new DataView(memory.buffer);
+    for (const [field, value] of fields) view.setInt32(field, value, true);
+    return new Arena(memory, 0);
   }
 
   offsetOf(slot: number): number {
-    return this.#dataStart + slot * BLOCK_BYTES;
+    return this.#slotsStart + slot * BLOCK_BYTES;
+  }
+
+  slotAt(offset: number): number {
+    return (offset - this.#slotsStart) >>> 12;
   }
 
   /** Some of the arena's bytes. It is quicker than `viewOf`, which has to ask for the buffer. */
@@ -115,21 +131,12 @@ export class Arena {
     return new Uint8Array(this.buffer, offset, length);
   }
 
-  slotAt(offset: number): number {
-    return (offset - this.#dataStart) >>> BLOCK_BITS;
-  }
-
-  /** Notes a use, for eviction. */
-  touch(slot: number): void {
-    const stamp = this.stamps[slot];
-    const now = stamp === PREFETCHED ? USED_ONCE : this.header[Header.clock];
-    if (stamp !== now) this.stamps[slot] = now;
-  }
-
   /** Makes the sequence number odd, until a cache takes the arena over and ends a change. */
   shutOutReaders(): void {
-    Atomics.or(this.header, Header.sequence, 1);
+    Atomics.or(this.header, SEQUENCE, 1);
     this.endEpoch();
+    // No later store can pass this load, nor the load those before it: see `advanceBeforeChange` in core/cache.ts.
+    this.sequence();
   }
 
   /** Makes readers drop what they remember from earlier reads. Call it while the sequence number is odd. */
@@ -144,21 +151,33 @@ export class Arena {
   /** Ends the arena's use, and gives its memory back. A reader that is in the midst of a copy will not believe it. */
   discard(): void {
     this.shutOutReaders();
-    for (let slot = 0; slot < this.slots; slot++) Atomics.add(this.versions, slot, 1);
-    discardMemory(this.bytes.subarray(this.#dataStart));
+    for (let slot = 0; slot < this.slots; slot++) this.core.rewrite(slot);
+    discardMemory(this.bytes.subarray(this.#slotsStart));
   }
 
   sequence(): number {
-    return Atomics.load(this.header, Header.sequence);
+    return Atomics.load(this.header, SEQUENCE);
   }
 
   holds(sequence: number): boolean {
     if (fence !== undefined) Atomics.store(fence, 0, 0);
-    return Atomics.load(this.header, Header.sequence) === sequence;
+    return Atomics.load(this.header, SEQUENCE) === sequence;
   }
 
   slotHolds(slot: number, version: number): boolean {
     if (fence !== undefined) Atomics.store(fence, 0, 0);
     return Atomics.load(this.versions, slot) === version;
+  }
+}
+
+function allocateMemory(bytes: number): ArenaMemory {
+  if (typeof WebAssembly === 'undefined')
+    throw coded('ENOTSUP', 'bladefs needs WebAssembly, which --jitless turns off');
+  const pages = Math.ceil(bytes / WASM_PAGE_BYTES);
+  try {
+    return new WebAssembly.Memory({ initial: pages, maximum: pages, shared: true });
+  } catch (error) {
+    const advice = 'under a limit on address space (ulimit -v), run Node with --disable-wasm-trap-handler';
+    throw coded('ENOMEM', `cannot allocate a cache of ${bytes} bytes (${messageOf(error)}); ${advice}`, error);
   }
 }

@@ -12,6 +12,7 @@ import { copyBytes, dataViewOf, viewOf } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { PUT_CHANGE } from './record-layout.js';
 
 export const HEADER_BYTES = 48;
 const MAGIC = 0x4a444c42;
@@ -69,7 +70,7 @@ export function isTraceOf(bytes: Buffer, epoch: number, sequence: number): boole
   return matches.filter(Boolean).length >= 2;
 }
 
-const Tag = { put: 1, delete: 2, allocate: 3, free: 4, data: 5, written: 6, counters: 7 } as const;
+const Tag = { put: PUT_CHANGE, delete: 2, allocate: 3, free: 4, data: 5, written: 6, counters: 7 } as const;
 
 /** What a partition counts beside its tree, as of the end of a record. */
 export interface Counters {
@@ -141,6 +142,21 @@ export class RecordBody {
     this.view.setUint32(at + 24, intakePosition, true);
   }
 
+  /** Adds changes that are already encoded. */
+  addEncoded(changes: Uint8Array): void {
+    this.#makeRoom(changes.length);
+    copyBytes(this.bytes, this.length, changes, 0, changes.length);
+    this.length += changes.length;
+  }
+
+  #makeRoom(moreBytes: number): void {
+    if (this.length + moreBytes <= this.bytes.length) return;
+    const bytes = Buffer.allocUnsafeSlow(2 * (this.length + moreBytes));
+    bytes.set(this.bytes);
+    this.bytes = bytes;
+    this.view = dataViewOf(bytes);
+  }
+
   #addPair(tag: number, first: number, second: number): void {
     const at = this.#add(tag, 8);
     this.view.setInt32(at, first, true);
@@ -149,12 +165,7 @@ export class RecordBody {
 
   #add(tag: number, fieldBytes: number): number {
     const at = this.length + 1;
-    if (at + fieldBytes > this.bytes.length) {
-      const bytes = Buffer.alloc(this.bytes.length * 2);
-      bytes.set(this.bytes);
-      this.bytes = bytes;
-      this.view = dataViewOf(bytes);
-    }
+    if (at + fieldBytes > this.bytes.length) this.#makeRoom(1 + fieldBytes);
     this.bytes[this.length] = tag;
     this.length = at + fieldBytes;
     return at;

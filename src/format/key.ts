@@ -7,21 +7,13 @@ export const MAX_TREE_KEY_BYTES = 1100;
 export class Key {
   readonly bytes: Buffer = Buffer.alloc(MAX_TREE_KEY_BYTES);
   readonly view: DataView = dataViewOf(this.bytes);
+  readonly words: Int32Array = new Int32Array(this.bytes.buffer, this.bytes.byteOffset, MAX_TREE_KEY_BYTES / 4);
   length = 0;
 
   set(source: Uint8Array, from = 0, length = source.length): this {
     copyBytes(this.bytes, 0, source, from, length);
     this.length = length;
     return this;
-  }
-
-  hash(): number {
-    const { view, length } = this;
-    let hash = length;
-    let i = 0;
-    for (; i + 4 <= length; i += 4) hash = Math.imul(hash ^ (hash >>> 15) ^ view.getInt32(i), 0x9e3779b1);
-    for (; i < length; i++) hash = Math.imul(hash ^ view.getUint8(i), 0x9e3779b1);
-    return hash ^ (hash >>> 16);
   }
 
   /** Negative if this key sorts before the `length` bytes at `at`, positive if after. */

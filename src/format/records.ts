@@ -20,12 +20,14 @@ import { type ByteString, dataViewOf, readByteString, writeByteString } from '..
 import { MAX_EXTENT_BLOCKS, MAX_PARTITION_IDS } from '../base/limits.js';
 import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
 import { Key } from './key.js';
+import * as At from './record-layout.js';
+import { INLINE_BYTES, INODE_POLICY as POLICY_AT, PREFIX_BYTES, WINDOW_SLOT_BYTES } from './record-layout.js';
 
 export const RecordType = {
-  inode: 0,
+  inode: At.INODE_RECORD,
   metadata: 1,
   window: 2,
-  entry: 3,
+  entry: At.ENTRY_RECORD,
   forward: 4,
   container: 16,
   orphan: 17,
@@ -34,11 +36,8 @@ export const RecordType = {
   decision: 20,
 } as const;
 
-export const PREFIX_BYTES = 8;
-/** A file up to this size lives in its inode's record; a larger one never does. */
-export const INLINE_BYTES = 1400;
+export { INLINE_BYTES, PREFIX_BYTES, WINDOW_SLOT_BYTES };
 export const CHUNK_BYTES = 1900;
-export const WINDOW_SLOT_BYTES = 8;
 
 /** Inodes and transactions are numbered alike, so that numbers from different partitions never meet. */
 export const numberFrom = (serial: number, partition: number): number => serial * MAX_PARTITION_IDS + partition;
@@ -87,32 +86,31 @@ export const inoOfKey = (view: DataView, at: number): number =>
   view.getUint32(at) * 2 ** 24 + (view.getUint32(at + 4) >>> 8);
 export const typeOfKey = (view: DataView, at: number): number => view.getUint8(at + 7);
 
-export const entryBytes = (entry: Entry): number => (entry.expiresAtMs === 0 ? 10 : 18);
+export const entryBytes = (entry: Entry): number => (entry.expiresAtMs === 0 ? At.ENTRY_EXPIRY : At.ENTRY_EXPIRY + 8);
 
 export function writeEntry(view: DataView, at: number, entry: Entry): void {
-  view.setUint8(at, entry.kind);
-  view.setUint8(at + 1, entry.partition);
-  view.setFloat64(at + 2, entry.ino, true);
-  if (entry.expiresAtMs !== 0) view.setFloat64(at + 10, entry.expiresAtMs, true);
+  view.setUint8(at + At.ENTRY_KIND, entry.kind);
+  view.setUint8(at + At.ENTRY_PARTITION, entry.partition);
+  view.setFloat64(at + At.ENTRY_INODE, entry.ino, true);
+  if (entry.expiresAtMs !== 0) view.setFloat64(at + At.ENTRY_EXPIRY, entry.expiresAtMs, true);
 }
 
 export function readEntry(view: DataView, at: number, length: number): Entry {
   return {
-    partition: view.getUint8(at + 1),
-    ino: view.getFloat64(at + 2, true),
-    kind: view.getUint8(at) as Kind,
-    expiresAtMs: length > 10 ? view.getFloat64(at + 10, true) : 0,
+    partition: view.getUint8(at + At.ENTRY_PARTITION),
+    ino: view.getFloat64(at + At.ENTRY_INODE, true),
+    kind: view.getUint8(at + At.ENTRY_KIND) as Kind,
+    expiresAtMs: length > At.ENTRY_EXPIRY ? view.getFloat64(at + At.ENTRY_EXPIRY, true) : 0,
   };
 }
 
-const POLICY_AT = 68;
-
 export const attributeBytes = (inode: Inode): number => POLICY_AT + inode.policy.length;
-export const sizeOfInode = (view: DataView, at: number): number => view.getFloat64(at + 24, true);
+export const sizeOfInode = (view: DataView, at: number): number => view.getFloat64(at + At.INODE_SIZE, true);
 /** Whether it is of this kind, and has a name. */
 export const isNamed = (view: DataView, at: number, kind: Kind): boolean =>
-  view.getUint8(at) === kind && view.getUint32(at + 4, true) > 0;
-export const bodyOfInode = (view: DataView, at: number): number => at + POLICY_AT + view.getUint16(at + 22, true);
+  view.getUint8(at + At.INODE_KIND) === kind && view.getUint32(at + At.INODE_LINKS, true) > 0;
+export const bodyOfInode = (view: DataView, at: number): number =>
+  at + POLICY_AT + view.getUint16(at + At.INODE_POLICY_LENGTH, true);
 
 /** Times that only the clock sets are whole milliseconds. */
 function setUint48(view: DataView, at: number, value: number): void {
@@ -124,44 +122,44 @@ const getUint48 = (view: DataView, at: number): number =>
   view.getUint32(at, true) + view.getUint16(at + 4, true) * 2 ** 32;
 
 export function writeInode(bytes: Buffer, view: DataView, at: number, inode: Inode): void {
-  view.setUint8(at, inode.kind);
-  view.setUint8(at + 1, inode.flags);
-  view.setUint16(at + 2, inode.mode, true);
-  view.setUint32(at + 4, inode.nlink, true);
-  view.setUint32(at + 8, inode.kind === Kind.directory ? inode.subdirectories : inode.blocks, true);
-  view.setUint32(at + 12, inode.uid, true);
-  view.setUint32(at + 16, inode.gid, true);
-  view.setUint16(at + 20, inode.shards, true);
-  view.setUint16(at + 22, inode.policy.length, true);
-  view.setFloat64(at + 24, inode.size, true);
-  view.setFloat64(at + 32, inode.version, true);
-  view.setFloat64(at + 40, inode.atimeMs, true);
-  view.setFloat64(at + 48, inode.mtimeMs, true);
-  setUint48(view, at + 56, inode.ctimeMs);
-  setUint48(view, at + 62, inode.birthtimeMs);
+  view.setUint8(at + At.INODE_KIND, inode.kind);
+  view.setUint8(at + At.INODE_FLAGS, inode.flags);
+  view.setUint16(at + At.INODE_MODE, inode.mode, true);
+  view.setUint32(at + At.INODE_LINKS, inode.nlink, true);
+  view.setUint32(at + At.INODE_BLOCKS, inode.kind === Kind.directory ? inode.subdirectories : inode.blocks, true);
+  view.setUint32(at + At.INODE_UID, inode.uid, true);
+  view.setUint32(at + At.INODE_GID, inode.gid, true);
+  view.setUint16(at + At.INODE_SHARDS, inode.shards, true);
+  view.setUint16(at + At.INODE_POLICY_LENGTH, inode.policy.length, true);
+  view.setFloat64(at + At.INODE_SIZE, inode.size, true);
+  view.setFloat64(at + At.INODE_VERSION, inode.version, true);
+  view.setFloat64(at + At.INODE_ATIME, inode.atimeMs, true);
+  view.setFloat64(at + At.INODE_MTIME, inode.mtimeMs, true);
+  setUint48(view, at + At.INODE_CTIME, inode.ctimeMs);
+  setUint48(view, at + At.INODE_BIRTHTIME, inode.birthtimeMs);
   writeByteString(bytes, at + POLICY_AT, inode.policy);
 }
 
 export function readInode(bytes: Buffer, view: DataView, at: number): Inode {
-  const kind = view.getUint8(at) as Kind;
-  const count = view.getUint32(at + 8, true);
+  const kind = view.getUint8(at + At.INODE_KIND) as Kind;
+  const count = view.getUint32(at + At.INODE_BLOCKS, true);
   return {
     kind,
-    flags: view.getUint8(at + 1),
-    mode: view.getUint16(at + 2, true),
-    nlink: view.getUint32(at + 4, true),
+    flags: view.getUint8(at + At.INODE_FLAGS),
+    mode: view.getUint16(at + At.INODE_MODE, true),
+    nlink: view.getUint32(at + At.INODE_LINKS, true),
     subdirectories: kind === Kind.directory ? count : 0,
-    shards: view.getUint16(at + 20, true),
-    uid: view.getUint32(at + 12, true),
-    gid: view.getUint32(at + 16, true),
+    shards: view.getUint16(at + At.INODE_SHARDS, true),
+    uid: view.getUint32(at + At.INODE_UID, true),
+    gid: view.getUint32(at + At.INODE_GID, true),
     size: sizeOfInode(view, at),
     blocks: kind === Kind.directory ? 0 : count,
-    atimeMs: view.getFloat64(at + 40, true),
-    mtimeMs: view.getFloat64(at + 48, true),
-    ctimeMs: getUint48(view, at + 56),
-    birthtimeMs: getUint48(view, at + 62),
-    version: view.getFloat64(at + 32, true),
-    policy: readByteString(bytes, at + POLICY_AT, view.getUint16(at + 22, true)),
+    atimeMs: view.getFloat64(at + At.INODE_ATIME, true),
+    mtimeMs: view.getFloat64(at + At.INODE_MTIME, true),
+    ctimeMs: getUint48(view, at + At.INODE_CTIME),
+    birthtimeMs: getUint48(view, at + At.INODE_BIRTHTIME),
+    version: view.getFloat64(at + At.INODE_VERSION, true),
+    policy: readByteString(bytes, at + POLICY_AT, view.getUint16(at + At.INODE_POLICY_LENGTH, true)),
   };
 }
 

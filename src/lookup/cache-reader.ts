@@ -5,6 +5,7 @@
  * held. Anything else (a page or block that is not cached, a name locked by a transaction, a posted write that is still to
  * be applied, an error) is a `MISS`, and the worker is asked.
  */
+
 import { allocate, type ByteString, copyBytes, ownedShortCopy, SHORT_BYTES } from '../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
@@ -12,9 +13,10 @@ import { INLINE_BYTES, sizeOfInode, WINDOW_SLOT_BYTES } from '../format/records.
 import type { IntakeMemory } from '../journal/intake-memory.js';
 import type { Detail, Listed, Request } from '../protocol/messages.js';
 import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
-import { type PageSource, TreeReader } from '../tree/reader.js';
+import { TreeReader } from '../tree/reader.js';
 import { DirectoryMemo } from './directory-memo.js';
 import { HostReader } from './host-reader.js';
+import { inodeLockIndex, nameLockIndex } from './lock-counts.js';
 import { Queries } from './queries.js';
 
 export const MISS = Symbol('miss');
@@ -30,18 +32,40 @@ const SPINS = 2000;
 const HOLE = -1;
 const ON_HOST = -2;
 
-class CachedPages implements PageSource {
-  constructor(readonly arena: Arena) {}
+const NO_PAGES = {
+  loadPage(): never {
+    throw MISS;
+  },
+};
 
-  rootPage(): number {
-    return this.page(this.arena.header[Header.root]);
+/** Misses whatever a prepared transaction may have locked. */
+class UnlockedQueries extends Queries {
+  readonly #header: Int32Array;
+  readonly #counts: Int32Array;
+
+  constructor(arena: Arena, partition: number, nowMs: () => number) {
+    super(new TreeReader(arena, NO_PAGES), partition, nowMs);
+    this.#header = arena.header;
+    this.#counts = arena.lockCounts;
   }
 
-  page(block: number): number {
-    const slot = this.arena.slotOf(block);
-    if (slot < 0) throw MISS;
-    this.arena.touch(slot);
-    return this.arena.offsetOf(slot);
+  override entry(dir: number, name: ByteString): Entry | undefined {
+    if (this.#header[Header.lockSets] !== 0) this.#refuseLocked(dir, name);
+    return super.entry(dir, name);
+  }
+
+  override findInode(ino: number): number {
+    if (this.#header[Header.lockSets] !== 0 && this.#counts[inodeLockIndex(ino)] !== 0) throw MISS;
+    return super.findInode(ino);
+  }
+
+  override list(request: Request<'list'>): Listed[] {
+    if (this.#header[Header.lockSets] !== 0) this.#refuseLocked(request.dir, '');
+    return super.list(request);
+  }
+
+  #refuseLocked(dir: number, name: ByteString): void {
+    if (this.#counts[inodeLockIndex(dir)] !== 0 || this.#counts[nameLockIndex(dir, name)] !== 0) throw MISS;
   }
 }
 
@@ -64,7 +88,7 @@ export class CacheReader {
     this.arena = arena;
     this.#host = readsHost ? new HostReader(arena) : undefined;
     this.#directories = new DirectoryMemo(arena);
-    this.queries = new Queries(new TreeReader(new CachedPages(arena)), partition, nowMs);
+    this.queries = new UnlockedQueries(arena, partition, nowMs);
   }
 
   lookup(dir: number, name: ByteString): Cached<Entry | undefined> {
@@ -120,7 +144,7 @@ export class CacheReader {
   #begin(): number {
     let sequence = this.arena.sequence();
     for (let spins = SPINS; sequence & 1 && spins > 0; spins--) sequence = this.arena.sequence();
-    return this.arena.header[Header.locks] === 0 ? sequence : 1;
+    return this.arena.header[Header.isRecovering] === 0 ? sequence : 1;
   }
 
   /** What a query gives while the cache stands still. */

@@ -9,6 +9,7 @@
  *   that recovery                                 `failed`, and it is tried again at a later request; or `corrupt`
  *   a sync                                        `fenced` until the store is reopened
  */
+
 import type { Clock } from '../base/clock.js';
 import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
 import { Future } from '../base/op.js';
@@ -17,13 +18,12 @@ import type { Arena } from '../cache/arena.js';
 import type { BackgroundSync, Device } from '../device/device.js';
 import type { DeviceIdentity } from '../format/superblock.js';
 import { Queries } from '../lookup/queries.js';
-import type { Call } from '../protocol/frames.js';
 import type { Link } from '../protocol/link.js';
 import type { PartitionState } from '../protocol/stats.js';
 import { Checks } from './inspect/check.js';
 import { Intake, type IntakeSetup } from './intake.js';
 import { Contents } from './namespace/contents.js';
-import { type Caller, Holds } from './namespace/holds.js';
+import { Holds } from './namespace/holds.js';
 import { Inodes, type Owner } from './namespace/inodes.js';
 import { Space } from './namespace/space.js';
 import type { State } from './state.js';
@@ -31,6 +31,7 @@ import { CountedDevice } from './storage/counted-device.js';
 import { newCounts, recover } from './storage/recovery.js';
 import { Intents } from './txn/intents.js';
 import { Locks } from './txn/locks.js';
+import { PutRuns } from './txn/put-runs.js';
 import { Steps } from './txn/steps.js';
 import { Waiters } from './waiters.js';
 
@@ -39,8 +40,8 @@ export interface Environment {
   identity: DeviceIdentity;
   device: Device;
   backgroundSync?: BackgroundSync;
-  /** Whether the device is a single plain file, and callers' posts and reads may now pass the scheduler by. */
-  isUnscheduled(): boolean;
+  /** Whether nobody contends for the disk, so that callers may post and read by themselves, and be charged afterwards. */
+  hasLease(): boolean;
   arena: Arena;
   intake: IntakeSetup;
   journal: JournalMode;
@@ -64,9 +65,20 @@ export interface Environment {
 
 export interface LiveState extends State {
   readonly steps: Steps;
+  readonly putRuns: PutRuns;
   readonly intents: Intents;
   readonly checks: Checks;
 }
+
+/**
+ * Where the open group stands.
+ *
+ *   unsynced    nobody waits for its sync                        it is written
+ *   due         somebody does, and the disk is free              it is written and synced
+ *   gathering   somebody does, and an earlier sync is under way  it grows until that one ends
+ *   overdue     an earlier sync has taken too long               it is written, and synced on this thread
+ */
+type Stage = 'unsynced' | 'due' | 'gathering' | 'overdue';
 
 const RETRY_MS = 100;
 /** A turn of bulky writes that has lasted this long starts a sync, so that the disk works while the rest is served. */
@@ -168,17 +180,15 @@ export class Engine {
     }
   }
 
-  /** Replies once every change so far would survive the process or, with `sync`, a power cut. */
-  replyWhenDurable(caller: Caller, call: Call, reply: unknown, sync: boolean): void {
-    this.#waiters.add({ ended: this.state!.storage.ended, sync, caller, call, reply, future: undefined });
+  /** Calls `tell` once every change so far would survive the process or, with `sync`, a power cut; or with an error. */
+  whenDurable(sync: boolean, tell: (error: unknown) => void): void {
+    this.#waiters.add(this.state!.storage.ended, sync, tell);
     this.#syncWanted ||= sync;
   }
 
   synced(): Future {
     const future = new Future();
-    const ended = this.state!.storage.ended;
-    this.#waiters.add({ ended, sync: true, caller: undefined, call: undefined, reply: undefined, future });
-    this.#syncWanted = true;
+    this.whenDurable(true, (error) => (error === undefined ? future.resolve() : future.reject(error)));
     return future;
   }
 
@@ -193,19 +203,29 @@ export class Engine {
    */
   flush(isBusy = false): void {
     if (this.state?.storage.isSyncing) this.#step(pollSync);
-    const storage = this.state?.storage;
-    const isSyncing = storage?.isSyncing && this.env.clock.nowMs() - this.#syncBegunMs < SYNC_PATIENCE_MS;
-    const isGathering = isSyncing && this.#syncWanted && !this.#waiters.wantWrite && !storage.groupIsFull;
-    const sync = this.#syncWanted && !isSyncing;
-    if (sync) this.#syncWanted = false;
-    if (!isGathering || this.intake.isOpen) this.#step(this.#write);
-    if (!sync && (isSyncing || !storage?.isSyncing)) return;
-    const { count } = this.#waiters;
-    const isCrowded = count >= CROWD && this.device.unsyncedBytes >= BULK_BYTES;
-    if ((isBusy || count === 0 || isCrowded) && !this.state?.storage.isSyncing && this.#canOverlap) {
+    const stage = this.#stage;
+    if (stage === 'due' || stage === 'overdue') this.#syncWanted = false;
+    if (stage !== 'gathering' || this.#cannotWait) this.#step(this.#write);
+    if (stage === 'due' && this.#isWorthOverlapping(isBusy)) {
       this.#syncBegunMs = this.env.clock.nowMs();
       this.#step(beginSync);
-    } else this.#step(syncNow);
+    } else if (stage === 'due' || stage === 'overdue') this.#step(syncNow);
+  }
+
+  get #stage(): Stage {
+    if (this.state?.storage.isSyncing !== true) return this.#syncWanted ? 'due' : 'unsynced';
+    if (this.env.clock.nowMs() - this.#syncBegunMs >= SYNC_PATIENCE_MS) return 'overdue';
+    return this.#syncWanted ? 'gathering' : 'unsynced';
+  }
+
+  /** Whether the open group must be written before its sync can begin. */
+  get #cannotWait(): boolean {
+    return this.#waiters.wantWrite || this.intake.isOpen || this.state!.storage.groupIsFull;
+  }
+
+  #isWorthOverlapping(isBusy: boolean): boolean {
+    const { count } = this.#waiters;
+    return (isBusy || count === 0 || (count >= CROWD && this.device.unsyncedBytes >= BULK_BYTES)) && this.#canOverlap;
   }
 
   close(): void {
@@ -240,7 +260,7 @@ export class Engine {
   #step(step: (state: LiveState) => void): void {
     const { state } = this;
     this.maintain(step);
-    if (state === undefined || this.state !== state) return;
+    if (state === undefined || this.state !== state || this.#waiters.count === 0) return;
     const { mode, ended, written, synced } = state.storage;
     this.#waiters.settle(mode === 'none' ? ended : written, synced);
   }
@@ -282,7 +302,7 @@ export class Engine {
       const steps = new Steps(state);
       const checks = new Checks(storage, this.device);
       space.onShortage = () => checks.abandon();
-      const live = { ...state, steps, checks, intents: new Intents({ ...state, steps }) };
+      const live = { ...state, steps, checks, putRuns: new PutRuns(state), intents: new Intents({ ...state, steps }) };
       this.intake.replay(live, Math.floor(env.random() * 2 ** 52), env);
       // Not sooner: the space that was set aside for the intake is among it.
       if (!storage.origin.clean) storage.allocator.discardUnused();

@@ -55,7 +55,7 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
   list: requests.list,
   get: (state, request, caller) => requests.get(state, caller, request),
   read: requests.read,
-  locate: (state, request, _, { engine }) => (engine.env.isUnscheduled() ? requests.locate(state, request) : NO_BYTES),
+  locate: (state, request, _, { engine }) => (engine.env.hasLease() ? requests.locate(state, request) : NO_BYTES),
   inventory: ({ queries }, request) => queries.inventory(request),
 
   hold: (state, request, caller) => requests.hold(state, caller, request),
@@ -74,7 +74,7 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
   change,
   fill: requests.fill,
   forget: (state, { ino }) => requests.forget(state, ino, false),
-  put: (state, { put }) => requests.put(state, put),
+  put: requests.put,
   transact(state, { steps, others }, _, services) {
     if (others.length === 0) return applySteps(state, steps, 0);
     // Refusing now spares the participants their syncs.

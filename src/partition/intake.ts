@@ -8,9 +8,11 @@
  * So the entries that follow the recorded position, in the recorded generation, were all checked against just the state
  * that recovery finds, and each is applied once.
  */
+
 import { copyBytes, viewOf } from '../base/bytes.js';
 import { codeOf } from '../base/errors.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../base/limits.js';
+import { Header } from '../cache/arena.js';
 import type { SideFile } from '../device/side-file.js';
 import {
   Action,
@@ -24,7 +26,6 @@ import {
 import { BUSY, Count, type IntakeMemory, SHUT, Word } from '../journal/intake-memory.js';
 import { createPosted, writePosted } from './namespace/file-changes.js';
 import type { State } from './state.js';
-import type { LockSet } from './txn/locks.js';
 
 export interface IntakeSetup {
   memory: IntakeMemory;
@@ -116,10 +117,10 @@ export class Intake {
   }
 
   /** Call it before a commit. If it gives true, call `open` straight after. */
-  prepare(state: State, { isUnscheduled, random }: { isUnscheduled(): boolean; random(): number }): boolean {
+  prepare(state: State, { hasLease, random }: { hasLease(): boolean; random(): number }): boolean {
     if (this.#demand < this.#setup.demand) return false;
     const { storage, locks, holds, space } = state;
-    if (!isUnscheduled()) this.withdraw(state);
+    if (!hasLease()) this.withdraw(state);
     if (this.#isOpen || this.#demand === 0) return false;
     this.#words[Word.offered] = 0;
     // A caller that found the gate shut in mid-post is still to let go of it.
@@ -192,17 +193,18 @@ export class Intake {
 
   /** Applies what the recovered state lacks, before any reader has seen that state. */
   replay(state: State, generation: number, { readOnly, salvage }: { readOnly: boolean; salvage?: boolean }): void {
-    const { storage, locks } = state;
+    const { storage } = state;
     const memory = this.#memory;
     const { file } = this.#setup;
     const ring = !this.#isLive ? loadRing(file) : this.#words[Word.logged] !== 0 ? memory : undefined;
     // Past the head there may be an entry whose caller is about to take it back.
     const head = this.#isLive ? memory.head : undefined;
-    const keepsReadersOut: LockSet = { names: [], inodes: [] };
-    locks.add(keepsReadersOut);
+    const { header } = storage.cache.arena;
+    header[Header.isRecovering] = 1;
     if (ring !== undefined) this.#applyRest(state, ring, head, salvage === true);
     if (!readOnly) storage.commit(true);
-    locks.remove(keepsReadersOut);
+    storage.cache.beginChange();
+    header[Header.isRecovering] = 0;
     if (!readOnly && !this.#isLive) file.remove();
     this.reliedOn = 0;
     storage.intakeGeneration = generation;

@@ -4,20 +4,25 @@
  * Its host offers it requests with `handle`, calls `flush` when it has no more for the moment or `groupIsFull`, and
  * calls `tick` after that and whenever the time that `tick` gave has passed.
  */
+
 import type { ByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { Future } from '../base/op.js';
-import type { Call } from '../protocol/frames.js';
+import type { Call, PutRun } from '../protocol/frames.js';
 import { type MessageType, messages, type RequestKind } from '../protocol/messages.js';
+import { runIsSynced } from '../protocol/put-runs.js';
 import { Engine, type Environment, type LiveState } from './engine.js';
 import { HANDLERS, type Handler, type Services } from './handlers.js';
 import { reportOn } from './inspect/report.js';
+import { BULK_DIRECT_BLOCKS } from './namespace/contents.js';
 import type { Caller, Hold } from './namespace/holds.js';
 import * as requests from './requests.js';
 import { Coordinator, lockedOut } from './txn/coordinator.js';
 import { BLOCKED } from './txn/locks.js';
 import { Upkeep } from './upkeep.js';
+
+const MAX_RUN_VALUE_BYTES = 64 * 1024;
 
 export class Partition {
   readonly engine: Engine;
@@ -66,8 +71,36 @@ export class Partition {
     }
     if (reply instanceof Future) reply.onSettled(() => answerWith(reply, caller, call));
     else if (kind.answer === 'at once') caller.reply(call, reply);
-    else engine.replyWhenDurable(caller, call, reply, kind.answer === 'synced' || asksForSync(call));
+    else {
+      const tell = (error: unknown): void =>
+        error === undefined ? caller.reply(call, reply) : caller.fail(call, error);
+      engine.whenDurable(kind.answer === 'synced' || asksForSync(call), tell);
+    }
     return true;
+  }
+
+  /** The largest value for `handlePuts`. A larger one is better written past the cache. */
+  get maxRunValueBytes(): number {
+    return this.engine.state?.storage.groupIsBulky ? BULK_DIRECT_BLOCKS * BLOCK_BYTES - 1 : MAX_RUN_VALUE_BYTES;
+  }
+
+  /**
+   * Makes as many as it can of some plain puts, as a ring has them, and gives the run. If it has made none, offer the
+   * first to `handle`, which says why or makes it with more care.
+   */
+  handlePuts(caller: Caller, frames: Uint8Array): PutRun | undefined {
+    const { engine } = this;
+    if (engine.env.readOnly) return undefined;
+    try {
+      const state = engine.begin();
+      const run = state.putRuns.make(frames);
+      state.storage.endTransaction();
+      if (run !== undefined) engine.whenDurable(runIsSynced(frames), (error) => caller.answerRun(run, error));
+      return run;
+    } catch (error) {
+      engine.abandon(error);
+      return undefined;
+    }
   }
 
   /** `isBusy`: more requests are waiting. */

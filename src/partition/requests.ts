@@ -5,7 +5,7 @@ import { PIECE_BYTES } from '../base/limits.js';
 import { INLINE_BYTES, RecordKey, RecordType } from '../format/records.js';
 import { nodeError } from '../protocol/frames.js';
 import { NO_PARTITION } from '../protocol/locate.js';
-import type { Committed, Reply, Request } from '../protocol/messages.js';
+import type { Reply, Request } from '../protocol/messages.js';
 import { InodeFlag, Kind } from '../protocol/nodes.js';
 import type { Put } from '../protocol/steps.js';
 import type { LiveState } from './engine.js';
@@ -128,14 +128,26 @@ export function forget(state: LiveState, ino: number, unlessNamed: boolean): voi
   state.storage.delete(forwardKey);
 }
 
-/** A transaction of one `put` step, which is most of them. */
-export function put(state: LiveState, step: Put): Committed {
-  const { steps, storage } = state;
-  if (step.staged !== undefined || step.remoteIno !== 0) throw coded('EINVAL', 'this put needs a link step beside it');
+/** A transaction of one `put` step. */
+export function put(state: LiveState, request: Request<'put'>): Reply<'put'> {
+  const { steps, storage, queries } = state;
+  const { name, value, metadata, expiresAtMs, ifVersion, ifAbsent, policy } = request;
+  const dir = { partition: queries.partition, ino: request.dir };
+  const step: Put = {
+    dir,
+    name,
+    value,
+    staged: undefined,
+    metadata,
+    expiresAtMs,
+    ifVersion,
+    ifAbsent,
+    remoteIno: 0,
+    policy,
+  };
   const found = steps.puts.checkPut(step);
-  const deletes = step.value === undefined;
-  state.space.admit(steps.puts.addPut({ steps: 1, dataBlocks: 0, recordBytes: 0 }, step), deletes);
+  state.space.admit(steps.puts.addPut({ steps: 1, dataBlocks: 0, recordBytes: 0 }, step), value === undefined);
   const version = ++storage.version;
-  steps.puts.applyPut(step, found, version, state.queries.nowMs());
-  return { version, removed: deletes && found.entry !== undefined ? 1 : 0 };
+  steps.puts.applyPut(step, found, version, queries.nowMs());
+  return { version, replacedIno: found.entry?.ino ?? 0 };
 }

@@ -1,13 +1,10 @@
 /** Those who are to be told once the transactions so far are durable. */
-import type { Future } from '../base/op.js';
-import type { Call } from '../protocol/frames.js';
-import type { Caller } from './namespace/holds.js';
 
-/** It waits for the transactions up to `ended`: to be synced, or only to be in the journal. */
-type Waiter = { ended: number; sync: boolean } & (
-  | { caller: Caller; call: Call; reply: unknown; future: undefined }
-  | { caller: undefined; call: undefined; reply: undefined; future: Future }
-);
+/** It waits for the transactions up to `ended`. `tell` gets the error if they did not get so far. */
+interface Waiter {
+  ended: number;
+  tell(error: unknown): void;
+}
 
 export class Waiters {
   /** The last transaction that somebody was told of. */
@@ -24,35 +21,24 @@ export class Waiters {
     return this.#forWrite.length > 0;
   }
 
-  add(waiter: Waiter): void {
-    (waiter.sync ? this.#forSync : this.#forWrite).push(waiter);
+  /** Without `sync`, it is enough that they are in the journal. */
+  add(ended: number, sync: boolean, tell: Waiter['tell']): void {
+    (sync ? this.#forSync : this.#forWrite).push({ ended, tell });
   }
 
-  /** Tells those for whom this much is enough. What they go on to do may add others. */
+  /** Tells those for whom this much is enough. What they go on to do may add others, or fail them all. */
   settle(written: number, synced: number): void {
-    if (this.count === 0) return;
-    const due = takeUpTo(this.#forSync, synced).concat(takeUpTo(this.#forWrite, written));
-    for (const { ended } of due) this.acknowledged = Math.max(this.acknowledged, ended);
-    for (const waiter of due) tell(waiter, undefined);
+    const due: Waiter[] = [];
+    while (this.#forSync.length > 0 && this.#forSync[0].ended <= synced) due.push(this.#forSync.shift()!);
+    while (this.#forWrite.length > 0 && this.#forWrite[0].ended <= written) due.push(this.#forWrite.shift()!);
+    for (let i = 0; i < due.length; i++) this.acknowledged = Math.max(this.acknowledged, due[i].ended);
+    for (let i = 0; i < due.length; i++) due[i].tell(undefined);
   }
 
   /** After an error. Those whose transactions did not get so far fail with it. */
   settleAll(written: number, synced: number, error: unknown): void {
-    const all = [...this.#forWrite.splice(0), ...this.#forSync.splice(0)];
-    for (const waiter of all) tell(waiter, waiter.ended <= (waiter.sync ? synced : written) ? undefined : error);
+    const [forWrite, forSync] = [this.#forWrite.splice(0), this.#forSync.splice(0)];
+    for (const { ended, tell } of forWrite) tell(ended <= written ? undefined : error);
+    for (const { ended, tell } of forSync) tell(ended <= synced ? undefined : error);
   }
-}
-
-function takeUpTo(waiters: Waiter[], ended: number): Waiter[] {
-  let count = 0;
-  while (count < waiters.length && waiters[count].ended <= ended) count++;
-  return waiters.splice(0, count);
-}
-
-function tell(waiter: Waiter, error: unknown): void {
-  if (waiter.future !== undefined) {
-    if (error === undefined) waiter.future.resolve();
-    else waiter.future.reject(error);
-  } else if (error === undefined) waiter.caller.reply(waiter.call, waiter.reply);
-  else waiter.caller.fail(waiter.call, error);
 }

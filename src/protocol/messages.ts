@@ -1,4 +1,5 @@
 /** Every request that a partition takes, with its reply. These never reach the disk, and may change between releases. */
+
 import type { CheckSlice } from './check.js';
 import {
   type Codec,
@@ -17,8 +18,9 @@ import {
   whole,
 } from './codec.js';
 import type { TraceSummary } from './io-trace.js';
+import { putRequest } from './put-codec.js';
 import type { PartitionStats } from './stats.js';
-import { entry, inode, kind, metadata, name, piece, policy, put, steps } from './steps.js';
+import { entry, inode, kind, metadata, name, piece, policy, steps } from './steps.js';
 
 export interface RequestKind {
   /** Refused by a store that is open read-only. */
@@ -181,7 +183,8 @@ export const messages = {
   fill: message('change', struct({ ino: whole, entries: list(struct({ name, entry })) }), nothing),
   /** Drops a forwarding record, unless the inode is held by way of it. */
   forget: message('change', byIno, nothing),
-  put: message('change', struct({ put, synced: flag }), committed),
+  /** `replacedIno`: the inode that the key had, or 0. */
+  put: message('change', putRequest, struct({ version: whole, replacedIno: whole })),
   /** All steps or none. With `others`, this partition coordinates, and the outcome is always synced. */
   transact: message(
     'change',

@@ -30,11 +30,11 @@ export class GatedDevice implements Device {
   }
 
   /**
-   * Syncs on another thread cannot wait at the gate, so one begins only while `isAllowed`. Nor does one begin after a
+   * Syncs on another thread cannot wait at the gate, so one begins only under the lease. Nor does one begin after a
    * sync here has failed: the host reports a failure once, so the next sync must come through here to meet it.
    */
-  gate(inner: BackgroundSync, isAllowed: () => boolean): BackgroundSync {
-    const isOpen = (): boolean => this.#failure === undefined && isAllowed();
+  gate(inner: BackgroundSync): BackgroundSync {
+    const isOpen = (): boolean => this.#failure === undefined && this.#scheduler.hasLease;
     return {
       get isReady(): boolean {
         return isOpen() && inner.isReady;
@@ -47,7 +47,8 @@ export class GatedDevice implements Device {
       },
       begin: (): void => {
         this.#unsyncedBytes = 0;
-        inner.begin();
+        if (this.#scheduler.hasDiskToItself()) inner.begin();
+        else this.#call(TraceKind.sync, 0, 0, () => inner.begin());
       },
       finish: () => inner.finish(),
     };

@@ -223,6 +223,15 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     this.#endCall();
   }
 
+  /** For work that took no turn. A reservation pays for it as for spare service. */
+  chargeAfterwards(requests: number, bytes: number, nowMs: number): void {
+    const { account, io, counters } = this.local;
+    if (requests > 0) this.count(requests, bytes, 0);
+    else counters.bytes += bytes;
+    account.spendTime((bytes + requests * REQUEST_BYTES) / this.#costs.bytesPerMs);
+    if (io.class === 'reserved') account.spendTokens(bytes, true, nowMs, nowMs);
+  }
+
   /** The largest call that a reservation's deadline is promised for. */
   get #bytesPerDeadline(): number {
     const { io } = this.local;

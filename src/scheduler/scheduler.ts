@@ -8,6 +8,9 @@
  * Alone on its disk, a stream gets turns of any size. Beside others a turn is cut to a slice, and bulk work never
  * joins a turn whose commit a latency-sensitive stream is waiting for.
  *
+ * A stream that no other contends with holds a lease: its callers may post writes and read the device by themselves, and
+ * its syncs may run on another thread. All that is charged afterwards, and the lease ends when another stream is active.
+ *
  * Most stores have one busy stream, and then there is nothing to decide. Such a lane goes solo for a while: it is served
  * without ranking, charging or a seat at the gate, until another lane has a request or another stream uses the disk.
  */
@@ -117,6 +120,21 @@ export class Scheduler<Q extends RequestQueue> {
     return this.#chooser.retryAtMs;
   }
 
+  get isSolo(): boolean {
+    return this.#soloUntilMs !== 0;
+  }
+
+  /** Whether no stream but that of the latest work has been active on the disk lately. */
+  get hasLease(): boolean {
+    return this.#isUncontended(this.#clock.nowMs());
+  }
+
+  /** How many requests of the queue that `next` gave may be served as one. */
+  get runRoom(): number {
+    if (this.#soloUntilMs !== 0 || (this.trace === undefined && this.hasLease)) return Number.POSITIVE_INFINITY;
+    return Math.max(1, this.#runLimit - this.#run.requests);
+  }
+
   /** The queue whose head request goes next, or nothing if the turn is over. */
   next(): Q | undefined {
     if (this.#soloUntilMs === 0) return this.#choose();
@@ -161,9 +179,9 @@ export class Scheduler<Q extends RequestQueue> {
   }
 
   /** `bytes` is the size of the request and its reply; `replied` is false if the reply waits for the commit. */
-  served(bytes: number, replied: boolean): void {
+  served(bytes: number, replied: boolean, requests = 1): void {
     if (this.#soloUntilMs !== 0) {
-      this.#soloRequests++;
+      this.#soloRequests += requests;
       this.#soloTurnRequests++;
       this.#soloBytes += bytes;
       this.#turnBytes += bytes;
@@ -171,12 +189,30 @@ export class Scheduler<Q extends RequestQueue> {
     }
     const run = this.#run;
     const lane = this.#lane!;
-    run.requests++;
+    run.requests += requests;
     run.payloadBytes += bytes;
     if (!this.#runIsWatched) return;
     const watched = { local: lane.local, call: lane.call, issuedMs: this.#issuedMs, startMs: run.startMs, bytes };
     if (replied) this.#complete(watched, this.#clock.nowMs());
     else this.#uncommitted.push(watched);
+  }
+
+  /** Counts what a queue's client has done by itself under the lease. The work that follows is done in its name. */
+  chargeAfterwards(queue: Q, requests: number, bytes: number): void {
+    const lane = this.#chooser.lanes.find((each) => each.queue === queue);
+    if (lane === undefined) return;
+    const nowMs = this.#clock.nowMs();
+    if (lane !== this.#lane && this.#turnLanes.size === 0) {
+      this.#endSolo(false);
+      this.#lane = lane;
+    }
+    lane.chargeAfterwards(requests, bytes, nowMs);
+    if (lane.activity !== undefined) this.#gate.noteActive(lane.stream, lane.activity, lane.activeUntilMs(nowMs));
+    const times = { queuedMs: nowMs, startMs: nowMs, endMs: nowMs, deadlineMs: 0 };
+    this.trace?.add(
+      { kind: TraceKind.request, stream: lane.stream, ...times, positionBytes: 0, bytes },
+      lane.local.name,
+    );
   }
 
   /** True if the turn used the disk. Another must then follow before any sleep: an empty one gives up the seat. */
@@ -215,9 +251,7 @@ export class Scheduler<Q extends RequestQueue> {
     const lane = this.#lane;
     const gate = this.#gate;
     const stream = lane?.stream ?? STORE_STREAM;
-    // What partitions ask of each other is some stream's work, and no company for it.
-    const hasCompany = stream === PEER_STREAM ? gate.isShared(nowMs) : gate.othersActive(stream, Activity.any, nowMs);
-    if (!hasCompany) return Number.POSITIVE_INFINITY;
+    if (this.#isUncontended(nowMs)) return Number.POSITIVE_INFINITY;
     const own = lane === undefined ? Activity.any : lane.activity;
     if (own === undefined) return this.costs.smallSliceBytes;
     const minded = own === Activity.realtime ? Activity.realtime : Activity.sensitive;
@@ -273,6 +307,14 @@ export class Scheduler<Q extends RequestQueue> {
 
   close(): void {
     this.#gate.close();
+  }
+
+  #isUncontended(nowMs: number): boolean {
+    const stream = this.#lane?.stream ?? STORE_STREAM;
+    // What partitions ask of each other is some stream's work, and no company for it.
+    return !(stream === PEER_STREAM
+      ? this.#gate.isShared(nowMs)
+      : this.#gate.othersActive(stream, Activity.any, nowMs));
   }
 
   /** Reservations keep their deadlines in view, and on a disk that seeks the head's place must be followed. */

@@ -87,11 +87,6 @@ export class StreamTable {
     for (const id of this.#openIds()) if (this.#int(id, Stream.int.owner) === owner) this.close(id);
   }
 
-  /** Whether any stream but the built-in ones is open. */
-  get hasViews(): boolean {
-    return this.#openIds().length > 0;
-  }
-
   isOpen(id: number): boolean {
     return id < FIRST_VIEW_SLOT || this.#int(id, Stream.int.id) === id;
   }

@@ -6,6 +6,10 @@ let isEnding = false;
 
 /** Each operation that ends starts the next. A long queue of those that end at once must not grow the stack. */
 function end(turn: Future): void {
+  if (!turn.isAwaited) {
+    turn.resolve();
+    return;
+  }
   ending.push(turn);
   if (isEnding) return;
   isEnding = true;

@@ -82,7 +82,13 @@ export class Session {
   run<T>(op: Op<T>): Promise<T> {
     if (!this.#isOpen) return Promise.reject(this.#closedBy ?? closed());
     this.#running++;
-    return new Promise((resolve, reject) => drive(op, resolve, reject, this.#leave));
+    return new Promise((resolve, reject) => drive(op, resolve, reject, this.leave));
+  }
+
+  /** For a call that `run` does not drive: closing waits until it has called `leave`. Throws if it is too late. */
+  enter(): void {
+    if (!this.#isOpen) throw this.#closedBy ?? closed();
+    this.#running++;
   }
 
   runSync<T>(op: Op<T>): T {
@@ -156,11 +162,12 @@ export class Session {
   /** `change` has the path from this session's root. */
   announce(change: Change): void {
     const { directories, names } = this.scope;
-    this.transport.announce({
-      ...change,
-      directories: [...directories, ...change.directories],
-      names: [...names, ...change.names],
-    });
+    const { type, ino } = change;
+    this.transport.announce(
+      names.length === 0
+        ? change
+        : { type, directories: directories.concat(change.directories), names: names.concat(change.names), ino },
+    );
   }
 
   watch(listener: (change: Change) => void): () => void {
@@ -191,7 +198,7 @@ export class Session {
     this.transport.close();
   }
 
-  readonly #leave = (): void => {
+  readonly leave = (): void => {
     if (--this.#running === 0) this.#drained?.resolve();
   };
 }

@@ -135,7 +135,7 @@ describe('the disk gate', () => {
   });
 
   it('reports a failed sync of its own from the next sync, and never retries it', () => {
-    const { open, partition } = rig();
+    const { clock, open, partition } = rig();
     const [quiet, bulk] = [partition(0), partition(1)];
     quiet.queue(open(REALTIME), 4 * KIB);
     quiet.turn();
@@ -145,7 +145,9 @@ describe('the disk gate', () => {
       if (syncs++ === 0) throw new Error('EIO');
     };
     bulk.device.write(new Uint8Array(1024 * KIB), 0);
-    const maySyncBeside = ({ device }) => device.gate({ isReady: true }, () => true).isReady;
+    const maySyncBeside = ({ device }) => device.gate({ isReady: true }).isReady;
+    // By then the lease is everybody's again.
+    clock.sleepUntil(clock.nowMs() + 60_000);
     expect([quiet, bulk].map(maySyncBeside)).toEqual([true, false]);
     expect(() => bulk.device.sync()).toThrow('EIO');
     expect(syncs).toBe(1);

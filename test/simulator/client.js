@@ -26,8 +26,8 @@ export const TTL_MS = 200;
 
 /** What a client has of one worker's memory. */
 function attach(world, node, link, onWrite) {
-  const { arena, intake, id } = node;
-  const reader = new CacheReader(arena, intake, id, () => world.dateMs());
+  const { callersArena, intake, id } = node;
+  const reader = new CacheReader(callersArena, intake, id, () => world.dateMs());
   const meanwhile = () => {
     while (!world.halted && world.random.chance(0.3)) node.interrupt();
     world.haltedInPost = world.halted;
@@ -39,6 +39,7 @@ function attach(world, node, link, onWrite) {
     },
     file: () => node.sideFile.open(fileHeader(intake), meanwhile),
     checkWorker() {},
+    notePost() {},
     wake: () => node.stirred(),
     dateMs: () => world.dateMs(),
   });

@@ -2,9 +2,11 @@
  * A whole store on one thread: real partitions over simulated disks, joined by queues of real frames. Which request is
  * served, which reply arrives and when a group commits are all drawn from the seed.
  */
+import { dataViewOf } from '#dist/base/bytes.js';
 import { VirtualClock } from '#dist/base/clock.js';
 import { Future, spawn } from '#dist/base/op.js';
 import { Arena } from '#dist/cache/arena.js';
+import { MAX_RUN_PUTS, RUN_FRAMES_ROOM } from '#dist/cache/arena-layout.js';
 import { createMirror, MirrorDevice } from '#dist/device/mirror.js';
 import { OverlayDevice } from '#dist/device/overlay.js';
 import { IntakeMemory } from '#dist/journal/intake-memory.js';
@@ -14,6 +16,8 @@ import { lockedOut } from '#dist/partition/txn/coordinator.js';
 import { Decoder, Encoder } from '#dist/protocol/codec.js';
 import { peekId, readCall, readReply, writeCall, writeFailure, writeReply } from '#dist/protocol/frames.js';
 import { messages } from '#dist/protocol/messages.js';
+import { RING_FRAME_HEADER } from '#dist/protocol/put-layout.js';
+import { plainPutBytes } from '#dist/protocol/put-runs.js';
 import { BLOCK } from './disk.js';
 import { SimulatedSideFile } from './side-file.js';
 import { SimulatedSite } from './sites.js';
@@ -32,6 +36,12 @@ export class Violation extends Error {
 function frame(write) {
   write(encoder.reset());
   return Buffer.from(encoder.bytes.subarray(0, encoder.length));
+}
+
+function inRingFrame(message) {
+  const header = Buffer.alloc(RING_FRAME_HEADER);
+  header.writeInt32LE(message.length);
+  return [header, message, Buffer.alloc(-message.length & 7)];
 }
 
 /** One caller's two queues to one partition. */
@@ -70,8 +80,34 @@ class Channel {
     this.replies.push(frame((out) => writeFailure(out, call.id, error)));
   }
 
+  answerRun(run, error) {
+    this.world.tally('puts made in runs', run.count);
+    for (let index = 0; index < run.count; index++) {
+      const call = { id: run.id + index, type: 'put' };
+      if (error === undefined)
+        this.reply(call, { version: run.firstVersion + index, replacedIno: run.outcomes[2 * index] });
+      else this.fail(call, error);
+    }
+  }
+
+  /** Offers the plain puts at the head of the queue as a ring would have them. False if none was made. */
+  #servePuts() {
+    const { node, requests } = this;
+    const ring = Buffer.concat(requests.slice(0, this.world.random.between(1, 8)).flatMap(inRingFrame));
+    const room = Math.min(ring.length, RUN_FRAMES_ROOM);
+    const length = plainPutBytes(dataViewOf(ring), 0, room, MAX_RUN_PUTS, node.partition.maxRunValueBytes);
+    if (length === 0) return false;
+    const run = node.partition.handlePuts(this, ring.subarray(0, length));
+    node.stirred();
+    if (run === undefined) return false;
+    requests.splice(0, run.count);
+    if (node.partition.groupIsFull) node.partition.flush();
+    return true;
+  }
+
   serve() {
     const { node } = this;
+    if (this.#servePuts()) return;
     const [bytes] = this.requests;
     const call = readCall(new Decoder(bytes, false));
     const { state } = node.partition.engine;
@@ -119,6 +155,7 @@ class Node {
     this.sites = paths.map((path) => new SimulatedSite(path, world.random.fork()));
     for (const site of this.sites) site.onCreate = (disk) => world.watch(disk, this, site);
     this.arena = Arena.create(plan.cacheBlocks * BLOCK);
+    this.callersArena = new Arena(this.arena.memory, 1);
     this.intakeBytes = (plan.intakeBlocks || 1) * BLOCK;
     this.sideFile = new SimulatedSideFile(2 * this.intakeBytes, world.random.fork(), () => world.halted);
   }
@@ -144,14 +181,14 @@ class Node {
       : this.sites[0].open();
     this.peers = world.connect(this);
     this.intake = IntakeMemory.create(this.intakeBytes);
-    const isUnscheduled = () => this.plan.intakeBlocks > 0 && !this.plan.mirrored;
+    const hasLease = () => this.plan.intakeBlocks > 0;
     this.partition = new Partition({
       identity: { storeId: STORE_ID, id, name, path: name },
       device: readOnly ? new OverlayDevice(device) : device,
       backgroundSync: this.plan.mirrored || readOnly ? undefined : this.#backgroundSyncOf(device),
       arena: this.arena,
       intake: { memory: this.intake, file: this.sideFile, demand: 1 },
-      isUnscheduled,
+      hasLease,
       journal: this.plan.journal,
       capacityBytes: this.capacityBytes,
       readOnly,

@@ -43,9 +43,8 @@ export interface RelaySetup {
   calls: OwnerCalls;
 }
 
-/** A key is written without looking it up only while nobody watches, since that write cannot be announced. */
-const writesKeysUnseen = (call: Call): boolean =>
-  call.type === 'put' || (call.type === 'transact' && call.request.steps[0]?.type === 'put');
+/** A transaction writes keys without looking them up only while nobody watches, since that cannot be announced. */
+const writesKeysUnseen = (call: Call): boolean => call.type === 'transact' && call.request.steps[0]?.type === 'put';
 
 export class Relay {
   readonly #socket: Socket;

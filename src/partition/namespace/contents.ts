@@ -15,7 +15,7 @@ import { type Snapshot, Snapshots, type StoredInode } from './held-versions.js';
 /** A run this long goes past the cache: it would push out much, and is seldom read back soon. */
 const DIRECT_BLOCKS = 32;
 /** So does a shorter one in a group that is writing much anyway. */
-const BULK_DIRECT_BLOCKS = 8;
+export const BULK_DIRECT_BLOCKS = 8;
 const MAX_SEQUENTIAL_FILES = 256;
 const SEQUENTIAL_READS = 2;
 

@@ -1,10 +1,11 @@
 /** Who is connected to a partition, and which inodes they keep alive. It is in memory alone, and outlives a recovery. */
-import type { Call } from '../../protocol/frames.js';
+import type { Call, PutRun } from '../../protocol/frames.js';
 
 /** One stream of requests, and where its replies go. A reply's bytes are valid only during the call. */
 export interface Caller {
   reply(call: Call, reply: unknown): void;
   fail(call: Call, error: unknown): void;
+  answerRun(run: PutRun, error: unknown): void;
 }
 
 /** `version` is that of the snapshot held with the inode, or 0. */

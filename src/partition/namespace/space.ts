@@ -101,6 +101,20 @@ export class Space {
     if (!frees) this.#refusedBlocks = 0;
   }
 
+  /** The most pages that a plain put can add: those of a step, and a split for its records. */
+  get pagesPerPut(): number {
+    return this.#stepPages + 4;
+  }
+
+  /** The blocks that a run of puts may take, after asking the host for as many as `bytes` of them may need. */
+  spareFor(bytes: number): number {
+    const { allocator } = this.#storage;
+    const kept = this.promisedBlocks + this.reserveBlocks;
+    // Every put may move a page of names, however small it is.
+    if (allocator.ensure(kept + 2 * this.pagesPerPut + (bytes >> 9))) this.#refusedBlocks = 0;
+    return allocator.freeBlocks - kept;
+  }
+
   /** Whether transactions that add this much in all are sure to be admitted, if no others come between. */
   canSetAside(blocks: number): boolean {
     const reserveGrowth = 2 * this.#stepPages + MAX_NOTE_PAGES - this.#notePages;

@@ -14,7 +14,7 @@ import type { Arena } from '../../cache/arena.js';
 import type { BlockCache } from '../../cache/cache.js';
 import type { Device } from '../../device/device.js';
 import type { RecordBody } from '../../format/journal-record.js';
-import { isWellFormed, PageBuilder } from '../../format/page.js';
+import { isWellFormed, writeEmptyLeaf } from '../../format/page.js';
 import type { PageStore } from '../../tree/tree.js';
 import { damageIn } from '../inspect/check-walk.js';
 
@@ -74,7 +74,7 @@ export class Blocks implements PageStore {
       const damage = damageIn(this.#device, page, block, isSound);
       if (damage !== undefined) {
         this.skipped.add(`the index page in block ${block} ${damage}`);
-        new PageBuilder().start(0, 0).finish(page, 0);
+        writeEmptyLeaf(page);
       }
     } else if (block <= 0 || !this.#device.read(page, block * BLOCK_BYTES, isSound)) {
       throw this.#damaged(`the index page in block ${block}`);
@@ -158,6 +158,11 @@ export class Blocks implements PageStore {
       this.cache.rewrite(slot);
       copyBytes(this.#arena.bytes, this.#arena.offsetOf(slot), content, 0, BLOCK_BYTES);
     }
+    return this.noteStored(slot, content);
+  }
+
+  /** Call it for a dirty slot that has new data. Gives the checksum of that. */
+  noteStored(slot: number, content: Uint8Array = this.#arena.part(this.#arena.offsetOf(slot), BLOCK_BYTES)): number {
     this.#uncommitted.add(slot);
     this.#checksums[slot] = checksum(content);
     return this.#checksums[slot];

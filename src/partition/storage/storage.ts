@@ -6,7 +6,7 @@
  * undo: after an error in mid-transaction this object is dropped, and the state is recovered from the device.
  */
 import { Allocator } from '../../allocator/allocator.js';
-import { copyBytes, copyShort, SHORT_BYTES, viewOf } from '../../base/bytes.js';
+import { copyBytes, viewOf } from '../../base/bytes.js';
 import { checksum } from '../../base/checksum.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { JournalMode } from '../../base/settings.js';
@@ -141,9 +141,7 @@ export class Storage implements Counters {
   }
 
   endPut(key: Key, at: number, length: number): void {
-    const { tree, body } = this;
-    if (length <= SHORT_BYTES) copyShort(tree.view, tree.place(key, length), body.view, at, length);
-    else tree.put(key, body.bytes, at, length);
+    this.tree.put(key, this.body.bytes, at, length);
     if (this.showsEachChange) this.cache.endChange();
   }
 
@@ -151,6 +149,12 @@ export class Storage implements Counters {
     const at = this.beginPut(key, length);
     copyBytes(this.body.bytes, at, value, from, length);
     this.endPut(key, at, length);
+  }
+
+  /** Notes changes that are in the tree already. */
+  addIndexed(changes: Uint8Array): void {
+    this.#noteChange();
+    this.body.addEncoded(changes);
   }
 
   /** Stores a long value under `prefix` and a chunk's index. */
@@ -214,14 +218,20 @@ export class Storage implements Counters {
     }
   }
 
-  /** Keeps half the cache clean, so that the next step finds the slots that it needs. */
-  relieve(): void {
-    const limit = this.cache.arena.slots >> 1;
+  /** Keeps half the cache clean, and up to `spareSlots` more, so that the next step finds the slots that it needs. */
+  relieve(spareSlots = 0): void {
+    const { slots } = this.cache.arena;
+    const limit = (slots >> 1) - Math.min(spareSlots, slots >> 2);
+    if (this.cache.dirtySlots <= limit) return;
+    // A write that fails here leaves the state unusable, as one in mid-transaction does.
+    const wasTouched = this.touched;
+    this.touched = true;
     while (this.cache.dirtySlots > limit) {
       if (this.#writeBack(SLICE_BLOCKS) > 0) continue;
       if (this.#unjournaled) this.blocks.writeUncommitted();
       else this.blocks.commitData(this.body, this.mode === 'data');
     }
+    this.touched = wasTouched;
   }
 
   /** Shows the transaction's changes to readers on other threads. */
@@ -360,12 +370,16 @@ export class Storage implements Counters {
   }
 
   #prepareChange(): void {
+    this.#noteChange();
+    this.relieve();
+  }
+
+  #noteChange(): void {
     this.touched = true;
     if (this.mode === 'none' || this.body.length > this.#maxBodyBytes) {
       this.#unjournaled = true;
       this.body.length = 0;
     }
-    this.relieve();
   }
 
   /** False if the group cannot go to the ring. */

@@ -4,10 +4,12 @@
  * Nothing waits here. A request that meets a lock is `BLOCKED` before it has changed anything, and is offered again
  * later; a transaction that meets one is refused and retried by its client, so there can be no deadlock.
  */
+
 import type { ByteString } from '../../base/bytes.js';
 import { assert } from '../../base/errors.js';
 import { Header } from '../../cache/arena.js';
 import type { BlockCache } from '../../cache/cache.js';
+import { inodeLockIndex, nameLockIndex } from '../../lookup/lock-counts.js';
 
 export const BLOCKED = Symbol('blocked');
 
@@ -28,7 +30,8 @@ export class Locks {
   constructor(cache: BlockCache, frozen: ReadonlyMap<number, unknown>) {
     this.#cache = cache;
     this.#frozen = frozen;
-    cache.arena.header[Header.locks] = 0;
+    cache.arena.header[Header.lockSets] = 0;
+    cache.arena.lockCounts.fill(0);
   }
 
   add(locks: LockSet): void {
@@ -38,7 +41,7 @@ export class Locks {
       assert((names.get(name) ?? locks) === locks, 'a name is locked by one transaction');
       this.#names.set(dir, names.set(name, locks));
     }
-    this.#publish(1);
+    this.#publish(locks, 1);
   }
 
   remove(locks: LockSet): void {
@@ -48,7 +51,7 @@ export class Locks {
       names?.delete(name);
       if (names?.size === 0) this.#names.delete(dir);
     }
-    this.#publish(-1);
+    this.#publish(locks, -1);
     assert(this.#count > 0 || this.#names.size + this.#inodes.size === 0, 'a lock ends with its transaction');
   }
 
@@ -58,6 +61,10 @@ export class Locks {
 
   isLocked(ino: number): boolean {
     return this.#inodes.has(ino);
+  }
+
+  hasNamesIn(dir: number): boolean {
+    return this.#names.has(dir);
   }
 
   readInode(ino: number): void {
@@ -82,12 +89,18 @@ export class Locks {
     this.readName(dir, name);
   }
 
-  /** Readers on other threads cannot see which names are locked, so while any is they ask the worker. */
-  #publish(change: number): void {
+  #publish({ names, inodes }: LockSet, change: number): void {
+    const { arena } = this.#cache;
     this.#count += change;
     this.#cache.beginChange();
-    this.#cache.arena.header[Header.locks] = this.#count;
-    this.#cache.arena.endEpoch();
+    arena.header[Header.lockSets] = this.#count;
+    for (const ino of inodes) arena.lockCounts[inodeLockIndex(ino)] += change;
+    for (const { dir, name } of names) {
+      arena.lockCounts[nameLockIndex(dir, name)] += change;
+      arena.lockCounts[nameLockIndex(dir, '')] += change;
+    }
+    // Readers remember directories, and one of those may be what is locked.
+    arena.endEpoch();
   }
 }
 

@@ -5,22 +5,21 @@ import type { Future, Op } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { dateMs } from '../../base/timers.js';
 import { STORE_STREAM, StreamTable } from '../../scheduler/streams.js';
-import { broadcast, listen } from '../ipc/broadcast.js';
 import type { Role } from '../ipc/channel.js';
 import type { Control } from '../ipc/control.js';
 import { disksOf } from '../ipc/disks.js';
 import { RingLink } from '../ipc/ring-link.js';
 import { threadId } from '../ipc/threads.js';
+import { ChangeFeed } from './changes.js';
 import { clientPump } from './client-pump.js';
 import type { BranchOptions, Change, Transport } from './transport.js';
-
-const CHANGES = 'changes';
 
 export class Connection extends RingLink implements Transport {
   readonly clock = realClock;
   readonly random = Math.random;
   readonly dateMs = dateMs;
   #ownsStream = false;
+  #feed: ChangeFeed | undefined;
 
   constructor(control: Control, stream: number = STORE_STREAM, role: Role = 'user') {
     super(control, clientPump, stream, role);
@@ -59,16 +58,13 @@ export class Connection extends RingLink implements Transport {
   }
 
   announce(change: Change): void {
-    broadcast(this.control, CHANGES, change);
+    this.#feed ??= ChangeFeed.join(this.control);
+    this.#feed.announce(change);
   }
 
   watch(listener: (change: Change) => void): () => void {
-    const channel = listen(this.control, CHANGES, listener);
-    this.control.addWatchers(1);
-    return () => {
-      this.control.addWatchers(-1);
-      channel.close();
-    };
+    this.#feed ??= ChangeFeed.join(this.control);
+    return this.#feed.watch(listener);
   }
 
   *branch({ io, name, partitions, upkeep }: BranchOptions): Op<Transport> {
@@ -89,5 +85,7 @@ export class Connection extends RingLink implements Transport {
   override close(): void {
     if (this.#ownsStream) new StreamTable(this.control.io).close(this.stream);
     super.close();
+    this.#feed?.leave();
+    this.#feed = undefined;
   }
 }

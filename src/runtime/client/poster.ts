@@ -32,6 +32,8 @@ export interface PosterHost {
   file(memory: IntakeMemory): SideWriter | undefined;
   /** Throws if the worker has gone, since its successor may or may not have read the file by now. */
   checkWorker(): void;
+  /** Counts a write that has been posted, for the scheduler. */
+  notePost(bytes: number): void;
   wake(): void;
   dateMs(): number;
 }
@@ -132,6 +134,7 @@ export class Poster {
       words[Word.charged] += blocks;
       words[Word.holder] = 0;
       if (Atomics.compareExchange(words, Word.gate, head | BUSY, end) === (head | BUSY)) {
+        this.#host.notePost(entry.data.length);
         const tips = isWorthWaking(memory, owedBlocks + blocks) && !isWorthWaking(memory, owedBlocks);
         if (tips || Atomics.load(words, Word.watching) === 0) this.#host.wake();
         return entry.ino;

@@ -1,6 +1,6 @@
 /** A client's end of its channel to one partition. It makes a new channel whenever the worker has been restarted. */
 
-import type { BroadcastChannel } from 'node:worker_threads';
+import { type BroadcastChannel, threadId as nodeThread } from 'node:worker_threads';
 import { coded } from '../../base/errors.js';
 import { Future } from '../../base/op.js';
 import type { PartitionConfig } from '../../base/settings.js';
@@ -9,10 +9,9 @@ import { Arena } from '../../cache/arena.js';
 import type { SideWriter } from '../../device/side-file.js';
 import { IntakeMemory } from '../../journal/intake-memory.js';
 import { CacheReader } from '../../lookup/cache-reader.js';
-import { peekId, readReply, writeCall } from '../../protocol/frames.js';
+import { isRunReply, peekId, readReply, readRunReply, writeCall } from '../../protocol/frames.js';
 import { NO_PARTITION } from '../../protocol/locate.js';
 import { type MessageType, messages } from '../../protocol/messages.js';
-import { STORE_STREAM } from '../../scheduler/streams.js';
 import { closeIntakeFile, intakeFile } from '../client/intake-files.js';
 import { Poster, type PosterHost } from '../client/poster.js';
 import { broadcast, listen, receive } from './broadcast.js';
@@ -27,11 +26,12 @@ const POLL_REPLIES = 256;
 const POLL_BYTES = 1024 * 1024;
 /** Stands for the work of a call apart from its data. */
 const CALL_BYTES = 4096;
-const WRITES = new Set(Object.keys(messages).filter((type) => messages[type as MessageType].writes));
 
 export class PendingCall extends Future<unknown> {
   /** The next call that waits for room in the ring. */
   next: PendingCall | undefined;
+  /** The id of the call that was sent after this one. */
+  nextId = 0;
   readonly writes: boolean;
 
   constructor(
@@ -41,7 +41,7 @@ export class PendingCall extends Future<unknown> {
     readonly issuedMs: number,
   ) {
     super();
-    this.writes = WRITES.has(type);
+    this.writes = messages[type].writes;
   }
 }
 
@@ -82,6 +82,7 @@ export class CallerEnd implements PosterHost {
   #attachment: Attachment | undefined;
   #bytesSinceTurn = 0;
   #changesSent = 0;
+  #lastId = 0;
 
   constructor(setup: CallerSetup, partition: number) {
     this.control = setup.control;
@@ -123,6 +124,10 @@ export class CallerEnd implements PosterHost {
   checkWorker(): void {
     const status = this.control.status(this.#partition);
     if (status !== this.#attachment?.status) throw this.#lostError(status);
+  }
+
+  notePost(bytes: number): void {
+    this.#attachment!.memory.notePost(bytes);
   }
 
   wake(): void {
@@ -196,6 +201,7 @@ export class CallerEnd implements PosterHost {
       stream,
       role,
       thread: threadId,
+      nodeThread,
       status,
     };
     broadcast(control, offersTopic(this.#partition), offer);
@@ -205,11 +211,13 @@ export class CallerEnd implements PosterHost {
 
   #adopt(attachment: Attachment, welcome: Welcome | undefined): void {
     if (welcome === undefined) return;
-    // A stream with a class of its own must not start work that its scheduler has not seen.
-    const isUnscheduled = this.#setup.stream === STORE_STREAM && this.#setup.role === 'user';
-    const intake = new IntakeMemory(welcome.intake);
-    attachment.cache = new CacheReader(new Arena(welcome.arena), intake, this.#partition, dateMs, isUnscheduled);
-    if (isUnscheduled) attachment.poster = new Poster(intake, attachment.cache, this);
+    if (welcome.scratchArea !== 0) {
+      const isUser = this.#setup.role === 'user';
+      const intake = new IntakeMemory(welcome.intake);
+      const arena = new Arena(welcome.arena, welcome.scratchArea);
+      attachment.cache = new CacheReader(arena, intake, this.#partition, dateMs, isUser);
+      if (isUser) attachment.poster = new Poster(intake, attachment.cache, this);
+    }
     attachment.inbox?.close();
     attachment.inbox = undefined;
   }
@@ -236,6 +244,9 @@ export class CallerEnd implements PosterHost {
   #write({ requests }: Attachment, call: PendingCall): void {
     const id = this.#freeIds.pop() ?? this.#sent.length;
     this.#sent[id] = call;
+    const last = this.#sent[this.#lastId];
+    if (last !== undefined && id !== this.#lastId) last.nextId = id;
+    this.#lastId = id;
     if (call.writes) this.#changesSent++;
     writeCall(requests.begin(), id, call.type, call.issuedMs, call.request);
     this.#bytesSinceTurn += requests.end();
@@ -266,10 +277,14 @@ export class CallerEnd implements PosterHost {
       if (attachment.inbox !== undefined) this.#adopt(attachment, receive(attachment.inbox));
       bytes += input.end - input.at;
       const id = peekId(input);
-      const call = this.#sent[id]!;
-      this.#sent[id] = undefined;
-      this.#freeIds.push(id);
-      if (call.writes) this.#changesSent--;
+      if (isRunReply(input)) {
+        const outcomes = readRunReply(input);
+        replies.drop();
+        this.#settleRun(id, outcomes);
+        count += outcomes.length - 1;
+        continue;
+      }
+      const call = this.#take(id);
       input.into = call.into;
       let reply: unknown;
       try {
@@ -284,6 +299,25 @@ export class CallerEnd implements PosterHost {
     }
     this.#bytesSinceTurn += bytes + count * CALL_BYTES;
     return count > 0;
+  }
+
+  #take(id: number): PendingCall {
+    const call = this.#sent[id]!;
+    this.#sent[id] = undefined;
+    this.#freeIds.push(id);
+    if (call.writes) this.#changesSent--;
+    return call;
+  }
+
+  /** All are taken before any is settled, since that may send new calls under their ids, or close the channel. */
+  #settleRun(firstId: number, outcomes: unknown[]): void {
+    const calls: PendingCall[] = [];
+    for (let i = 0, id = firstId; i < outcomes.length; id = calls[i++].nextId) calls.push(this.#take(id));
+    const failed = outcomes[0] instanceof Error;
+    for (let i = 0; i < calls.length; i++) {
+      if (failed) calls[i].reject(outcomes[i]);
+      else calls[i].resolve(outcomes[i]);
+    }
   }
 
   #lostError(status: number): Error {

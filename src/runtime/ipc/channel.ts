@@ -4,6 +4,8 @@
  * The client makes the memory and broadcasts it; the worker broadcasts its cache and intake in return. Both read those messages
  * synchronously, so neither needs its own event loop, or the owner's.
  */
+import { discardMemory } from '../../base/libc.js';
+import type { ArenaMemory } from '../../cache/arena.js';
 import { RingReader, RingWriter, ringBytes } from './ring.js';
 
 /** Each takes a piece, with all that can go with it, in one frame. */
@@ -23,29 +25,54 @@ export interface ChannelOffer {
   role: Role;
   /** The kernel's id of the client's thread. */
   thread: number;
+  /** Node's id of it. */
+  nodeThread: number;
   /** The status of the worker that it is meant for. */
   status: number;
 }
 
 /** The worker's answer to an offer. */
 export interface Welcome {
-  arena: SharedArrayBuffer;
+  arena: ArenaMemory;
+  /** The thread's scratch area in the arena; 0 if all are taken, and it must ask the worker for everything. */
+  scratchArea: number;
   intake: SharedArrayBuffer;
 }
 
-export class ChannelMemory {
-  readonly #closed: Int32Array;
+/** Indexes into a channel's words. The client counts its posts, for the scheduler to charge them to its stream. */
+const Word = { closed: 0, postedWrites: 8, postedBytes: 9 } as const;
 
-  constructor(readonly buffer = new SharedArrayBuffer(REPLIES_AT + ringBytes(REPLY_BYTES))) {
-    this.#closed = new Int32Array(buffer, 0, 1);
+function newMemory(): SharedArrayBuffer {
+  const buffer = new SharedArrayBuffer(REPLIES_AT + ringBytes(REPLY_BYTES));
+  // glibc touches all of a block that it takes from its heap, to clear it.
+  discardMemory(new Uint8Array(buffer));
+  return buffer;
+}
+
+export class ChannelMemory {
+  readonly #words: Int32Array;
+
+  constructor(readonly buffer: SharedArrayBuffer = newMemory()) {
+    this.#words = new Int32Array(buffer, 0, REQUESTS_AT / 4);
+  }
+
+  notePost(bytes: number): void {
+    Atomics.add(this.#words, Word.postedBytes, bytes);
+    Atomics.add(this.#words, Word.postedWrites, 1);
+  }
+
+  /** What has been posted since the last call. */
+  takePosts(): { writes: number; bytes: number } {
+    const writes = Atomics.exchange(this.#words, Word.postedWrites, 0);
+    return { writes, bytes: Atomics.exchange(this.#words, Word.postedBytes, 0) };
   }
 
   get isClosed(): boolean {
-    return Atomics.load(this.#closed, 0) !== 0;
+    return Atomics.load(this.#words, Word.closed) !== 0;
   }
 
   close(): void {
-    Atomics.store(this.#closed, 0, 1);
+    Atomics.store(this.#words, Word.closed, 1);
   }
 
   callerRings(wakeWorker: () => void): { requests: RingWriter; replies: RingReader } {

@@ -23,6 +23,7 @@ const Word = {
   configBytes: 5,
   watchers: 6,
   meeting: 7,
+  feeds: 8,
 } as const;
 const Counter = { turn: 16, channel: 17 } as const;
 const HEADER_WORDS = 32;
@@ -84,7 +85,8 @@ export class Control {
     while (this.#words[Word.edition] !== this.#edition) {
       const edition = Atomics.load(this.#words, Word.edition);
       const text = this.#configText.toString('utf8', 0, this.#words[Word.configBytes]);
-      if (edition & 1 || Atomics.load(this.#words, Word.edition) !== edition) continue;
+      // An add, since on arm64 the plain loads above could pass an atomic load.
+      if (edition & 1 || Atomics.add(this.#words, Word.edition, 0) !== edition) continue;
       this.#config = JSON.parse(text);
       this.#edition = edition;
     }
@@ -96,6 +98,8 @@ export class Control {
     const text = JSON.stringify(config);
     assert(Buffer.byteLength(text) <= CONFIG_BYTES, 'the limits on options bound the size of the settings');
     Atomics.add(this.#words, Word.edition, 1);
+    // On arm64 a plain store may become visible before the add. It cannot pass this load, nor the load the add.
+    Atomics.load(this.#words, Word.edition);
     this.#words[Word.configBytes] = this.#configText.write(text);
     Atomics.add(this.#words, Word.edition, 1);
   }
@@ -112,6 +116,19 @@ export class Control {
 
   get isWatched(): boolean {
     return this.#words[Word.watchers] > 0;
+  }
+
+  get watchers(): number {
+    return this.#words[Word.watchers];
+  }
+
+  /** How many threads announce changes or watch for them. */
+  get feeds(): number {
+    return this.#words[Word.feeds];
+  }
+
+  addFeeds(amount: number): void {
+    Atomics.add(this.#words, Word.feeds, amount);
   }
 
   addWatchers(amount: number): void {

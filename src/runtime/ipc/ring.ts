@@ -5,15 +5,18 @@
  * the start. A message is encoded in place where there is room. Otherwise it is copied in as room comes, and one longer
  * than half the ring as several frames, which the reader joins.
  */
+
 import { copyBytes, dataViewOf, NO_BYTES, ownedCopy } from '../../base/bytes.js';
 import { discardMemory } from '../../base/libc.js';
 import { Decoder, Encoder } from '../../protocol/codec.js';
+import { RING_FRAME_HEADER as FRAME_HEADER_BYTES } from '../../protocol/put-layout.js';
 
 /** Each side's position has a cache line of its own. */
 const Word = { head: 0, tail: 16, writerWaits: 32 } as const;
 const HEADER_BYTES = 192;
-const FRAME_HEADER_BYTES = 8;
 const WRAP = -1;
+/** A ring whose reader keeps up uses about this much of its memory. */
+const HOT_BYTES = 128 * 1024;
 
 const encoder = new Encoder();
 
@@ -24,12 +27,22 @@ class RingMemory {
   protected readonly header: Int32Array;
   protected readonly words: Int32Array;
   protected readonly bytes: Buffer;
+  readonly view: DataView;
+  readonly #buffer: SharedArrayBuffer;
+  readonly #byteOffset: number;
 
   /** `capacityBytes` is a power of two. */
   constructor(buffer: SharedArrayBuffer, byteOffset: number, capacityBytes: number) {
     this.header = new Int32Array(buffer, byteOffset, HEADER_BYTES / 4);
     this.words = new Int32Array(buffer, byteOffset + HEADER_BYTES, capacityBytes / 4);
     this.bytes = Buffer.from(buffer, byteOffset + HEADER_BYTES, capacityBytes);
+    this.view = dataViewOf(this.bytes);
+    this.#buffer = buffer;
+    this.#byteOffset = byteOffset + HEADER_BYTES;
+  }
+
+  part(at: number, length: number): Uint8Array {
+    return new Uint8Array(this.#buffer, this.#byteOffset + at, length);
   }
 
   /** Call it once nobody will read the ring again. */
@@ -39,8 +52,10 @@ class RingMemory {
 }
 
 export class RingWriter extends RingMemory {
-  readonly #view = dataViewOf(this.bytes);
   #head = 0;
+  /** Where it next asks whether it can go back to the start. */
+  #lookAtBytes = HOT_BYTES;
+  #lastLength = 0;
   #seenTail = 0;
   /** What did not fit, and how much of the first of it has gone since. */
   readonly #overflow: Buffer[] = [];
@@ -56,10 +71,10 @@ export class RingWriter extends RingMemory {
   begin(): Encoder {
     if (this.#overflow.length > 0) return encoder.reset();
     const capacity = this.bytes.length;
-    if (((this.#head - this.#seenTail) | 0) > capacity / 4) this.#seenTail = Atomics.load(this.header, Word.tail);
-    const at = this.#head & (capacity - 1);
+    let at = this.#head & (capacity - 1);
+    if (at >= this.#lookAtBytes || ((this.#head - this.#seenTail) | 0) > capacity / 4) at = this.#rewind(at);
     const limit = Math.min(capacity, at + capacity - ((this.#head - this.#seenTail) | 0));
-    return limit === at ? encoder.reset() : encoder.resetOver(this.bytes, this.#view, at + FRAME_HEADER_BYTES, limit);
+    return limit === at ? encoder.reset() : encoder.resetOver(this.bytes, this.view, at + FRAME_HEADER_BYTES, limit);
   }
 
   /** Sends the message, which must not be empty, and gives its length. */
@@ -86,6 +101,19 @@ export class RingWriter extends RingMemory {
     }
     if (done > 0) this.#overflow.splice(0, done);
     return this.#head !== before;
+  }
+
+  /** Goes back to the start if the reader is past the frames there, so that a ring touches only the memory that it needs. */
+  #rewind(at: number): number {
+    const capacity = this.bytes.length;
+    this.#seenTail = Atomics.load(this.header, Word.tail);
+    const unreadBytes = (this.#head - this.#seenTail) | 0;
+    this.#lookAtBytes = at + HOT_BYTES / 4;
+    if (at - unreadBytes < Math.max(HOT_BYTES, 8 * this.#lastLength) || 8 * unreadBytes > at) return at;
+    this.words[at >> 2] = WRAP;
+    this.#head = (this.#head + capacity - at) | 0;
+    Atomics.store(this.header, Word.head, this.#head);
+    return 0;
   }
 
   /** A bulk writer overflows with every piece, and a new buffer for each would stop its thread for full collections. */
@@ -117,6 +145,8 @@ export class RingWriter extends RingMemory {
   }
 
   #publish(at: number, length: number, more: boolean, skippedBytes: number): void {
+    if (at === 0) this.#lookAtBytes = HOT_BYTES;
+    this.#lastLength = length;
     this.words[at >> 2] = length;
     this.words[(at >> 2) + 1] = more ? 1 : 0;
     this.#head = (this.#head + skippedBytes + frameBytes(length)) | 0;
@@ -170,9 +200,25 @@ export class RingReader extends RingMemory {
     return this.#message;
   }
 
+  /** After `peek`: where the message's frame starts, or -1 if it was joined from several. */
+  get at(): number {
+    return this.#message === this.#inRing ? this.#tail & (this.bytes.length - 1) : -1;
+  }
+
+  /** How much has been written from `at` on, up to the ring's end. */
+  get readyBytes(): number {
+    this.#seenHead = Atomics.load(this.header, Word.head);
+    return Math.min((this.#seenHead - this.#tail) | 0, this.bytes.length - (this.#tail & (this.bytes.length - 1)));
+  }
+
   drop(): void {
+    this.dropFrames(this.#messageBytes);
+  }
+
+  /** Drops whole frames from `at` on. */
+  dropFrames(bytes: number): void {
     this.#message = undefined;
-    this.#advance(this.#messageBytes);
+    this.#advance(bytes);
   }
 
   #take(at: number, length: number, more: boolean): void {

@@ -8,7 +8,7 @@ import { Partition } from '../../partition/partition.js';
 import { GatedDevice } from '../../scheduler/gated-device.js';
 import type { SchedulerOptions } from '../../scheduler/scheduler.js';
 import { Scheduler } from '../../scheduler/scheduler.js';
-import { PEER_STREAM, StreamTable } from '../../scheduler/streams.js';
+import { PEER_STREAM } from '../../scheduler/streams.js';
 import { diskOf } from '../ipc/disks.js';
 import { Pump } from '../ipc/pump.js';
 import { RingLink } from '../ipc/ring-link.js';
@@ -56,10 +56,12 @@ export function assemble(parts: Parts): Running {
     pause: parts.pause,
   });
   arena.header[Header.device] = (parts.device.descriptor ?? -1) + 1;
+  // A block device has no folder of its own for the intake's file.
+  const demand = Number.isFinite(parts.device.limitBytes)
+    ? Number.POSITIVE_INFINITY
+    : (parts.intakeDemand ?? INTAKE_DEMAND);
   const intake = IntakeMemory.create(ringBytesFor(capacityBytes));
-  const streams = new StreamTable(control.io);
-  const isUnscheduled = (): boolean =>
-    parts.backgroundSync !== undefined && scheduler.trace === undefined && !streams.hasViews;
+  const hasLease = (): boolean => scheduler.hasLease;
   const buffered = !config.direct && model === undefined;
   const device = new GatedDevice(parts.device, scheduler, clock, { buffered });
   const pump = new Pump(control.doorbell(id));
@@ -67,9 +69,9 @@ export function assemble(parts: Parts): Running {
     identity: { storeId: control.config.storeId, id, name, path, fingerprint: parts.fingerprint },
     device,
     arena,
-    intake: { memory: intake, file: parts.sideFile, demand: parts.intakeDemand ?? INTAKE_DEMAND },
-    backgroundSync: parts.backgroundSync && device.gate(parts.backgroundSync, isUnscheduled),
-    isUnscheduled,
+    intake: { memory: intake, file: parts.sideFile, demand },
+    backgroundSync: parts.backgroundSync && device.gate(parts.backgroundSync),
+    hasLease,
     journal,
     capacityBytes,
     readOnly: control.readOnly,

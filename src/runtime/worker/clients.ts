@@ -1,10 +1,12 @@
 /** The channels that a partition serves: it takes new ones in, and lets go of those whose client has left or died. */
+
 import type { BroadcastChannel } from 'node:worker_threads';
 import type { Clock } from '../../base/clock.js';
+import { SCRATCH_AREA_COUNT } from '../../cache/arena-layout.js';
 import type { Partition } from '../../partition/partition.js';
 import type { PartitionStats, StreamStats } from '../../protocol/stats.js';
 import type { Scheduler } from '../../scheduler/scheduler.js';
-import { STORE_STREAM, StreamTable } from '../../scheduler/streams.js';
+import { StreamTable } from '../../scheduler/streams.js';
 import { broadcast, listen, receive } from '../ipc/broadcast.js';
 import { type ChannelOffer, cacheTopic, offersTopic, type Welcome } from '../ipc/channel.js';
 import type { Control } from '../ipc/control.js';
@@ -37,6 +39,8 @@ export class Clients {
   readonly #streams: StreamTable;
   readonly #offers: BroadcastChannel;
   readonly #latencies = new Map<number, Latency>();
+  readonly #scratchOwners: number[] = new Array(SCRATCH_AREA_COUNT).fill(-1);
+  readonly #postedWrites = new Map<number, number>();
   #arrivals = -1;
 
   constructor(setup: ClientsSetup) {
@@ -54,18 +58,31 @@ export class Clients {
       for (let offer = receive<ChannelOffer>(this.#offers); offer; offer = receive(this.#offers)) this.#accept(offer);
       this.rollCallAtMs = Math.min(this.rollCallAtMs, nowMs + ROLL_CALL_MS);
     }
-    for (const end of this.ends) {
+    for (let i = 0, { ends } = this; i < ends.length; i++) {
+      const end = ends[i];
       end.blocked = false;
       end.flush();
-      if (end.isClosed) this.#drop(end);
+      if (end.memory.isClosed) this.#drop(end);
     }
     if (nowMs >= this.rollCallAtMs) this.#callRoll(nowMs);
+  }
+
+  /** Charges the writes that clients have posted to their streams. */
+  chargePosts(): void {
+    for (const end of this.ends) this.#chargePostsOf(end);
+  }
+
+  #chargePostsOf(end: WorkerEnd): void {
+    const { writes, bytes } = end.memory.takePosts();
+    if (writes === 0) return;
+    this.#postedWrites.set(end.stream, (this.#postedWrites.get(end.stream) ?? 0) + writes);
+    this.#setup.scheduler.chargeAfterwards(end, writes, bytes);
   }
 
   close(): void {
     this.#offers.close();
     for (const end of this.ends) {
-      if (end.isClosed) end.discardRings();
+      if (end.memory.isClosed) end.discardRings();
       end.doorbell.ring();
     }
   }
@@ -74,22 +91,39 @@ export class Clients {
     const { control, status, partition, scheduler } = this.#setup;
     if (offer.status !== status) return;
     const { arena, intake } = partition.engine.env;
-    const welcome: Welcome = { arena: arena.buffer, intake: intake.memory.buffer };
-    if (offer.role !== 'peer') broadcast(control, cacheTopic(offer.id), welcome);
+    if (offer.role !== 'peer') {
+      const scratchArea = this.#scratchAreaOf(offer.nodeThread);
+      const welcome: Welcome = { arena: arena.memory, scratchArea, intake: intake.memory.buffer };
+      broadcast(control, cacheTopic(offer.id), welcome);
+    }
     const latency = this.#latencies.get(offer.stream) ?? new Latency();
     this.#latencies.set(offer.stream, latency);
-    const end = new WorkerEnd(offer, latency, (stats) => this.#complete(stats));
+    const end = new WorkerEnd(offer, latency, this.#setup.clock, (stats) => this.#complete(stats));
     this.ends.push(end);
     scheduler.add(end);
   }
 
+  /** A thread keeps its area for as long as it has a channel here. */
+  #scratchAreaOf(nodeThread: number): number {
+    const owners = this.#scratchOwners;
+    let area = owners.indexOf(nodeThread, 1);
+    if (area < 0) area = owners.findIndex((owner, at) => at > 0 && !this.ends.some((end) => end.nodeThread === owner));
+    if (area > 0) owners[area] = nodeThread;
+    return Math.max(0, area);
+  }
+
   #drop(end: WorkerEnd): void {
+    this.#chargePostsOf(end);
     this.ends = this.ends.filter((other) => other !== end);
     this.#setup.scheduler.remove(end);
     this.tracer.forget(end);
     this.#setup.partition.disconnect(end);
     end.discardRings();
-    for (const stream of this.#latencies.keys()) if (!this.#streams.isOpen(stream)) this.#latencies.delete(stream);
+    for (const stream of this.#latencies.keys()) {
+      if (this.#streams.isOpen(stream)) continue;
+      this.#latencies.delete(stream);
+      this.#postedWrites.delete(stream);
+    }
   }
 
   /** A worker that died is noticed when its successor arrives, so an idle store with no other threads never wakes. */
@@ -105,16 +139,16 @@ export class Clients {
   }
 
   #complete(stats: PartitionStats): PartitionStats {
-    const { status, cpus, scheduler, partition } = this.#setup;
+    const { status, cpus, scheduler } = this.#setup;
+    this.chargePosts();
     const counters = scheduler.counters();
     const open = [...this.#latencies].filter(([stream]) => this.#streams.isOpen(stream));
     const streams = open.map(([stream, tally]): StreamStats => {
       const { name, io } = this.#streams.describe(stream);
       const { bytes = 0, deadlineMisses = 0 } = counters.get(stream) ?? {};
       const latency = tally.report();
-      const posted = stream === STORE_STREAM ? partition.engine.intake.counts : { writes: 0, bytes: 0 };
-      const totals = { requests: latency.count + posted.writes, bytes: bytes + posted.bytes };
-      return { stream, name, io, ...totals, errors: tally.errors, deadlineMisses, latency };
+      const requests = latency.count + (this.#postedWrites.get(stream) ?? 0);
+      return { stream, name, io, requests, bytes, errors: tally.errors, deadlineMisses, latency };
     });
     return { ...stats, restarts: status - 1, cpus, streams };
   }

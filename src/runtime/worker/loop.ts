@@ -1,7 +1,11 @@
 /** A worker's loop: serve a turn of requests, commit them together, do a slice of upkeep, and sleep if all is quiet. */
+
 import { realClock } from '../../base/clock.js';
+import { SPAN_BYTES } from '../../base/limits.js';
+import { MAX_RUN_PUTS, RUN_FRAMES_ROOM } from '../../cache/arena-layout.js';
 import { lockedOut } from '../../partition/txn/coordinator.js';
 import type { Call } from '../../protocol/frames.js';
+import type { MessageType } from '../../protocol/messages.js';
 import { PROBE_MS, type Pump } from '../ipc/pump.js';
 import { Spinner } from '../ipc/spinner.js';
 import { Clients, type ClientsSetup } from './clients.js';
@@ -20,6 +24,7 @@ const SHARED_MS = 20;
 /** A lock is released by a request, after which blocked ones are offered again anyway. This covers the rest. */
 const BLOCKED_MS = 20;
 const MIRROR_UPKEEP_MS = 1000;
+const NEVER = Number.POSITIVE_INFINITY;
 
 export class Loop {
   readonly #setup: ClientsSetup;
@@ -34,6 +39,8 @@ export class Loop {
   #postedWrites = 0;
   /** Whether the last turn ended before its requests did. */
   #isCutShort = false;
+  /** Whether a request of the last turn met a lock. */
+  #hasBlocked = false;
   /** A backup's request, which waits for the end of the turn. */
   #summons: { end: WorkerEnd; call: Extract<Call, { type: 'beginBackup' }> } | undefined;
 
@@ -68,14 +75,22 @@ export class Loop {
     const served = this.#serveTurn(startMs);
     partition.flush(this.#isCutShort || startMs < this.#sharedUntilMs);
     const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
+    this.#notePosts();
     const usedDisk = scheduler.endTurn();
     if (this.#summons !== undefined) this.#meet();
     control.setFreeBytes(id, partition.freeBytes);
-    if (served || heard || usedDisk || upkeepMs <= 0) return 0;
+    // A lane that is solo has been served to its last request, and has no seat at the gate to give up.
+    const mayHaveMore = served && (!scheduler.isSolo || this.#isCutShort || this.#hasBlocked);
+    if (mayHaveMore || heard || usedDisk || upkeepMs <= 0) return 0;
 
-    const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs) - clock.nowMs();
-    const blockedMs = this.#clients.ends.some(({ blocked }) => blocked) ? BLOCKED_MS : Number.POSITIVE_INFINITY;
-    return Math.min(upkeepMs, dueMs, blockedMs, this.#peers.isIdle ? Number.POSITIVE_INFINITY : PROBE_MS);
+    const dueMs = Math.min(scheduler.retryAtMs, this.#clients.rollCallAtMs);
+    const blockedMs = this.#hasBlocked ? BLOCKED_MS : NEVER;
+    return Math.min(
+      upkeepMs,
+      dueMs === NEVER ? NEVER : dueMs - clock.nowMs(),
+      blockedMs,
+      this.#peers.isIdle ? NEVER : PROBE_MS,
+    );
   }
 
   close(): void {
@@ -83,44 +98,74 @@ export class Loop {
   }
 
   #serveTurn(startMs: number): boolean {
-    const { control, id, partition, scheduler } = this.#setup;
+    const { control, id, partition, scheduler, clock } = this.#setup;
     let served = false;
     let forUsers = false;
-    this.#isCutShort = false;
+    this.#isCutShort = this.#hasBlocked = false;
     for (let end = scheduler.next(); end !== undefined; end = scheduler.next()) {
-      const { type } = end.head!;
-      if (!this.#serve(end)) continue;
+      const type = this.#servePuts(end) ? 'put' : this.#serve(end);
+      if (type === undefined) continue;
       served = true;
-      if (end !== this.#lastServed && end.role !== 'peer') this.#sharedUntilMs = startMs + SHARED_MS;
-      if (end.role !== 'peer') this.#lastServed = end;
+      if (end !== this.#lastServed && end.role !== 'peer') {
+        this.#sharedUntilMs = startMs + SHARED_MS;
+        this.#lastServed = end;
+      }
       if (type === 'sync' && partition.engine.intake.isOpen) this.#committingUntilMs = startMs + COMMITTING_MS;
       forUsers ||= end.role === 'user' && type !== 'stats';
-      const turnMs = this.#setup.clock.nowMs() - startMs;
+      if (scheduler.isSolo && !end.hasRequest()) continue;
+      const turnMs = clock.nowMs() - startMs;
       this.#isCutShort =
         partition.groupIsFull || turnMs > TURN_MS || (end.hasRequest() && partition.engine.wantsFlush(turnMs));
       if (this.#isCutShort) break;
     }
-    const { writes } = partition.engine.intake.counts;
-    if (forUsers || writes !== this.#postedWrites) control.raise(id, 'activity');
-    this.#postedWrites = writes;
+    if (forUsers) control.raise(id, 'activity');
     return served;
   }
 
-  #serve(end: WorkerEnd): boolean {
-    const call = end.head!;
+  /** Serves the plain puts that a client's requests start with. False if it has served none. */
+  #servePuts(end: WorkerEnd): boolean {
+    const { partition, scheduler } = this.#setup;
+    const frames = end.plainPuts(
+      Math.min(MAX_RUN_PUTS, scheduler.runRoom),
+      RUN_FRAMES_ROOM,
+      partition.maxRunValueBytes,
+    );
+    const run = frames && partition.handlePuts(end, frames);
+    if (run === undefined) return false;
+    end.finishPuts(run.bytes);
+    scheduler.served(run.bytes, false, run.count);
+    return true;
+  }
+
+  /** Gives the type of the request, unless it has to wait. */
+  #serve(end: WorkerEnd): MessageType | undefined {
+    const { partition, scheduler } = this.#setup;
+    const call = end.head();
+    if (call === undefined) return undefined;
     if (isTraceCall(call)) this.#clients.tracer.answer(end, call);
     else if (call.type === 'beginBackup') this.#summons = { end, call };
-    else if (!this.#setup.partition.handle(end, call)) {
+    else if (!partition.handle(end, call)) {
       // The message that ends the lock may be behind this one.
       if (end.role === 'peer') end.fail(call, lockedOut());
       else {
-        end.blocked = true;
-        return false;
+        end.blocked = this.#hasBlocked = true;
+        return undefined;
       }
     }
     end.finish();
-    this.#setup.scheduler.served(end.headBytes, end.headAnswered);
-    return true;
+    scheduler.served(end.headBytes, end.headAnswered);
+    // The reply to `locate` is a map, and the client reads the blocks in it by itself.
+    if (call.type === 'locate' && scheduler.hasLease) scheduler.chargeAfterwards(end, 0, SPAN_BYTES);
+    return call.type;
+  }
+
+  #notePosts(): void {
+    const { control, id, partition } = this.#setup;
+    const { writes } = partition.engine.intake.counts;
+    if (writes === this.#postedWrites) return;
+    this.#postedWrites = writes;
+    control.raise(id, 'activity');
+    this.#clients.chargePosts();
   }
 
   /** Nothing may change between the meeting and the checkpoint that the backup keeps. */

@@ -40,15 +40,18 @@ export const deletion = (shard: Shard, name: ByteString, ifVersion?: number): Ke
   ifAbsent: false,
 });
 
-export function putOf({ transport }: Session, write: KeyWrite, staged?: NodeRef): Put {
-  const { shard, name, value, metadata, ttlMs, ifVersion, ifAbsent } = write;
+export const expiryOf = ({ transport }: Session, { ttlMs }: KeyWrite): number =>
+  ttlMs === 0 ? 0 : transport.dateMs() + ttlMs;
+
+export function putOf(session: Session, write: KeyWrite, staged?: NodeRef): Put {
+  const { shard, name, value, metadata, ifVersion, ifAbsent } = write;
   return {
     dir: shard.node,
     name,
     value: staged === undefined ? (value as Uint8Array | undefined) : undefined,
     staged,
     metadata: staged === undefined ? metadata : '',
-    expiresAtMs: ttlMs === 0 ? 0 : transport.dateMs() + ttlMs,
+    expiresAtMs: expiryOf(session, write),
     ifVersion,
     ifAbsent,
     remoteIno: 0,
@@ -69,4 +72,11 @@ export function canBeCarried(session: Session, write: KeyWrite): boolean {
   return (
     staysBeside(session.transport, shard.policy, partition, value.length) || placesFor(session, write)[0] === partition
   );
+}
+
+/** Tells watchers of a write that has been made. `replacedIno` is the inode that the key had, or 0. */
+export function announceKey(session: Session, { shard, name, value }: KeyWrite, replacedIno: number): void {
+  if (replacedIno === 0 && value === undefined) return;
+  const type = replacedIno === 0 || value === undefined ? 'rename' : 'change';
+  session.announce({ type, directories: shard.directories, names: shard.names.concat(name), ino: replacedIno });
 }

@@ -14,7 +14,7 @@ import type { Step } from '../../protocol/steps.js';
 import { onFirstWithRoom } from '../placement/placing.js';
 import { transact } from '../router.js';
 import type { Session } from '../session.js';
-import { canBeCarried, type KeyWrite, placesFor, putOf, type WriteSettings } from './key-change.js';
+import { announceKey, canBeCarried, type KeyWrite, placesFor, putOf, type WriteSettings } from './key-change.js';
 
 /** The most bytes of values in one transaction's own request. */
 const CARRIED_BYTES = 2 * 1024 * 1024;
@@ -156,15 +156,6 @@ class KeyTransaction {
   }
 
   #announce(): void {
-    for (const [{ shard, name, value }, old] of this.#present) {
-      if (old === undefined && value === undefined) continue;
-      const type = old === undefined || value === undefined ? 'rename' : 'change';
-      this.#session.announce({
-        type,
-        directories: shard.directories,
-        names: [...shard.names, name],
-        ino: old?.ino ?? 0,
-      });
-    }
+    for (const [write, old] of this.#present) announceKey(this.#session, write, old?.ino ?? 0);
   }
 }

@@ -1,26 +1,106 @@
+/** Changing one of a bucket's keys. A value that can travel with its name takes one request, and any other a transaction. */
 import { codeOf } from '../../base/errors.js';
-import type { Op } from '../../base/op.js';
+import { drive, Future, type Op } from '../../base/op.js';
 import { isMisdirected } from '../../protocol/locate.js';
-import type { Committed } from '../../protocol/messages.js';
+import type { Committed, Reply } from '../../protocol/messages.js';
+import type { Ordering } from '../ordering.js';
 import type { Session } from '../session.js';
-import { canBeCarried, type KeyWrite, putOf, type WriteSettings } from './key-change.js';
+import { announceKey, canBeCarried, expiryOf, type KeyWrite, type WriteSettings } from './key-change.js';
+import { asBucketError } from './key-reads.js';
 import { writeKeys } from './key-transaction.js';
 
-/** What may come right if the write is done with more care. */
-const needsCare = (error: unknown): boolean => ['EAGAIN', 'EREMOTE', 'ENOSPC'].includes(codeOf(error) ?? '');
+type Answer = Future<Reply<'put'>>;
 
 export function* writeKey(session: Session, write: KeyWrite, settings: WriteSettings): Op<Committed> {
   settings.checkAborted?.();
-  if (session.watched || !canBeCarried(session, write)) return yield* writeKeys(session, [write], settings);
-  const answer = session.transport.send(write.shard.node.partition, 'put', {
-    put: putOf(session, write),
-    synced: settings.synced,
-  });
+  if (!canBeCarried(session, write)) return yield* writeKeys(session, [write], settings);
+  const answer = send(session, write, settings);
   yield answer;
+  return yield* conclude(session, write, settings, answer);
+}
+
+/**
+ * `writeKey` for a put, in its key's order and as a promise. When it is first in line and succeeds, as most do, no
+ * generator runs: those would cost more than all the rest of the caller's work.
+ */
+export function putKey(
+  session: Session,
+  ordering: Ordering,
+  write: KeyWrite,
+  settings: WriteSettings,
+): Promise<{ version: number }> {
+  return new Promise((resolve, reject) => {
+    session.enter();
+    const turn = new Future();
+    const earlier = ordering.enter(write.name, turn);
+    if (earlier !== undefined || !canBeCarried(session, write)) {
+      const op = afterAll(earlier ?? [], writeKey(session, write, settings));
+      finish(session, ordering, write, turn, op, resolve, reject);
+      return;
+    }
+    const answer = send(session, write, settings);
+    answer.onSettled(() => {
+      if (answer.failed) {
+        finish(session, ordering, write, turn, conclude(session, write, settings, answer), resolve, reject);
+        return;
+      }
+      const { version, replacedIno } = answer.result();
+      if (session.watched) announceKey(session, write, replacedIno);
+      resolve({ version });
+      ordering.leave(write.name, turn);
+      session.leave();
+    });
+  });
+}
+
+function send(session: Session, write: KeyWrite, { synced }: WriteSettings): Answer {
+  const { node, policy } = write.shard;
+  return session.transport.send(node.partition, 'put', {
+    dir: node.ino,
+    name: write.name,
+    value: write.value as Uint8Array | undefined,
+    metadata: write.metadata,
+    expiresAtMs: expiryOf(session, write),
+    ifVersion: write.ifVersion,
+    ifAbsent: write.ifAbsent,
+    policy,
+    synced,
+  });
+}
+
+/** A write that was refused for a reason that a transaction can overcome is made as one. */
+function* conclude(session: Session, write: KeyWrite, settings: WriteSettings, answer: Answer): Op<Committed> {
   try {
-    return answer.result();
+    const { version, replacedIno } = answer.result();
+    if (session.watched) announceKey(session, write, replacedIno);
+    return { version, removed: write.value === undefined && replacedIno !== 0 ? 1 : 0 };
   } catch (error) {
-    if (!needsCare(error) && !isMisdirected(error)) throw error;
+    if (!['EAGAIN', 'EREMOTE', 'ENOSPC'].includes(codeOf(error) ?? '') && !isMisdirected(error)) throw error;
   }
   return yield* writeKeys(session, [write], settings);
+}
+
+function* afterAll<T>(earlier: Future[], op: Op<T>): Op<T> {
+  yield* earlier;
+  return yield* op;
+}
+
+function finish(
+  session: Session,
+  ordering: Ordering,
+  write: KeyWrite,
+  turn: Future,
+  op: Op<Committed>,
+  resolve: (outcome: { version: number }) => void,
+  reject: (error: unknown) => void,
+): void {
+  drive(
+    op,
+    ({ version }) => resolve({ version }),
+    (error) => reject(asBucketError(error)),
+    () => {
+      ordering.leave(write.name, turn);
+      session.leave();
+    },
+  );
 }
