@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 
 const SOURCE = join(import.meta.dirname, '../src');
 const ROWS = [
-  ['cli'],
+  ['cli', 'core'],
   ['index.ts'],
   ['adapters', 'tools'],
   ['api'],
@@ -47,7 +47,7 @@ test('no import leads back to where it began, not even one of types', () => {
   const visit = (file, trail) => {
     if (trail.includes(file)) cycles.push([...trail.slice(trail.indexOf(file)), file].join(' -> '));
     else if (!cleared.has(file)) {
-      for (const target of imports.get(file)) visit(target, [...trail, file]);
+      for (const target of imports.get(file) ?? []) visit(target, [...trail, file]);
       cleared.add(file);
     }
   };

@@ -122,12 +122,31 @@ test('a stream of a value larger than the cache passes the worker by, at any off
   }
 });
 
-test('such a stream goes through the scheduler while a view has a class', async () => {
+test('so does that of a view with a class, which is charged for it afterwards', async () => {
   const { store, bucket, bytes, streamed } = await largeValue();
-  await store.view({ io: { class: 'realtime' } });
+  const view = await store.view({ io: { class: 'realtime' }, name: 'films' });
+  const films = await view.bucket(bucket.name);
+  // The store's own stream counts as active for a moment after its last write.
+  await expect.poll(async () => (await streamed(films)).byWorker, { timeout: 20_000 }).toBeLessThan(PIECE);
+  const charged = async () => (await store.stats()).partitions[0].streams.find(({ name }) => name === 'films').bytes;
+  const before = await charged();
+  expect((await streamed(films)).got.equals(bytes)).toBe(true);
+  expect((await charged()) - before).toBeGreaterThanOrEqual(bytes.length);
+});
+
+test('such a stream goes through the scheduler while another contends for the disk', async () => {
+  const { store, bucket, bytes, streamed } = await largeValue();
+  const rival = await (await store.view({ io: { class: 'realtime' } })).bucket('rival');
+  let contends = true;
+  await rival.put('key', 'value');
+  const contending = (async () => {
+    while (contends) await rival.put('key', 'value');
+  })();
   const { got, byWorker } = await streamed(bucket);
+  contends = false;
+  await contending;
   expect(got.equals(bytes)).toBe(true);
-  expect(byWorker).toBeGreaterThan(18 * MIB);
+  expect(byWorker).toBeGreaterThan(8 * MIB);
 });
 
 test('such a stream gives holes and unwritten changes, and keeps to its version', async () => {

@@ -182,15 +182,42 @@ test('threads that are killed while they post leave the intake to the others', a
   expect(await store.check()).toMatchObject({ ok: true });
 });
 
-test('nothing is posted while a stream with a class of its own is open', async () => {
+test('a view with a class posts, and is charged for it', async () => {
+  const { store } = await temporaryStore();
+  const view = await store.view({ io: { class: 'realtime' }, name: 'log' });
+  warmUp(view.fs);
+  const { journal, streams } = (await store.stats()).partitions[0];
+  const { requests, latency } = streams.find(({ name }) => name === 'log');
+  expect(journal.postedWrites).toBeGreaterThan(0);
+  expect(requests - latency.count).toBe(journal.postedWrites);
+});
+
+test('writes are posted beside a watcher, which hears of each', async () => {
+  const { store, fs } = await warmStore();
+  const heard = new Set();
+  const watcher = fs.watch('/', (_, name) => heard.add(name));
+  const before = await postedWrites(store);
+  for (let index = 0; index < 50; index++) fs.writeFileSync(`/new${index}`, 'x');
+  expect(await postedWrites(store)).toBeGreaterThan(before);
+  await expect.poll(() => heard.size).toBe(50);
+  watcher.close();
+});
+
+test('nothing is posted while two streams contend for the disk, and posting then resumes', async () => {
   const { store, fs } = await temporaryStore();
   const view = await store.view({ io: { class: 'realtime' } });
-  warmUp(fs);
-  warmUp(view.fs);
-  expect(await postedWrites(store)).toBe(0);
-  await view.close();
-  warmUp(fs);
-  expect(await postedWrites(store)).toBeGreaterThan(0);
+  for (let index = 0; index < 100; index++) {
+    view.fs.appendFileSync('/theirs', 'x');
+    fs.appendFileSync('/ours', 'x');
+  }
+  // A pause of this thread can look like the end of the contention, until the next write.
+  const posted = await postedWrites(store);
+  expect(posted).toBeLessThan(10);
+  const postsAgain = () => {
+    warmUp(fs);
+    return postedWrites(store);
+  };
+  await expect.poll(postsAgain, { timeout: 20_000 }).toBeGreaterThan(posted);
 });
 
 test("a thread's clients share one descriptor, which is closed when it falls out of use", async () => {

@@ -69,7 +69,7 @@ class Channel {
   }
 
   reply(call, reply) {
-    this.world.onReply?.(call, reply);
+    if (call.request !== undefined || call.type !== 'put') this.world.onReply?.(call, reply);
     if (!this.world.halted) this.replies.push(frame((out) => writeReply(out, call.id, call.type, reply)));
   }
 
