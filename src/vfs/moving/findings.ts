@@ -5,7 +5,7 @@ import { type Op, spawn, waitAll } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { Kind, ROOT_INO } from '../../protocol/nodes.js';
 import { decodePolicy, livePin, type Policy } from '../../qos/policy.js';
-import { isMisplaced } from '../../qos/wishes.js';
+import { isMisplaced } from '../../qos/target-costs.js';
 import { transact } from '../router.js';
 import { dataBytesOf, type Job } from './job.js';
 import { type Named, oncePerInode, type Seen, survey } from './survey.js';

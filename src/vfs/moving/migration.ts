@@ -5,7 +5,7 @@ import type { StoreConfig } from '../../base/settings.js';
 import { Kind, ROOT_INO } from '../../protocol/nodes.js';
 import { type Item, type Move, planMoves, type Wishes } from '../../qos/planner.js';
 import { encodePolicy, type Policy } from '../../qos/policy.js';
-import { type WishesOf, wishesOf } from '../../qos/wishes.js';
+import { type WishesOf, wishesOf } from '../../qos/target-costs.js';
 import { HEADROOM_BYTES, partitionsFor } from '../placement/placing.js';
 import { type Candidate, Findings } from './findings.js';
 import type { Job, Moved } from './job.js';

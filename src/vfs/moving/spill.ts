@@ -4,7 +4,7 @@ import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Future, type Op, spawn, wait } from '../../base/op.js';
 import type { NodeRef } from '../../protocol/nodes.js';
 import { decodePolicy } from '../../qos/policy.js';
-import { admits } from '../../qos/wishes.js';
+import { admits } from '../../qos/target-costs.js';
 import type { Transport } from '../../runtime/client/transport.js';
 import { HEADROOM_BYTES, partitionsFor } from '../placement/placing.js';
 import { call } from '../router.js';
