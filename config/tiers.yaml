@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=./store.schema.json
-# Three tiers. Data goes to the one that fits its wishes best:
+# Three tiers. Data goes to the one that fits its QoS target best:
 #   bladefs qos set ./data /logs reliability=high -R
 # Paths are relative to the store's folder. In production, point each at its own disk.
 tiers:

@@ -110,7 +110,7 @@ export class Bucket {
     const { partition, qos, spread, create } = options;
     if (spread && partition !== undefined)
       throw coded('EINVAL', 'a bucket cannot be both spread and pinned to a partition');
-    const wishes = {
+    const settings = {
       partition: partition === undefined ? undefined : checkName(partition, 'options.partition'),
       qos: qos === undefined ? undefined : checkQos(qos, 'options.qos'),
       spread:
@@ -122,7 +122,7 @@ export class Bucket {
       create: create === undefined || given.checkFlag(create, 'options.create'),
     };
     try {
-      const { ino, shards } = await session.run(openShards(session, unescapeName(bytes), wishes));
+      const { ino, shards } = await session.run(openShards(session, unescapeName(bytes), settings));
       return new Bucket(session, name, ino, shards);
     } catch (error) {
       const { code, message } = error as NodeJS.ErrnoException;
@@ -151,9 +151,9 @@ export class Bucket {
       const { start, end } = rangeOf(range);
       const shard = this.#shardOf(name);
       // A loop of gets that the cache answers must still let timers and replies in.
-      const turn = session.transport.turn();
-      const cached = turn === undefined && session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
-      return cached === MISS ? session.run(this.#read(shard, name, start, end, turn)) : Promise.resolve(cached);
+      const yielding = session.transport.eventLoopYield();
+      const cached = yielding === undefined && session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
+      return cached === MISS ? session.run(this.#read(shard, name, start, end, yielding)) : Promise.resolve(cached);
     } catch (error) {
       return Promise.reject(error);
     }
@@ -250,10 +250,16 @@ export class Bucket {
     return yield* op;
   }
 
-  /** With a `turn` of the event loop to wait for, the cache has not been tried yet. */
-  *#read(shard: Shard, name: ByteString, start: number, end: number, turn: Future | undefined): Op<Buffer | undefined> {
-    if (turn !== undefined) yield turn;
-    const cached = turn === undefined ? MISS : cachedValue(this.#session, shard, name, start, end);
+  /** `yielding` is given if the event loop is to run first; the cache has then not been tried yet. */
+  *#read(
+    shard: Shard,
+    name: ByteString,
+    start: number,
+    end: number,
+    yielding: Future | undefined,
+  ): Op<Buffer | undefined> {
+    if (yielding !== undefined) yield yielding;
+    const cached = yielding === undefined ? MISS : cachedValue(this.#session, shard, name, start, end);
     try {
       return cached === MISS ? yield* readValue(this.#session, shard, name, start, end) : cached;
     } catch (error) {

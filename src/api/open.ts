@@ -15,7 +15,7 @@ export async function storeOf(owner: Owner): Promise<Store> {
   const session = new Session(new Connection(owner.control));
   // Round-robin goes on from where it stood. A root that cannot be read fails the calls that need it, and not this one.
   const root = await session.run(session.files.stat(session.root)).catch(() => undefined);
-  owner.control.count('turn', root?.subdirectories ?? 0);
+  owner.control.count('rotation', root?.subdirectories ?? 0);
   const { survey } = owner;
   if (root !== undefined) await session.run(refreshTopNames(session, root.subdirectories, survey.isClean));
   if (!survey.isClean) owner.warnings = await (await import('./admin/warnings.js')).warnOfDoubts(session, survey);

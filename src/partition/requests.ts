@@ -54,13 +54,13 @@ export function locate({ contents }: LiveState, { ino, version, position }: Requ
     : contents.locate(snapshot, position);
 }
 
-export function hold(state: LiveState, caller: Caller, { ino, snapshot }: Request<'hold'>): Reply<'hold'> {
+export function hold(state: LiveState, caller: Caller, { ino, holdsVersion }: Request<'hold'>): Reply<'hold'> {
   state.locks.readInode(ino);
   const file = state.inodes.load(ino);
   // An orphan that nobody holds may be partly freed already.
   if (file.inode.nlink === 0 && !state.holds.has(ino)) throw nodeError('ESTALE', 'the file no longer exists', ino);
-  if (snapshot) state.contents.snapshots.take(file);
-  state.holds.add(caller, ino, snapshot ? file.inode.version : 0);
+  if (holdsVersion) state.contents.snapshots.take(file);
+  state.holds.add(caller, ino, holdsVersion ? file.inode.version : 0);
   return file.inode;
 }
 

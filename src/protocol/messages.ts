@@ -122,11 +122,11 @@ export const messages = {
     list(struct({ ino: whole, inode: optional(inode), forwardedTo: optional(u8) })),
   ),
 
-  /** Keeps an inode from being freed; with `snapshot`, keeps its present content readable too. */
-  hold: message('read', struct({ ino: whole, snapshot: flag }), inode),
+  /** Keeps an inode from being freed; with `holdsVersion`, keeps its present version readable too. */
+  hold: message('read', struct({ ino: whole, holdsVersion: flag }), inode),
   /** Holds an inode that is about to arrive, for those who hold it where it is now. */
   expect: message('control', byIno, nothing),
-  /** `version`: that of the snapshot, or 0. */
+  /** `version`: the held version, or 0. */
   release: message('anyTime', struct({ ino: whole, version: whole }), nothing),
   /** Makes other callers' changes to an inode wait, until it is thawed or departs or this caller goes. */
   freeze: message('control', byIno, nothing),

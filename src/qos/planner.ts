@@ -1,5 +1,5 @@
 /**
- * Plans a migration: which whole files move where, and in what order, so that each fits when its turn comes.
+ * Plans a migration: which whole files move where, and in what order, so that each fits by the time it moves.
  *
  * The cheapest layout of loose blocks gives quotas between partitions. Files that gain fill them, largest first, while
  * there are still small ones to shift out of their way. Any other file moves only to make room, and a stretch of moves
@@ -7,8 +7,8 @@
  */
 import { cheapestLayout } from './flows.js';
 
-/** What files with the same wishes have in common. */
-export interface Wishes {
+/** What each partition costs the files that share a QoS target. */
+export interface TargetCosts {
   /** Per block, by partition: whole numbers, or Infinity where they may not go. */
   costs: readonly number[];
   /** By partition: among layouts of equal cost, the one with the fewest unmatched attributes is preferred. */
@@ -18,7 +18,7 @@ export interface Wishes {
 }
 
 export interface Item {
-  wishes: Wishes;
+  target: TargetCosts;
   partition: number;
   blocks: number;
 }
@@ -37,8 +37,8 @@ interface Piece<T> {
 }
 
 interface Quota<T> {
-  wishes: Wishes;
-  /** The files that may fill it, smallest first; shared by the quotas of the same wishes and origin. */
+  target: TargetCosts;
+  /** The files that may fill it, smallest first; shared by the quotas of the same target and origin. */
   pool: Piece<T>[];
   from: number;
   to: number;
@@ -72,15 +72,15 @@ function countUpTo<T extends Item>(pool: Piece<T>[], blocks: number): number {
   return low;
 }
 
-function gain({ costs, bystander }: Wishes, from: number, to: number): number {
+function gain({ costs, bystander }: TargetCosts, from: number, to: number): number {
   return bystander ? Math.min(0, costs[from] - costs[to]) : costs[from] - costs[to];
 }
 
-function rankedCost(wishes: Wishes, from: number, to: number): number {
+function rankedCost(target: TargetCosts, from: number, to: number): number {
   if (to === from) return 0;
-  const mismatches = wishes.mismatches[to] - wishes.mismatches[from];
-  const counted = wishes.bystander ? Math.max(0, mismatches) : mismatches;
-  return -gain(wishes, from, to) * COST_RANK + counted * MISMATCH_RANK + 1;
+  const mismatches = target.mismatches[to] - target.mismatches[from];
+  const counted = target.bystander ? Math.max(0, mismatches) : mismatches;
+  return -gain(target, from, to) * COST_RANK + counted * MISMATCH_RANK + 1;
 }
 
 class Planner<T extends Item> {
@@ -110,35 +110,35 @@ class Planner<T extends Item> {
   }
 
   *#grantQuotas(): Generator<void, void> {
-    const pools = new Map<Wishes, Piece<T>[][]>();
+    const pools = new Map<TargetCosts, Piece<T>[][]>();
     for (const piece of this.#pieces) {
       if (piece.stuck) continue;
-      const { wishes } = piece.item;
-      if (!pools.has(wishes))
+      const { target } = piece.item;
+      if (!pools.has(target))
         pools.set(
-          wishes,
+          target,
           Array.from(this.#free, () => []),
         );
-      pools.get(wishes)![piece.at].push(piece);
+      pools.get(target)![piece.at].push(piece);
     }
     const supplies = [...pools]
-      .flatMap(([wishes, byPartition]) => byPartition.map((pool, partition) => ({ wishes, pool, partition })))
+      .flatMap(([target, byPartition]) => byPartition.map((pool, partition) => ({ target, pool, partition })))
       .filter(({ pool }) => pool.length > 0)
       .map((supply) => ({
         ...supply,
         blocks: supply.pool.reduce((sum, { item }) => sum + item.blocks, 0),
-        costs: this.#free.map((_, to) => rankedCost(supply.wishes, supply.partition, to)),
+        costs: this.#free.map((_, to) => rankedCost(supply.target, supply.partition, to)),
       }));
     const layout = yield* cheapestLayout(supplies, this.#free);
     this.#quotas = this.#free.map(() => []);
-    supplies.forEach(({ wishes, pool, partition: from }, index) => {
+    supplies.forEach(({ target, pool, partition: from }, index) => {
       layout[index].forEach((blocks, to) => {
         if (to === from || blocks === 0) return;
-        this.#quotas[from].push({ wishes, pool, from, to, grantedBlocks: blocks, leftBlocks: blocks });
+        this.#quotas[from].push({ target, pool, from, to, grantedBlocks: blocks, leftBlocks: blocks });
       });
     });
     for (const quotas of this.#quotas) {
-      quotas.sort((a, b) => gain(b.wishes, b.from, b.to) - gain(a.wishes, a.from, a.to));
+      quotas.sort((a, b) => gain(b.target, b.from, b.to) - gain(a.target, a.from, a.to));
     }
   }
 
@@ -148,8 +148,8 @@ class Planner<T extends Item> {
     const queue = this.#pieces.filter(({ stuck }) => !stuck).reverse();
     let foundStuck = false;
     for (const piece of queue) {
-      const { wishes, blocks } = piece.item;
-      const gainful = this.#quotas[piece.at].filter((q) => q.wishes === wishes && gain(wishes, q.from, q.to) > 0);
+      const { target, blocks } = piece.item;
+      const gainful = this.#quotas[piece.at].filter((q) => q.target === target && gain(target, q.from, q.to) > 0);
       const quota = gainful.find(
         (q) => q.leftBlocks >= blocks && q.pool.includes(piece, countUpTo(q.pool, blocks - 1)),
       );
@@ -209,7 +209,7 @@ class Planner<T extends Item> {
 
   /** Two full partitions can swap files only by way of a third. */
   #park(quota: Quota<T>, lacking: number, closed: number[]): boolean {
-    const { costs } = quota.wishes;
+    const { costs } = quota.target;
     return [...costs.keys()]
       .filter((to) => costs[to] < Infinity && !closed.includes(to))
       .sort((a, b) => costs[a] - costs[b])
@@ -221,7 +221,7 @@ class Planner<T extends Item> {
     const { pool } = quota;
     const fitting = countUpTo(pool, this.#free[to]);
     if (fitting === 0) return false;
-    const gains = to === quota.to && gain(quota.wishes, quota.from, to) > 0;
+    const gains = to === quota.to && gain(quota.target, quota.from, to) > 0;
     const withinQuota = countUpTo(pool, quota.leftBlocks) - 1;
     const wanted = gains ? withinQuota : Math.min(countUpTo(pool, lacking - 1), withinQuota + 1);
     const piece = pool[Math.max(0, Math.min(wanted, fitting - 1))];
@@ -257,7 +257,7 @@ class Planner<T extends Item> {
 
   /** Takes back the moves after the lowest total. Whether there were any: the dearest of them is then left in place. */
   #keepBestPrefix(start: number): boolean {
-    const change = ({ piece, quota, to }: Step<T>) => rankedCost(quota.wishes, quota.from, to) * piece.item.blocks;
+    const change = ({ piece, quota, to }: Step<T>) => rankedCost(quota.target, quota.from, to) * piece.item.blocks;
     let [total, lowest, length] = [0, 0, start];
     for (let index = start; index < this.steps.length; index++) {
       total += change(this.steps[index]);
@@ -273,14 +273,14 @@ class Planner<T extends Item> {
   *#takeDirectGains(): Generator<void, boolean> {
     const start = this.steps.length;
     for (const piece of this.#pieces.toReversed()) {
-      const { wishes, blocks } = piece.item;
+      const { target, blocks } = piece.item;
       const from = piece.at;
       let to = from;
       this.#free.forEach((free, other) => {
-        if (free >= blocks && gain(wishes, from, other) > gain(wishes, from, to)) to = other;
+        if (free >= blocks && gain(target, from, other) > gain(target, from, to)) to = other;
       });
       if (to === from) continue;
-      this.#move(piece, { wishes, pool: [], from, to, grantedBlocks: blocks, leftBlocks: 0 }, to);
+      this.#move(piece, { target, pool: [], from, to, grantedBlocks: blocks, leftBlocks: 0 }, to);
       yield;
     }
     return this.steps.length > start;
@@ -296,7 +296,7 @@ export function* planMoves<T extends Item>(
   yield* planner.plan();
   const moves = planner.steps.map(({ piece, quota, to }) => ({ item: piece.item, from: quota.from, to }));
   const saved = moves.reduce(
-    (sum, { item, from, to }) => sum + (item.wishes.costs[from] - item.wishes.costs[to]) * item.blocks,
+    (sum, { item, from, to }) => sum + (item.target.costs[from] - item.target.costs[to]) * item.blocks,
     0,
   );
   return saved > 0 ? moves : [];

@@ -1,6 +1,6 @@
 /**
- * A file's pin and wanted QoS, as its inode keeps them: the pin's partition id in decimal, if any, and then
- * `,attribute=level` for each wish, sorted. Equal policies therefore have equal encodings.
+ * A file's pin and QoS target, as its inode keeps them: the pin's partition id in decimal, if any, and then
+ * `,attribute=level` for each attribute of the target, sorted. Equal policies therefore have equal encodings.
  */
 import { type ByteString, fromByteString, toByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
@@ -19,10 +19,10 @@ const MAX_CACHED = 1024;
 const decoded = new Map<ByteString, Policy>();
 
 export function encodePolicy({ pin, qos = {} }: Policy): ByteString {
-  const wishes = Object.keys(qos)
+  const pairs = Object.keys(qos)
     .sort()
     .map((attribute) => `,${attribute}=${qos[attribute]}`);
-  const bytes = toByteString(`${pin ?? ''}${wishes.join('')}`);
+  const bytes = toByteString(`${pin ?? ''}${pairs.join('')}`);
   if (bytes.length > MAX_POLICY_BYTES) {
     throw coded('EINVAL', `the wanted QoS takes ${bytes.length} bytes, and at most ${MAX_POLICY_BYTES} can be stored`);
   }
@@ -34,8 +34,8 @@ export function decodePolicy(bytes: ByteString): Policy {
   if (bytes === '') return NO_POLICY;
   let policy = decoded.get(bytes);
   if (policy === undefined) {
-    const [pin, ...wishes] = fromByteString(bytes).split(',');
-    const levels = wishes.map((wish) => wish.split('=')).map(([attribute, level]) => [attribute, Number(level)]);
+    const [pin, ...pairs] = fromByteString(bytes).split(',');
+    const levels = pairs.map((pair) => pair.split('=')).map(([attribute, level]) => [attribute, Number(level)]);
     policy = Object.freeze({
       ...(pin !== '' && { pin: Number(pin) }),
       ...(levels.length > 0 && { qos: Object.freeze(Object.fromEntries(levels)) }),

@@ -29,7 +29,7 @@ export interface QosFigures {
   score: number;
   /** The share of blocks × attributes that get exactly what they want; 1 if nothing is wanted. */
   matched: number;
-  /** Blocks of file data, with wishes or without. */
+  /** Blocks of file data, with a QoS target or without. */
   blocks: number;
   attributes: Record<string, AttributeReport>;
 }
@@ -65,7 +65,7 @@ export interface Geometry {
 
 const WORST_PATHS = 20;
 
-/** Blocks by wishes. Decoded policies are shared, so there are few keys. */
+/** Blocks by QoS target. Decoded policies are shared, so there are few keys. */
 type Tally = Map<QosLevels | undefined, number>;
 
 function count(tally: Tally, wanted: QosLevels | undefined, blocks: number): void {

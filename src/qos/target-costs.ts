@@ -1,6 +1,6 @@
 /** Turns policies into what the planner works with: whole-number costs by partition, with pins and drains folded in. */
 import type { StoreConfig } from '../base/settings.js';
-import type { Wishes } from './planner.js';
+import type { TargetCosts } from './planner.js';
 import { livePin, type Policy } from './policy.js';
 import { attributeCost, blockCost, deliveredBy, levelOf } from './score.js';
 
@@ -9,7 +9,7 @@ const COST_BITS = 22;
 /** The cost of staying where a file must not be; above any that QoS gives. */
 const MUST_LEAVE = 2 ** (COST_BITS + 8);
 
-export interface WishesOf {
+export interface TargetGroup {
   policy: Policy;
   /** The id of the partition that the files are on. */
   partition: number;
@@ -47,7 +47,11 @@ export function isMisplaced(config: StoreConfig, policy: Policy, partition: numb
 }
 
 /** Costs are indexed like `config.partitions`. Those in `failed` take nothing. */
-export function wishesOf(config: StoreConfig, groups: readonly WishesOf[], failed: readonly number[] = []): Wishes[] {
+export function targetCostsOf(
+  config: StoreConfig,
+  groups: readonly TargetGroup[],
+  failed: readonly number[] = [],
+): TargetCosts[] {
   const exact = groups.map(({ policy }) => config.partitions.map((_, index) => costOn(config, policy, index)));
   const dearest = exact.reduce((most, costs) => Math.max(most, ...costs), 0);
   const scale = dearest === 0 ? 1 : 2 ** (COST_BITS - Math.ceil(Math.log2(dearest)));

@@ -92,7 +92,7 @@ export class Chooser<Q extends RequestQueue> {
     if (gate.blocker(claim, nowMs) === undefined) return undefined;
     gate.await(claim, nowMs);
     const blocker = gate.blocker(claim, nowMs);
-    if (blocker !== undefined) this.#retryBy(Math.min(gate.lapsesAtMs, nowMs + this.#costs.leaseMs / 2));
+    if (blocker !== undefined) this.#retryBy(Math.min(gate.blockerExpiresAtMs, nowMs + this.#costs.claimTtlMs / 2));
     return blocker;
   }
 

@@ -35,7 +35,7 @@ export class DiskCosts {
   /** A class that better ones have shut out for this long gets one request, which costs them about 2% of the disk. */
   readonly starvationMs: number;
   /** How long a claim on the gate stands without being renewed. */
-  readonly leaseMs: number;
+  readonly claimTtlMs: number;
   /** How long a stream counts as active after its last request, at least. */
   readonly activeMs: number;
 
@@ -52,7 +52,7 @@ export class DiskCosts {
     this.leadMs = this.seeks ? 8 * this.accessMs : 2 * this.pieceMs;
     this.anticipationMs = this.seeks ? this.accessMs / 4 : 0;
     this.starvationMs = Math.max(25, 50 * this.pieceMs);
-    this.leaseMs = Math.max(50, 10 * this.pieceMs);
+    this.claimTtlMs = Math.max(50, 10 * this.pieceMs);
     this.activeMs = Math.max(250, this.starvationMs);
   }
 }

@@ -3,7 +3,7 @@
  *
  * Each partition posts the rank of its best work on its seat, and holds back while another seat shows better. A disk
  * that seeks also takes one stream at a time; flash takes any number of about equal rank. A stream never waits for itself.
- * The gate orders work and protects nothing, so a claim simply lapses when its lease does, and a race costs only time.
+ * The gate orders work and protects nothing, so a claim simply expires unless it is renewed, and a race costs only time.
  */
 import { assert } from '../base/errors.js';
 import { Tier } from './account.js';
@@ -31,7 +31,7 @@ export class DiskGate {
   /** The disk's place in shared memory. */
   readonly disk: number;
   /** After `blocker` has found one: when it lapses, if nobody gives word earlier. */
-  lapsesAtMs = 0;
+  blockerExpiresAtMs = 0;
   readonly #ints: Int32Array;
   readonly #doubles: Float64Array;
   readonly #costs: DiskCosts;
@@ -85,15 +85,15 @@ export class DiskGate {
       if (at === this.#seatAt) continue;
       const state = Atomics.load(ints, at * 2 + Seat.int.state);
       if (state === State.away || ints[at * 2 + Seat.int.stream] === claim.stream) continue;
-      const leaseEndsMs = this.#doubles[at + Seat.leaseEndsMs];
-      if (leaseEndsMs <= nowMs || !this.#yieldsTo(claim, at, state)) continue;
+      const expiresAtMs = this.#doubles[at + Seat.expiresAtMs];
+      if (expiresAtMs <= nowMs || !this.#yieldsTo(claim, at, state)) continue;
       const tier = ints[at * 2 + Seat.int.tier] as Tier;
       if (best === undefined || tier < best) best = tier;
-      this.lapsesAtMs = leaseEndsMs;
+      this.blockerExpiresAtMs = expiresAtMs;
     }
     if (best !== undefined || claim.tier < Tier.spare) return best;
-    this.lapsesAtMs = this.#doubles[this.#diskAt + Disk.bulkAtMs] + BULK_GRACE_MS;
-    return this.lapsesAtMs > nowMs ? Tier.bestEffort : undefined;
+    this.blockerExpiresAtMs = this.#doubles[this.#diskAt + Disk.bulkAtMs] + BULK_GRACE_MS;
+    return this.blockerExpiresAtMs > nowMs ? Tier.bestEffort : undefined;
   }
 
   /** Whether another partition has reserved work waiting or under way. */
@@ -102,7 +102,7 @@ export class DiskGate {
     for (let seat = 0; seat < seats; seat++) {
       const at = seatAt(this.disk, seat);
       if (at === this.#seatAt || Atomics.load(this.#ints, at * 2 + Seat.int.state) === State.away) continue;
-      if (this.#ints[at * 2 + Seat.int.tier] === Tier.reserved && this.#doubles[at + Seat.leaseEndsMs] > nowMs)
+      if (this.#ints[at * 2 + Seat.int.tier] === Tier.reserved && this.#doubles[at + Seat.expiresAtMs] > nowMs)
         return true;
     }
     return false;
@@ -115,12 +115,12 @@ export class DiskGate {
   hold(claim: Claim, nowMs: number): void {
     if (this.lastStream !== claim.stream) this.#doubles[this.#diskAt + Disk.switchedAtMs] = nowMs;
     this.#ints[this.#diskAt * 2 + Disk.int.lastStream] = claim.stream;
-    this.#post(State.holding, claim, nowMs + this.#costs.leaseMs);
+    this.#post(State.holding, claim, nowMs + this.#costs.claimTtlMs);
   }
 
   /** Queues for the disk. Ask `blocker` again afterwards: whoever left before this call woke nobody. */
   await(claim: Claim, nowMs: number): void {
-    this.#post(State.waiting, claim, nowMs + this.#costs.leaseMs);
+    this.#post(State.waiting, claim, nowMs + this.#costs.claimTtlMs);
   }
 
   leave(): void {
@@ -205,7 +205,7 @@ export class DiskGate {
     return claim.key - claim.lead > key;
   }
 
-  #post(state: number, claim: Claim, leaseEndsMs: number): void {
+  #post(state: number, claim: Claim, expiresAtMs: number): void {
     const ints = this.#ints;
     const at = this.#seatAt;
     const changed =
@@ -218,7 +218,7 @@ export class DiskGate {
     ints[at * 2 + Seat.int.stream] = claim.stream;
     ints[at * 2 + Seat.int.tier] = claim.tier;
     this.#doubles[at + Seat.key] = claim.key;
-    this.#doubles[at + Seat.leaseEndsMs] = leaseEndsMs;
+    this.#doubles[at + Seat.expiresAtMs] = expiresAtMs;
     this.#state = state;
     Atomics.store(ints, at * 2 + Seat.int.state, state);
     if (mayRelease) this.#wakeWaiters();

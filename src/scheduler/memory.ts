@@ -46,7 +46,7 @@ export const Disk = {
 export const Seat = {
   int: { partition: 0, state: 1, stream: 2, tier: 3 },
   key: 2,
-  leaseEndsMs: 3,
+  expiresAtMs: 3,
   doubles: 8,
 } as const;
 

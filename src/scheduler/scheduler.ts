@@ -276,7 +276,7 @@ export class Scheduler<Q extends RequestQueue> {
       for (; nowMs < giveUpMs; nowMs = this.#clock.nowMs()) {
         gate.await(lane, nowMs);
         if (!isBlocked()) break;
-        this.#options.pause(Math.min(giveUpMs, gate.lapsesAtMs, nowMs + this.costs.leaseMs / 2), isBlocked);
+        this.#options.pause(Math.min(giveUpMs, gate.blockerExpiresAtMs, nowMs + this.costs.claimTtlMs / 2), isBlocked);
       }
     }
     gate.hold(lane, nowMs);

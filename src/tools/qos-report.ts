@@ -75,10 +75,11 @@ function allocationMap(partition: PartitionReport, attribute: string): Html {
 
 function attributeSections(report: QosReport): Html {
   const attributes = Object.entries(report.attributes);
-  if (attributes.length === 0) return html`<p>No data has wishes yet. Give some with <code>bladefs qos set</code>.</p>`;
+  if (attributes.length === 0)
+    return html`<p>No data has a QoS target yet. Set one with <code>bladefs qos set</code>.</p>`;
   const key = legend([
     ...FITS.map((fit) => ({ name: FIT_NAMES[fit], colour: COLOURS[fit] })),
-    { name: 'no wish', colour: COLOURS.indifferent },
+    { name: 'no target', colour: COLOURS.indifferent },
     { name: 'unused, or index', colour: COLOURS.unused },
   ]);
   const classes = table(

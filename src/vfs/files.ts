@@ -91,8 +91,8 @@ export class Files {
       if (cached === MISS) break;
       done += cached.length;
       if (cached.length < part.length || done === target.length) return done;
-      const turn = transport.turn();
-      if (turn !== undefined) yield turn;
+      const yielding = transport.eventLoopYield();
+      if (yielding !== undefined) yield yielding;
     }
 
     const issuedMs = transport.clock.nowMs();
@@ -185,12 +185,12 @@ export class Files {
     return node;
   }
 
-  /** Keeps the inode from being freed. With `snapshot`, the version returned stays readable too. */
-  *hold(node: NodeRef, snapshot = false): Op<Inode> {
+  /** Keeps the inode from being freed. With `holdsVersion`, the version returned stays readable too. */
+  *hold(node: NodeRef, holdsVersion = false): Op<Inode> {
     const where = { ...node };
-    const inode = yield* call(this.#transport, where, 'hold', { ino: node.ino, snapshot });
+    const inode = yield* call(this.#transport, where, 'hold', { ino: node.ino, holdsVersion });
     node.partition = where.partition;
-    this.noteHold(where, snapshot ? inode.version : 0);
+    this.noteHold(where, holdsVersion ? inode.version : 0);
     return inode;
   }
 

@@ -13,16 +13,16 @@ import type { Step } from '../protocol/steps.js';
 import { REFUSED } from '../runtime/client/poster.js';
 import type { Transport } from '../runtime/client/transport.js';
 import { createRequest, type Files, type NewInode } from './files.js';
-import { onFirstWithRoom, partitionsFor, policyUnder, type Wishes } from './placement/placing.js';
+import { onFirstWithRoom, type PlacementOptions, partitionsFor, policyUnder } from './placement/placing.js';
 import { call, transact } from './router.js';
 import { lookUpTopName, noteTopName } from './top-names.js';
 
-export interface NewName extends Wishes, Omit<NewInode, 'policy'> {
+export interface NewName extends PlacementOptions, Omit<NewInode, 'policy'> {
   /** The caller then releases it. */
   hold?: boolean;
   durability?: Durability;
-  /** Places it as the directories under the root are, taking this for its turn. */
-  turn?: number;
+  /** Places it round-robin, like a directory under the root, with this as its number in the rotation. */
+  rotation?: number;
   /** How large it is about to become, if that is more than its content. */
   sizeBytes?: number;
 }
@@ -93,12 +93,12 @@ export class Names {
     const transport = this.#transport;
     const cached = transport.cache(dir.partition)?.policyOf(dir.ino) ?? MISS;
     const policy = policyUnder(transport, cached === MISS ? (yield* this.#files.stat(dir)).policy : cached, wanted);
-    const { turn } = wanted;
-    const goesRound = turn !== undefined || (wanted.kind === Kind.directory && dir.ino === ROOT_INO);
-    const nextTurn = goesRound ? () => turn ?? transport.nextTurn() : undefined;
+    const { rotation } = wanted;
+    const isInRotation = rotation !== undefined || (wanted.kind === Kind.directory && dir.ino === ROOT_INO);
+    const nextInRotation = isInRotation ? () => rotation ?? transport.nextInRotation() : undefined;
     const sizeBytes = wanted.sizeBytes ?? wanted.content?.length ?? 0;
     const node = yield* this.#files.withRoom([dir], () =>
-      onFirstWithRoom(partitionsFor(transport, policy, dir.partition, sizeBytes, nextTurn), (partition) =>
+      onFirstWithRoom(partitionsFor(transport, policy, dir.partition, sizeBytes, nextInRotation), (partition) =>
         partition === dir.partition
           ? this.#createBeside(dir, name, wanted, policy)
           : this.#createOn(partition, dir, name, wanted, policy),

@@ -5,12 +5,12 @@ const ending: Future[] = [];
 let isEnding = false;
 
 /** Each operation that ends starts the next. A long queue of those that end at once must not grow the stack. */
-function end(turn: Future): void {
-  if (!turn.isAwaited) {
-    turn.resolve();
+function end(ticket: Future): void {
+  if (!ticket.isAwaited) {
+    ticket.resolve();
     return;
   }
-  ending.push(turn);
+  ending.push(ticket);
   if (isEnding) return;
   isEnding = true;
   while (ending.length > 0) ending.pop()!.resolve();
@@ -19,68 +19,68 @@ function end(turn: Future): void {
 
 export class Ordering {
   /** The end of the last operation started on each key. */
-  readonly #turns = new Map<string, Future>();
-  #sweeps: { prefix: string; turn: Future }[] = [];
+  readonly #tickets = new Map<string, Future>();
+  #sweeps: { prefix: string; ticket: Future }[] = [];
 
   isBusy(key: string): boolean {
-    return this.#turns.has(key);
+    return this.#tickets.has(key);
   }
 
   *run<T>(key: string, op: Op<T>): Op<T> {
-    const turn = new Future();
+    const ticket = new Future();
     try {
-      const earlier = this.enter(key, turn);
+      const earlier = this.enter(key, ticket);
       if (earlier !== undefined) yield* earlier;
       return yield* op;
     } finally {
-      this.leave(key, turn);
+      this.leave(key, ticket);
     }
   }
 
   /** Joins the key's queue, and gives what to wait for first. `leave` must follow, after that wait. */
-  enter(key: string, turn: Future): Future[] | undefined {
-    const earlier = this.#turns.get(key);
-    this.#turns.set(key, turn);
+  enter(key: string, ticket: Future): Future[] | undefined {
+    const earlier = this.#tickets.get(key);
+    this.#tickets.set(key, ticket);
     if (this.#sweeps.length === 0) return earlier && [earlier];
     return earlier === undefined ? this.#sweepsOver(key) : [earlier, ...this.#sweepsOver(key)];
   }
 
-  leave(key: string, turn: Future): void {
-    if (this.#turns.get(key) === turn) this.#turns.delete(key);
-    end(turn);
+  leave(key: string, ticket: Future): void {
+    if (this.#tickets.get(key) === ticket) this.#tickets.delete(key);
+    end(ticket);
   }
 
   /** Takes its place in the queues of all its keys at once, so that two such operations cannot wait for each other. */
   *runOnAll<T>(keys: string[], op: Op<T>): Op<T> {
-    const earlier = keys.flatMap((key) => [this.#turns.get(key) ?? [], this.#sweepsOver(key)].flat());
-    const turn = new Future();
-    for (const key of keys) this.#turns.set(key, turn);
+    const earlier = keys.flatMap((key) => [this.#tickets.get(key) ?? [], this.#sweepsOver(key)].flat());
+    const ticket = new Future();
+    for (const key of keys) this.#tickets.set(key, ticket);
     try {
       yield* earlier;
       return yield* op;
     } finally {
-      for (const key of keys) if (this.#turns.get(key) === turn) this.#turns.delete(key);
-      end(turn);
+      for (const key of keys) if (this.#tickets.get(key) === ticket) this.#tickets.delete(key);
+      end(ticket);
     }
   }
 
   /** The same for every key that starts with `prefix`. */
   *runOnPrefix<T>(prefix: string, op: Op<T>): Op<T> {
-    const earlier = [...this.#turns].filter(([key]) => key.startsWith(prefix)).map(([, turn]) => turn);
-    earlier.push(...this.#sweeps.map(({ turn }) => turn));
-    const sweep = { prefix, turn: new Future() };
+    const earlier = [...this.#tickets].filter(([key]) => key.startsWith(prefix)).map(([, ticket]) => ticket);
+    earlier.push(...this.#sweeps.map(({ ticket }) => ticket));
+    const sweep = { prefix, ticket: new Future() };
     this.#sweeps.push(sweep);
     try {
       yield* earlier;
       return yield* op;
     } finally {
       this.#sweeps = this.#sweeps.filter((other) => other !== sweep);
-      end(sweep.turn);
+      end(sweep.ticket);
     }
   }
 
   #sweepsOver(key: string): Future[] {
-    return this.#sweeps.filter(({ prefix }) => key.startsWith(prefix)).map(({ turn }) => turn);
+    return this.#sweeps.filter(({ prefix }) => key.startsWith(prefix)).map(({ ticket }) => ticket);
   }
 }
 
@@ -95,9 +95,9 @@ export class Queue {
 
   *run<T>(op: Op<T>): Op<T> {
     if (this.#isBusy) {
-      const turn = new Future();
-      this.#waiting.push(turn);
-      yield turn;
+      const ticket = new Future();
+      this.#waiting.push(ticket);
+      yield ticket;
     }
     this.#isBusy = true;
     try {

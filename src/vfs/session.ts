@@ -96,10 +96,10 @@ export class Session {
     return this.transport.runSync(op);
   }
 
-  /** Lets the event loop turn, if it is overdue. */
+  /** Yields to the event loop, if that is overdue. */
   *pause(): Op {
-    const turn = this.transport.turn();
-    if (turn !== undefined) yield turn;
+    const yielding = this.transport.eventLoopYield();
+    if (yielding !== undefined) yield yielding;
   }
 
   /** Repeats an operation that loses to another's change. An inode that is gone twice running is gone for good. */

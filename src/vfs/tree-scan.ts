@@ -81,7 +81,7 @@ export class TreeScan {
     while (met.length < PAGE_ENTRIES && this.#open.length > 0) {
       const current = this.#open[this.#open.length - 1];
       if (current.rest.length > 0) this.#meet(current.rest.pop(), met);
-      else if (!(yield* this.#turnPage(current))) this.#open.pop();
+      else if (!(yield* this.#nextPage(current))) this.#open.pop();
     }
     return met;
   }
@@ -95,7 +95,7 @@ export class TreeScan {
   }
 
   /** False at the end of the directory. */
-  *#turnPage(current: OpenDirectory): Op<boolean> {
+  *#nextPage(current: OpenDirectory): Op<boolean> {
     const session = this.#session;
     const { node, path } = current.dir;
     yield* session.pause();

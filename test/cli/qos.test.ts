@@ -20,7 +20,7 @@ async function output(...args: string[]): Promise<string> {
   return stdout;
 }
 
-test('wishes are set, reported and followed on a closed store, and names stay text in the page', async () => {
+test('QoS targets are set, reported and followed on a closed store, and names stay text in the page', async () => {
   const { store, folder } = await storeWithLogs();
   await store.close();
   await output('qos', 'set', folder, '/logs', 'reliability=high', 'read=low,write=', '-R');

@@ -10,47 +10,47 @@ function finish(generator) {
   }
 }
 
-const wishing = (costs, bystander = false) => ({
+const costing = (costs, bystander = false) => ({
   costs: costs.map((c) => c * 1024),
   mismatches: costs.map(() => 0),
   bystander,
 });
-const file = (name, wishes, partition, blocks) => ({ name, wishes, partition, blocks });
+const file = (name, target, partition, blocks) => ({ name, target, partition, blocks });
 const planned = (files, free) => finish(planMoves(files, free)).map(({ item, to }) => `${item.name}→${to}`);
 
 test('a file moves to the cheapest partition with room, and stays where nothing is cheaper', () => {
-  const files = [file('a', wishing([9, 4, 0]), 0, 10), file('b', wishing([3, 3, 3]), 0, 1)];
+  const files = [file('a', costing([9, 4, 0]), 0, 10), file('b', costing([3, 3, 3]), 0, 1)];
   expect(planned(files, [0, 50, 10])).toEqual(['a→2']);
   expect(planned(files, [0, 50, 9])).toEqual(['a→1']);
 });
 
 test('room is made by moving out no more than is needed of what fits worse', () => {
-  const indifferent = wishing([0, 0]);
-  const files = [file('hot', wishing([4, 0]), 0, 10), ...[3, 12, 40].map((n) => file(`cold${n}`, indifferent, 1, n))];
+  const indifferent = costing([0, 0]);
+  const files = [file('hot', costing([4, 0]), 0, 10), ...[3, 12, 40].map((n) => file(`cold${n}`, indifferent, 1, n))];
   expect(planned(files, [100, 0])).toEqual(['cold12→0', 'hot→1']);
 });
 
 test('nothing is moved out when the total would not fall', () => {
-  const hot = file('hot', wishing([4, 0]), 0, 10);
-  expect(planned([hot, file('rival', wishing([4, 0]), 1, 10)], [100, 0])).toEqual([]);
-  expect(planned([hot, file('large', wishing([1, 0]), 1, 50)], [100, 0])).toEqual([]);
+  const hot = file('hot', costing([4, 0]), 0, 10);
+  expect(planned([hot, file('rival', costing([4, 0]), 1, 10)], [100, 0])).toEqual([]);
+  expect(planned([hot, file('large', costing([1, 0]), 1, 50)], [100, 0])).toEqual([]);
 });
 
 test('one large file gives way to many small ones that together gain more', () => {
-  const hot = wishing([4, 0]);
-  const files = [file('large', wishing([1, 0]), 1, 50), ...Array.from({ length: 20 }, () => file('small', hot, 0, 1))];
+  const hot = costing([4, 0]);
+  const files = [file('large', costing([1, 0]), 1, 50), ...Array.from({ length: 20 }, () => file('small', hot, 0, 1))];
   expect(planned(files, [100, 0])).toEqual(['large→0', ...Array(20).fill('small→1')]);
 });
 
 test('two full partitions swap files by way of a third', () => {
-  const files = [file('a', wishing([4, 0, 9]), 0, 10), file('b', wishing([0, 4, 9]), 1, 10)];
+  const files = [file('a', costing([4, 0, 9]), 0, 10), file('b', costing([0, 4, 9]), 1, 10)];
   expect(planned(files, [0, 0, 10])).toEqual(['a→2', 'b→0', 'a→1']);
   expect(planned(files, [0, 0, 9])).toEqual([]);
 });
 
 test('a bystander moves only to make room', () => {
-  const bystander = file('bystander', wishing([0, 2], true), 1, 10);
-  const hot = file('hot', wishing([4, 0]), 0, 10);
+  const bystander = file('bystander', costing([0, 2], true), 1, 10);
+  const hot = file('hot', costing([4, 0]), 0, 10);
   expect(planned([bystander, hot], [10, 10])).toEqual(['hot→1']);
   expect(planned([bystander, hot], [10, 0])).toEqual(['bystander→0', 'hot→1']);
 });
@@ -62,11 +62,11 @@ test('every move fits when its turn comes, the total falls, and no plain gain is
   const costs = exactly(4, fc.oneof({ weight: 6, arbitrary: upTo(8) }, fc.constant(Infinity)));
   const files = fc.array(fc.tuple(upTo(3), upTo(3), fc.integer({ min: 1, max: 30 })), { maxLength: 40, size: 'max' });
   const property = fc.property(exactly(4, costs), files, exactly(4, upTo(25)), (classes, specs, free) => {
-    const wishes = classes.map((each) => wishing(each));
+    const targets = classes.map((each) => costing(each));
     const items = specs
-      .map(([kind, partition, blocks]) => file('', wishes[kind], partition, blocks))
-      .filter((item) => item.wishes.costs[item.partition] < Infinity);
-    const total = () => items.reduce((sum, item) => sum + item.wishes.costs[item.partition] * item.blocks, 0);
+      .map(([kind, partition, blocks]) => file('', targets[kind], partition, blocks))
+      .filter((item) => item.target.costs[item.partition] < Infinity);
+    const total = () => items.reduce((sum, item) => sum + item.target.costs[item.partition] * item.blocks, 0);
     const before = total();
     const moves = finish(planMoves(items, free));
     const left = [...free];
@@ -78,7 +78,7 @@ test('every move fits when its turn comes, the total falls, and no plain gain is
       item.partition = to;
     }
     if (moves.length > 0) expect(total()).toBeLessThan(before);
-    const canGain = ({ wishes: { costs: by }, partition, blocks }) =>
+    const canGain = ({ target: { costs: by }, partition, blocks }) =>
       by.some((cost, to) => cost < by[partition] && left[to] >= blocks);
     expect(items.filter(canGain)).toEqual([]);
   });

@@ -29,7 +29,7 @@ test('weights and factors scale the cost, and an attribute that a tier omits is 
   expect(blockCost({ read: 0, constructor: 2 }, { read: 1, write: 2 }, scoring)).toBe(10 * 3 + 5 * 2);
 });
 
-test('blocks fall into five classes, and those without wishes into none', () => {
+test('blocks fall into five classes, and those without QoS targets into none', () => {
   const tiers = { slow: { read: 0 }, fast: { read: 2 } };
   const files = [
     [0, { read: 2 }, 1],

@@ -101,7 +101,7 @@ describe('the disk gate', () => {
       if (turn === 0) clock.sleepUntil(bulk.scheduler.retryAtMs);
       served += turn;
     }
-    expect(clock.nowMs() - startMs).toBeLessThanOrEqual(bulk.scheduler.costs.leaseMs);
+    expect(clock.nowMs() - startMs).toBeLessThanOrEqual(bulk.scheduler.costs.claimTtlMs);
   });
 
   it("is freed at once by a dead holder's successor", () => {

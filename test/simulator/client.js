@@ -84,10 +84,10 @@ function transportOver(world, onWrite) {
     poster: (partition) =>
       world.halted || !attached(partition).poster.isOffered ? undefined : attached(partition).poster,
     freeBytes: (partition) => world.nodes[partition].partition.freeBytes,
-    nextTurn: () => world.random.below(60),
+    nextInRotation: () => world.random.below(60),
     random: () => world.random.fraction(),
     sleep: (delayMs) => world.sleep(delayMs),
-    turn: () => undefined,
+    eventLoopYield: () => undefined,
     announce() {},
     *branch() {
       return transportOver(world, () => {});
@@ -104,15 +104,15 @@ export class Client {
     this.session = new Session(transportOver(world, onWrite));
   }
 
-  /** Makes the directory, and the bucket if there are wishes for one, where they are missing. */
-  *open(name, bucketWishes, bucket = `${name}-keys`) {
+  /** Makes the directory, and the bucket if there are settings for one, where they are missing. */
+  *open(name, bucketSettings, bucket = `${name}-keys`) {
     const { session } = this;
     this.#home = `/${name}`;
     if ((yield* statusAt(session, this.#home, 'link')) === undefined) {
       yield* this.mkdir('');
       yield* this.sync();
     }
-    if (bucketWishes) this.#shards = (yield* openShards(session, bucket, bucketWishes)).shards;
+    if (bucketSettings) this.#shards = (yield* openShards(session, bucket, bucketSettings)).shards;
   }
 
   /** Without a word to the partitions, as when a thread dies. */

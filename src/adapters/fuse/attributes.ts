@@ -32,9 +32,9 @@ export class Attributes {
   async getxattr(path: string, name: string): Promise<Buffer | undefined> {
     if (name === PARTITION) return Buffer.from((await this.#store.locate(path)).partition);
     if (!name.startsWith(QOS_PREFIX)) return undefined;
-    const wishes = await this.#store.qos.get(path);
+    const target = await this.#store.qos.get(path);
     const attribute = name.slice(QOS_PREFIX.length);
-    return Object.hasOwn(wishes, attribute) ? Buffer.from(String(wishes[attribute])) : undefined;
+    return Object.hasOwn(target, attribute) ? Buffer.from(String(target[attribute])) : undefined;
   }
 
   async setxattr(path: string, name: string, value: Buffer, _position: number, flags: number): Promise<void> {
@@ -42,9 +42,9 @@ export class Attributes {
     if (!name.startsWith(QOS_PREFIX)) throw coded('ENOTSUP', `only attributes under ${QOS_PREFIX} are stored`);
     const attribute = name.slice(QOS_PREFIX.length);
     const text = value.toString().trim();
-    const wishes = await this.#store.qos.get(path);
-    if (flags & XATTR_CREATE && Object.hasOwn(wishes, attribute)) throw coded('EEXIST', 'the attribute is set');
-    if (flags & XATTR_REPLACE && !Object.hasOwn(wishes, attribute)) throw absent();
+    const target = await this.#store.qos.get(path);
+    if (flags & XATTR_CREATE && Object.hasOwn(target, attribute)) throw coded('EEXIST', 'the attribute is set');
+    if (flags & XATTR_REPLACE && !Object.hasOwn(target, attribute)) throw absent();
     const level = /^-?[\d.]+$/.test(text) ? Number(text) : (text as Qos[string]);
     await this.#store.qos.set(path, { [attribute]: level }, { merge: true });
   }

@@ -44,8 +44,8 @@ export const toOwner = union({
   abort: struct({ task: u32 }),
   watch: struct({ on: flag }),
   announce: change,
-  /** The client has used a turn of the round-robin. */
-  turn: struct({}),
+  /** The client has taken the next number in the rotation. */
+  rotation: struct({}),
 });
 
 export const toClient = union({
@@ -54,7 +54,7 @@ export const toClient = union({
   methods: struct({ names: list(text) }),
   config: struct({ config: json<StoreConfig>() }),
   /** Goes ahead of replies, if it has changed. `freeBytes` is in the order of the config's partitions. */
-  status: struct({ watched: flag, turn: u32, freeBytes: list(real) }),
+  status: struct({ watched: flag, rotation: u32, freeBytes: list(real) }),
   /** A reply's frame follows. */
   reply: struct({}),
   progress: struct({ task: u32, value }),

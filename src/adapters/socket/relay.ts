@@ -84,8 +84,8 @@ export class Relay {
     const { control } = this.#setup;
     const { config } = control;
     const freeBytes = config.partitions.map(({ id }) => control.freeBytes(id));
-    const status = { watched: control.isWatched, turn: control.count('turn', 0), freeBytes };
-    const text = `${status.watched} ${status.turn} ${freeBytes}`;
+    const status = { watched: control.isWatched, rotation: control.count('rotation', 0), freeBytes };
+    const text = `${status.watched} ${status.rotation} ${freeBytes}`;
     if (config !== this.#toldConfig) this.#writer.send({ type: 'config', config });
     else if (text === this.#toldStatus) return;
     this.#writer.send({ type: 'status', ...status });
@@ -151,8 +151,8 @@ export class Relay {
       case 'announce':
         this.#setup.transport.announce(unpackChange(packet));
         break;
-      case 'turn':
-        this.#setup.transport.nextTurn();
+      case 'rotation':
+        this.#setup.transport.nextInRotation();
     }
   }
 

@@ -109,16 +109,16 @@ export class SocketTransport implements Transport {
     return this.#line.freeBytes.get(partition) ?? -1;
   }
 
-  nextTurn(): number {
-    return this.#line.nextTurn();
+  nextInRotation(): number {
+    return this.#line.nextInRotation();
   }
 
   sleep(ms: number): Future {
     return clientPump.sleep(ms);
   }
 
-  turn(): Future | undefined {
-    return clientPump.turn(this);
+  eventLoopYield(): Future | undefined {
+    return clientPump.eventLoopYield(this);
   }
 
   runSync(): never {

@@ -13,7 +13,7 @@ import type { Session } from '../../vfs/session.js';
 
 /** The store is idle when its partitions have served nobody for this long. */
 const QUIET_MS = 1000;
-/** Unless wishes or tiers change, a pass is followed by a rest this many times as long as it worked. */
+/** Unless QoS targets or tiers change, a pass is followed by a rest this many times as long as it worked. */
 const REST_FACTOR = 100;
 const MAX_REST_MS = 3_600_000;
 const STRETCH_MS = 20;
@@ -49,7 +49,7 @@ export class IdleMigration {
     this.reconsider();
   }
 
-  /** Call it when wishes, tiers or partitions have changed. */
+  /** Call it when QoS targets, tiers or partitions have changed. */
   reconsider(): void {
     const session = this.#session;
     clearInterval(this.#timer);

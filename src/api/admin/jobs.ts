@@ -103,14 +103,14 @@ export class Jobs {
   }
 }
 
-/** A job that is given up while it waits for its turn fails at once. */
-function untilAborted(turn: Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
+/** A job that is given up while it waits for the jobs before it fails at once. */
+function untilAborted(earlier: Promise<unknown>, signal: AbortSignal | undefined): Promise<void> {
   return new Promise<void>((resolve) => {
     const go = (): void => {
       signal?.removeEventListener('abort', go);
       resolve();
     };
     signal?.addEventListener('abort', go);
-    turn.then(go);
+    earlier.then(go);
   }).then(() => checkNotAborted(signal));
 }

@@ -5,7 +5,7 @@ import type { QosReport } from '../../qos/report.js';
 import { namedLevels } from '../../qos/score.js';
 import { resolve } from '../../vfs/fs/paths.js';
 import type { Moved } from '../../vfs/moving/job.js';
-import { changeWishes, reportPlacement } from '../../vfs/placement/targets.js';
+import { changeTargets, reportPlacement } from '../../vfs/placement/targets.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';
 import { checkSignal } from '../options/key-arguments.js';
@@ -72,7 +72,9 @@ export class QosControl {
     const signal = checkSignal(options.signal);
     checkWritable(session);
     try {
-      await session.run(changeWishes(session, path, { apply, recursive, checkAborted: () => checkNotAborted(signal) }));
+      await session.run(
+        changeTargets(session, path, { apply, recursive, checkAborted: () => checkNotAborted(signal) }),
+      );
     } finally {
       this.#jobs.idle.reconsider();
     }

@@ -62,8 +62,8 @@ export class Context {
       throw restate(error);
     } finally {
       // Callers poll with cached calls and expect timers to fire between them, as they do with node:fs.
-      const turn = this.session.transport.turn();
-      if (turn !== undefined) yield turn;
+      const yielding = this.session.transport.eventLoopYield();
+      if (yielding !== undefined) yield yielding;
     }
   }
 
@@ -73,8 +73,8 @@ export class Context {
     const outcome = call.shortcut?.(this, args);
     if (outcome === undefined) return session.run(call(this, ...args));
     const result = (outcome === DONE ? undefined : outcome) as T;
-    const turn = session.transport.turn();
-    return turn === undefined ? result : new Promise((resolve) => turn.onSettled(() => resolve(result)));
+    const yielding = session.transport.eventLoopYield();
+    return yielding === undefined ? result : new Promise((resolve) => yielding.onSettled(() => resolve(result)));
   }
 
   async promise<T>(call: Call<T>, args: unknown[]): Promise<T> {

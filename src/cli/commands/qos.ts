@@ -1,4 +1,4 @@
-/** `bladefs qos` and `bladefs defrag`: wishes, tiers, the report and migration. */
+/** `bladefs qos` and `bladefs defrag`: targets, tiers, the report and migration. */
 import { writeFile } from 'node:fs/promises';
 import { basename, resolve } from 'node:path';
 import type { Command } from 'commander';
@@ -111,7 +111,7 @@ export async function showMoving(
     : print(`Moved ${counted(moved.files, 'file')} (${formatSize(moved.bytes)}).${outcome}`));
 }
 
-function registerWishes(qos: Command): void {
+function registerTargets(qos: Command): void {
   command(qos, 'get <store> <paths...>', {
     summary: 'show what files want, and where they are',
     examples: ['bladefs qos get ./data /logs /photos/cat.jpg'],
@@ -125,7 +125,7 @@ function registerWishes(qos: Command): void {
         });
         if (json) return printJson(found);
         for (const { path, partition, qos: wants } of found) {
-          await print(shown(`${path}: ${formatLevels(wants) || 'no wishes'} (on ${partition})`));
+          await print(shown(`${path}: ${formatLevels(wants) || 'no target'} (on ${partition})`));
         }
       }),
     );
@@ -138,7 +138,7 @@ function registerWishes(qos: Command): void {
     examples: ['bladefs qos set ./data /logs reliability=high -R', 'bladefs qos set ./data /tmp --clear -R'],
   })
     .option('-R, --recursive', 'also everything below the directory')
-    .option('--clear', 'first remove all wishes')
+    .option('--clear', 'first remove the whole target')
     .option('--json', 'print what the path now wants, as JSON')
     .action((dir: string, path: string, words: string[], { recursive = false, clear = false, json }) => {
       const changes = parseChanges(words);
@@ -182,7 +182,7 @@ export function register(program: Command): void {
     summary: 'say what data needs, see how well it is placed, and move it',
     examples: ['bladefs qos set ./data /logs reliability=high -R', 'bladefs qos migrate ./data'],
   });
-  registerWishes(qos);
+  registerTargets(qos);
 
   command(qos, 'report <store>', {
     summary: 'show how well data is placed',

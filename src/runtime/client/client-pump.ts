@@ -61,7 +61,7 @@ class ClientPump extends Pump {
   }
 
   /** Something to wait for, if this thread has kept its event loop from turning for long enough. */
-  turn(client: object): Future | undefined {
+  eventLoopYield(client: object): Future | undefined {
     if (!this.#scheduled) this.#schedule();
     if (this.#blocked > 0 || this.#uncheckedCalls-- > 0) return undefined;
     const nowMs = performance.now();

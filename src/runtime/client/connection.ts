@@ -41,16 +41,16 @@ export class Connection extends RingLink implements Transport {
     return this.control.freeBytes(partition);
   }
 
-  nextTurn(): number {
-    return this.control.count('turn');
+  nextInRotation(): number {
+    return this.control.count('rotation');
   }
 
   sleep(ms: number): Future {
     return clientPump.sleep(ms);
   }
 
-  turn(): Future | undefined {
-    return clientPump.turn(this);
+  eventLoopYield(): Future | undefined {
+    return clientPump.eventLoopYield(this);
   }
 
   runSync<T>(op: Op<T>): T {

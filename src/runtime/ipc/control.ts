@@ -25,7 +25,7 @@ const Word = {
   meeting: 7,
   feeds: 8,
 } as const;
-const Counter = { turn: 16, channel: 17 } as const;
+const Counter = { rotation: 16, channel: 17 } as const;
 const HEADER_WORDS = 32;
 
 /** Three cache lines: what callers write, what seldom changes, and what the worker writes. */

@@ -53,7 +53,7 @@ class KeyTransaction {
   *commit(): Op<Committed> {
     const session = this.#session;
     let carriedBytes = 0;
-    // A value is placed, and a staged one is stamped, by the wishes that the bucket has now.
+    // A value is placed, and a staged one is stamped, by the QoS target that the bucket has now.
     yield* this.#readPolicies();
     const large = this.#writes.filter((write) => {
       if (!canBeCarried(session, write)) return true;

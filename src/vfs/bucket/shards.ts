@@ -8,7 +8,7 @@ import type { Op } from '../../base/op.js';
 import { type Entry, type Inode, InodeFlag, Kind, type NodeRef } from '../../protocol/nodes.js';
 import { decodePolicy } from '../../qos/policy.js';
 import type { NewName } from '../names.js';
-import { partitionNamed, policyUnder, type Wishes } from '../placement/placing.js';
+import { type PlacementOptions, partitionNamed, policyUnder } from '../placement/placing.js';
 import type { Change, Session } from '../session.js';
 
 export interface Shard extends Pick<Change, 'directories' | 'names'> {
@@ -17,7 +17,7 @@ export interface Shard extends Pick<Change, 'directories' | 'names'> {
   policy: ByteString;
 }
 
-export interface BucketWishes extends Wishes {
+export interface BucketSettings extends PlacementOptions {
   /** How many shards, or `true` for one on each partition that takes unpinned data. */
   spread?: boolean | number;
   create?: boolean;
@@ -30,7 +30,7 @@ export function shardIndexOf(key: ByteString, shards: number): number {
   return ((hash ^ (hash >>> 16)) & 0x7fffffff) % shards;
 }
 
-function shardsWanted({ transport }: Session, { spread }: BucketWishes): number {
+function shardsWanted({ transport }: Session, { spread }: BucketSettings): number {
   if (spread !== true) return Number(spread ?? 0);
   return Math.max(1, transport.config.partitions.filter(({ exclusive, draining }) => !exclusive && !draining).length);
 }
@@ -56,7 +56,7 @@ function* findOrMake(
   }
 }
 
-function checkAgainst(session: Session, inode: Inode, { spread, partition }: BucketWishes): void {
+function checkAgainst(session: Session, inode: Inode, { spread, partition }: BucketSettings): void {
   if (spread !== undefined && (spread === true ? inode.shards === 0 : Number(spread) !== inode.shards)) {
     const has = inode.shards === 0 ? 'without spread' : `with a spread of ${inode.shards}`;
     throw coded('EINVAL', `the bucket was made ${has}, which cannot change`);
@@ -67,7 +67,7 @@ function checkAgainst(session: Session, inode: Inode, { spread, partition }: Buc
 }
 
 /** Makes a directory fit for keys, and gives its policy. */
-function* adopt(session: Session, node: NodeRef, inode: Inode, { qos }: Wishes): Op<ByteString> {
+function* adopt(session: Session, node: NodeRef, inode: Inode, { qos }: PlacementOptions): Op<ByteString> {
   const policy = policyUnder(session.transport, inode.policy, { qos });
   if (session.readOnly || (policy === inode.policy && inode.flags & InodeFlag.keyed)) return inode.policy;
   yield* session.files.change(node, { keyed: true, policy, ifPolicy: inode.policy, synced: true });
@@ -75,9 +75,9 @@ function* adopt(session: Session, node: NodeRef, inode: Inode, { qos }: Wishes):
 }
 
 /** A shard on a failed partition fails the calls on its own keys, and not the whole bucket. */
-function* adoptShard(session: Session, node: NodeRef, wishes: Wishes): Op<ByteString | undefined> {
+function* adoptShard(session: Session, node: NodeRef, settings: PlacementOptions): Op<ByteString | undefined> {
   try {
-    return yield* adopt(session, node, yield* session.files.stat(node), wishes);
+    return yield* adopt(session, node, yield* session.files.stat(node), settings);
   } catch (error) {
     if (session.transport.freeBytes(node.partition) >= 0 || codeOf(error) === 'ECLOSED') throw error;
     return undefined;
@@ -88,31 +88,31 @@ function* adoptShard(session: Session, node: NodeRef, wishes: Wishes): Op<ByteSt
 export function openShards(
   session: Session,
   name: ByteString,
-  wishes: BucketWishes,
+  settings: BucketSettings,
 ): Op<{ ino: number; shards: Shard[] }> {
-  const { partition, qos } = wishes;
+  const { partition, qos } = settings;
   return session.retrying(function* () {
-    const mayCreate = wishes.create !== false && !session.readOnly;
-    const wanted = mayCreate ? { partition, qos, shards: shardsWanted(session, wishes) } : undefined;
+    const mayCreate = settings.create !== false && !session.readOnly;
+    const wanted = mayCreate ? { partition, qos, shards: shardsWanted(session, settings) } : undefined;
     const top = yield* findOrMake(session, session.root, name, wanted);
     if (top === undefined) throw coded('ENOENT', 'there is no such bucket');
     const inode = yield* session.files.stat(top);
-    checkAgainst(session, inode, wishes);
+    checkAgainst(session, inode, settings);
     const whole: Shard = {
       node: top,
-      policy: yield* adopt(session, top, inode, wishes),
+      policy: yield* adopt(session, top, inode, settings),
       directories: [session.root.ino, top.ino],
       names: [name],
     };
 
     const shards = inode.shards === 0 ? [whole] : [];
-    for (let turn = 0; turn < inode.shards; turn++) {
-      const node = yield* findOrMake(session, top, String(turn), session.readOnly ? undefined : { turn });
+    for (let index = 0; index < inode.shards; index++) {
+      const node = yield* findOrMake(session, top, String(index), session.readOnly ? undefined : { rotation: index });
       // Where a crash cut the making of a bucket, a reader finds no keys in the top directory either.
       if (node === undefined) shards.push(whole);
       else {
-        const policy = (yield* adoptShard(session, node, wishes)) ?? whole.policy;
-        shards.push({ node, policy, directories: [...whole.directories, node.ino], names: [name, String(turn)] });
+        const policy = (yield* adoptShard(session, node, settings)) ?? whole.policy;
+        shards.push({ node, policy, directories: [...whole.directories, node.ino], names: [name, String(index)] });
       }
     }
     return { ino: top.ino, shards };

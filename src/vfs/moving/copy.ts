@@ -1,7 +1,7 @@
 /**
  * Copies a file's data to a staged inode, and brings the copy up to date while the file is being written.
  *
- * The caller holds a snapshot of the file throughout. Its partition then neither rewrites nor reuses any of the file's
+ * The caller holds a version of the file throughout. Its partition then neither rewrites nor reuses any of the file's
  * blocks, so a block that is still in the same place still has the same bytes.
  */
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS } from '../../base/limits.js';

@@ -20,7 +20,7 @@ export interface Candidate extends Named {
   /** Outside what is being migrated. */
   bystander: boolean;
   /** A directory under the root or a shard, which are spread over partitions of equal cost. */
-  takesTurns: boolean;
+  isInRotation: boolean;
 }
 
 export interface Scope {
@@ -71,9 +71,9 @@ export class Findings {
     const policy = decodePolicy(inode.policy);
     const bytes = entry.kind === Kind.file ? dataBytesOf(inode) : 0;
     const blocks = Math.ceil(bytes / BLOCK_BYTES);
-    const takesTurns =
+    const isInRotation =
       entry.kind === Kind.directory && (parent?.entry.ino === ROOT_INO || Boolean(parent?.inode?.shards));
-    const candidate = { parent, name, entry, policy, bytes, blocks, bystander: !isConcerned, takesTurns };
+    const candidate = { parent, name, entry, policy, bytes, blocks, bystander: !isConcerned, isInRotation };
     if (!isConcerned || !this.#isMisplaced(policy, entry.partition)) {
       if (bytes > 0 && livePin(this.config, policy) === undefined) keepLargest(this.others, candidate);
     } else if (bytes > 0) {

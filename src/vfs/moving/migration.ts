@@ -3,9 +3,9 @@ import { BLOCK_BYTES } from '../../base/limits.js';
 import { type Future, type Op, spawn, waitAll } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { Kind, ROOT_INO } from '../../protocol/nodes.js';
-import { type Item, type Move, planMoves, type Wishes } from '../../qos/planner.js';
+import { type Item, type Move, planMoves, type TargetCosts } from '../../qos/planner.js';
 import { encodePolicy, type Policy } from '../../qos/policy.js';
-import { type WishesOf, wishesOf } from '../../qos/target-costs.js';
+import { type TargetGroup, targetCostsOf } from '../../qos/target-costs.js';
 import { HEADROOM_BYTES, partitionsFor } from '../placement/placing.js';
 import { type Candidate, Findings } from './findings.js';
 import type { Job, Moved } from './job.js';
@@ -100,10 +100,10 @@ class Round {
     return this.#config.partitions.findIndex(({ id }) => id === partition);
   }
 
-  /** Candidates that have the same wishes and the same partition share one `Wishes`. */
+  /** Candidates that have the same QoS target and the same partition share one `TargetCosts`. */
   #itemsOf(candidates: Candidate[]): Planned[] {
     const known = candidates.filter(({ entry }) => this.#indexOf(entry.partition) >= 0);
-    const groups: WishesOf[] = [];
+    const groups: TargetGroup[] = [];
     const byPolicy = new Map<Policy, number[]>();
     const indexes = known.map(({ policy, entry: { partition }, bystander }) => {
       const slots = byPolicy.get(policy) ?? [];
@@ -112,10 +112,10 @@ class Round {
       slots[slot] ??= groups.push({ policy, partition, bystander }) - 1;
       return slots[slot];
     });
-    const wishes: Wishes[] = wishesOf(this.#config, groups, this.#failed);
+    const targets: TargetCosts[] = targetCostsOf(this.#config, groups, this.#failed);
     return known.map((candidate, at) => ({
       candidate,
-      wishes: wishes[indexes[at]],
+      target: targets[indexes[at]],
       partition: this.#indexOf(candidate.entry.partition),
       blocks: candidate.blocks,
     }));
@@ -139,9 +139,9 @@ class Round {
       counts.set(item, (counts.get(item) ?? 0) + 1);
     }
     for (const move of moves) {
-      const { candidate, wishes, blocks } = move.item;
+      const { candidate, target, blocks } = move.item;
       const beside = this.#indexOf(candidate.parent?.entry.partition ?? -1);
-      const isEqual = beside !== move.from && wishes.costs[beside] === wishes.costs[move.to];
+      const isEqual = beside !== move.from && target.costs[beside] === target.costs[move.to];
       if (!isEqual || counts.get(move.item) !== 1 || slack[beside] < blocks) continue;
       slack[move.to] += blocks;
       slack[beside] -= blocks;
@@ -179,8 +179,8 @@ class Round {
     const job = this.#job;
     const { transport } = job.session;
     const wave: Future<boolean>[] = [];
-    for (const { candidate, wishes, partition } of this.#itemsOf(candidates)) {
-      const { parent, entry, policy, takesTurns } = candidate;
+    for (const { candidate, target, partition } of this.#itemsOf(candidates)) {
+      const { parent, entry, policy, isInRotation } = candidate;
       const isDirectory = entry.kind === Kind.directory;
       if (isDirectory || wave.length >= job.width) {
         yield* waitAll(wave.splice(0));
@@ -188,10 +188,10 @@ class Round {
       }
       if (this.isOutdated) break;
       const isBetter = (id: number): boolean =>
-        wishes.costs[this.#indexOf(id)] < wishes.costs[partition] && transport.freeBytes(id) > HEADROOM_BYTES;
+        target.costs[this.#indexOf(id)] < target.costs[partition] && transport.freeBytes(id) > HEADROOM_BYTES;
       if (!transport.partitionIds().some(isBetter)) continue;
-      const nextTurn = takesTurns ? () => transport.nextTurn() : undefined;
-      const to = partitionsFor(transport, encodePolicy(policy), parent?.entry.partition ?? -1, 0, nextTurn).find(
+      const nextInRotation = isInRotation ? () => transport.nextInRotation() : undefined;
+      const to = partitionsFor(transport, encodePolicy(policy), parent?.entry.partition ?? -1, 0, nextInRotation).find(
         isBetter,
       );
       if (to === undefined) continue;
@@ -205,5 +205,5 @@ class Round {
 /** Whether a file that is being migrated is left short of its best partition. */
 function leavesGains(items: Planned[], moves: Move<Planned>[]): boolean {
   const ends = new Map(moves.map(({ item, to }) => [item, to]));
-  return items.some((item) => item.wishes.costs[ends.get(item) ?? item.partition] > Math.min(...item.wishes.costs));
+  return items.some((item) => item.target.costs[ends.get(item) ?? item.partition] > Math.min(...item.target.costs));
 }

@@ -96,7 +96,7 @@ class Move {
   *#moveFile(): Op<Inode | undefined> {
     const link = this.#link;
     const { ino } = this.#source;
-    const { version } = yield* this.#ask('hold', { ino, snapshot: true });
+    const { version } = yield* this.#ask('hold', { ino, holdsVersion: true });
     this.#held.push(() => this.#ask('release', { ino, version }));
     // A held file's metadata is never replaced. If it is dropped, `arrive` drops the copy's too.
     const target = yield* this.#stage(yield* this.#describe(), NO_BYTES);
@@ -105,7 +105,7 @@ class Move {
       if (round === OPEN_ROUNDS) yield* this.#freeze();
       const { inode } = yield* this.#describe();
       yield* copy.catchUp(inode, round < OPEN_ROUNDS ? this.#options.onPiece : undefined);
-      // This fails if a recovery has cost the snapshot, on which catching up relies, and the file has changed.
+      // This fails if a recovery has lost the held version, on which catching up relies, and the file has changed.
       yield* this.#ask('read', { ino, position: 0, length: 0, version, readahead: false });
       const inPlace = this.#to === this.#source.partition;
       if (inPlace && fragmentsOf(yield* layoutOf(link, target)) >= fragmentsOf(copy.runs)) return undefined;

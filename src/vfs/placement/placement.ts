@@ -1,4 +1,4 @@
-/** Where a new inode goes: its pin, the best QoS score with room, the next in turn under the root, or its parent's. */
+/** Where a new inode goes: its pin, the best QoS score with room, the next in the rotation under the root, or its parent's. */
 import { coded } from '../../base/errors.js';
 import type { QosLevels, StoreConfig } from '../../base/settings.js';
 import { livePin, type Policy } from '../../qos/policy.js';
@@ -13,21 +13,21 @@ export interface PlacementRequest {
   parentPartition: number;
   isDirectoryUnderRoot: boolean;
   /** A counter that rises with every call. */
-  nextTurn: () => number;
+  nextInRotation: () => number;
   sizeBytes: number;
 }
 
-const NO_WISHES: QosLevels = {};
+const NO_TARGET: QosLevels = {};
 const rankings = new WeakMap<StoreConfig, WeakMap<QosLevels, number[][]>>();
 
 /** The partitions that take unpinned data, in groups of equal cost, cheapest first. */
 function ranking(config: StoreConfig, wanted: QosLevels): number[][] {
-  let byWishes = rankings.get(config);
-  if (byWishes === undefined) {
-    byWishes = new WeakMap();
-    rankings.set(config, byWishes);
+  let byTarget = rankings.get(config);
+  if (byTarget === undefined) {
+    byTarget = new WeakMap();
+    rankings.set(config, byTarget);
   }
-  let groups = byWishes.get(wanted);
+  let groups = byTarget.get(wanted);
   if (groups === undefined) {
     const byCost = new Map<number, number[]>();
     for (const partition of config.partitions) {
@@ -36,7 +36,7 @@ function ranking(config: StoreConfig, wanted: QosLevels): number[][] {
       byCost.set(cost, [...(byCost.get(cost) ?? []), partition.id]);
     }
     groups = [...byCost].sort(([a], [b]) => a - b).map(([, ids]) => ids);
-    byWishes.set(wanted, groups);
+    byTarget.set(wanted, groups);
   }
   return groups;
 }
@@ -45,27 +45,27 @@ function ranking(config: StoreConfig, wanted: QosLevels): number[][] {
 export function suits(config: StoreConfig, policy: Policy, partition: number): boolean {
   const pin = livePin(config, policy);
   return pin === undefined
-    ? ranking(config, policy.qos ?? NO_WISHES)[0]?.includes(partition) === true
+    ? ranking(config, policy.qos ?? NO_TARGET)[0]?.includes(partition) === true
     : pin === partition;
 }
 
 /**
- * Partition ids to try in turn, never none. Free space is only an estimate, so those that seem full or failed come last
+ * Partition ids to try in order, never none. Free space is only an estimate, so those that seem full or failed come last
  * and are not left out: the partition itself gives the error.
  */
 export function candidates(request: PlacementRequest): number[] {
   const { config, policy, freeBytes, sizeBytes } = request;
   const pin = livePin(config, policy);
   if (pin !== undefined) return [pin];
-  const groups = ranking(config, policy.qos ?? NO_WISHES);
+  const groups = ranking(config, policy.qos ?? NO_TARGET);
   if (groups.length === 0) {
     throw coded('ENOSPC', 'every partition is exclusive, so new data must be pinned to one with the partition option');
   }
-  const turn = request.isDirectoryUnderRoot ? request.nextTurn() : undefined;
+  const rotation = request.isDirectoryUnderRoot ? request.nextInRotation() : undefined;
   const order: number[] = [];
   let full: number[] | undefined;
   for (const group of groups) {
-    const first = turn ?? Math.max(0, group.indexOf(request.parentPartition));
+    const first = rotation ?? Math.max(0, group.indexOf(request.parentPartition));
     for (let i = 0; i < group.length; i++) {
       const id = group[(first + i) % group.length];
       if (freeBytes(id) > sizeBytes) order.push(id);

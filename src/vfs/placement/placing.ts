@@ -11,7 +11,7 @@ import { candidates, suits } from './placement.js';
 /** Data turns to another partition while this much is left, so that its name still fits beside its directory. */
 export const HEADROOM_BYTES = 256 * 1024;
 
-export interface Wishes {
+export interface PlacementOptions {
   partition?: string;
   qos?: QosLevels;
 }
@@ -24,28 +24,32 @@ export function partitionNamed({ config }: Transport, name: string): number {
 }
 
 /** The parent's policy, overridden by what is asked for. */
-export function policyUnder(transport: Transport, parent: ByteString, { partition, qos }: Wishes): ByteString {
+export function policyUnder(
+  transport: Transport,
+  parent: ByteString,
+  { partition, qos }: PlacementOptions,
+): ByteString {
   if (partition === undefined && qos === undefined) return parent;
   const inherited = decodePolicy(parent);
   const pin = partition === undefined ? inherited.pin : partitionNamed(transport, partition);
   return encodePolicy({ pin, qos: { ...inherited.qos, ...qos } });
 }
 
-/** With `nextTurn` the choice among equals goes round-robin, and otherwise to the parent's partition. */
+/** With `nextInRotation` the choice among equals goes round-robin, and otherwise to the parent's partition. */
 export function partitionsFor(
   transport: Transport,
   policy: ByteString,
   parentPartition: number,
   sizeBytes: number,
-  nextTurn?: () => number,
+  nextInRotation?: () => number,
 ): number[] {
   return candidates({
     config: transport.config,
     freeBytes: (partition) => transport.freeBytes(partition),
     policy: decodePolicy(policy),
     parentPartition,
-    isDirectoryUnderRoot: nextTurn !== undefined,
-    nextTurn: nextTurn ?? Number,
+    isDirectoryUnderRoot: nextInRotation !== undefined,
+    nextInRotation: nextInRotation ?? Number,
     sizeBytes: sizeBytes + HEADROOM_BYTES,
   });
 }
@@ -58,12 +62,12 @@ export function staysBeside(transport: Transport, policy: ByteString, partition:
   );
 }
 
-/** Tries each partition in turn for as long as they are full. The error is that of the last that was. */
+/** Tries each partition in order for as long as they are full. The error is that of the last that was. */
 export function onFirstWithRoom<T>(partitions: number[], attempt: (partition: number) => Op<T>): Op<T> {
-  return partitions.length === 1 ? attempt(partitions[0]) : onEachInTurn(partitions, attempt);
+  return partitions.length === 1 ? attempt(partitions[0]) : onEachInOrder(partitions, attempt);
 }
 
-function* onEachInTurn<T>(partitions: number[], attempt: (partition: number) => Op<T>): Op<T> {
+function* onEachInOrder<T>(partitions: number[], attempt: (partition: number) => Op<T>): Op<T> {
   let full: unknown;
   for (const partition of partitions) {
     try {

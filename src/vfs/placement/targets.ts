@@ -12,8 +12,8 @@ import { dataBytesOf } from '../moving/job.js';
 import { currentLayout, errorAt, lookAt, oncePerInode, pathTo, type Seen, survey } from '../moving/survey.js';
 import type { Session } from '../session.js';
 
-export interface WishChange {
-  /** Gives an inode's new wishes. */
+export interface TargetChange {
+  /** Gives an inode's new QoS target. */
   apply(wanted: QosLevels): QosLevels;
   recursive: boolean;
   /** Throws if the caller has given up. */
@@ -21,7 +21,7 @@ export interface WishChange {
 }
 
 /** A directory changes before it is listed, so a file made meanwhile either inherits the change or is seen. */
-export function* changeWishes(session: Session, path: string, { apply, recursive, checkAborted }: WishChange): Op {
+export function* changeTargets(session: Session, path: string, { apply, recursive, checkAborted }: TargetChange): Op {
   const top = yield* lookAt(session, path);
   const touched = new Set<number>();
   const policies = new Map<ByteString, ByteString>();

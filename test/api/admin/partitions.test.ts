@@ -6,7 +6,7 @@ import { codeOfRejection, collect, KIB, MIB, smallPartitions, startScript, tempo
 
 const namesOf = async (store): Promise<string[]> => (await store.stats()).partitions.map(({ name }) => name);
 
-test('an added partition takes pins and wishes at once, and is remembered', async () => {
+test('an added partition takes pins and QoS targets at once, and is remembered', async () => {
   const { store, fsp, folder } = await tieredStore();
   await fsp.mkdir('/d', { qos: { cold: 'high' } });
   await fsp.writeFile('/d/old', bytesOf(1, MIB));

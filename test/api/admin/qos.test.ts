@@ -13,7 +13,7 @@ import {
 } from '../../qos/fixtures.js';
 import { codeOfRejection, collect, KIB, MIB, smallPartitions, temporaryStore } from '../../support.js';
 
-describe('wishes', () => {
+describe('QoS targets', () => {
   test('are inherited at creation, changed later, and kept across a reopening', async () => {
     const { store, fsp, folder } = await tieredStore();
     await fsp.mkdir('/a', { qos: { reliability: 'high', colour: 7 } });
@@ -173,7 +173,7 @@ describe('when the best partition is full', () => {
     await expectSound(store);
   });
 
-  test('a directory that outgrows it moves too, and wishes can still be changed', async () => {
+  test('a directory that outgrows it moves too, and QoS targets can still be changed', async () => {
     const { store, fsp } = await tieredStore({ fast: '2MiB' });
     const bucket = await store.bucket('b', { qos: FAST });
     await fsp.mkdir('/d', { qos: FAST });

@@ -11,14 +11,14 @@ import { World } from '../../simulator/world.js';
 
 const LINKS = 20;
 
-function connect(world, wishes) {
+function connect(world, settings) {
   const client = new Client(world);
-  world.run(client.open('home', wishes, 'keys'));
+  world.run(client.open('home', settings, 'keys'));
   return client;
 }
 
-function* keysOf({ session }, wishes) {
-  const { shards } = yield* openShards(session, 'keys', wishes);
+function* keysOf({ session }, settings) {
+  const { shards } = yield* openShards(session, 'keys', settings);
   const listing = new KeyListing(session, shards, { prefix: '', reverse: false, limit: Infinity });
   const keys = [];
   for (let page = []; page !== undefined; page = yield* listing.next()) keys.push(...page.map(({ name }) => name));
@@ -26,14 +26,14 @@ function* keysOf({ session }, wishes) {
 }
 
 /** Fills the partitions with keys, some of which have second names, and picks half of them. */
-function fullWorld(seed, partitions, journal, wishes) {
+function fullWorld(seed, partitions, journal, settings) {
   const random = new Random(seed);
   const world = new World(
     Array(partitions).fill({ journal, ringBlocks: 16, cacheBlocks: 64, capacityBlocks: 480 }),
     random,
   );
   world.boot();
-  const client = connect(world, wishes);
+  const client = connect(world, settings);
   const value = { content: Buffer.alloc(1350), metadata: '' };
   const victims = [];
   for (let count = 0, refusals = 0; refusals < 8; count++) {
@@ -49,7 +49,7 @@ function fullWorld(seed, partitions, journal, wishes) {
     if (victims.push(key) <= LINKS) world.run(link(client.session, client.pathOfKey(key), `/home/${victims.length}`));
   }
   world.run(client.sync());
-  return { world, client, victims, keys: world.run(keysOf(client, wishes)) };
+  return { world, client, victims, keys: world.run(keysOf(client, settings)) };
 }
 
 const deleting = (client, victims) =>
@@ -62,12 +62,12 @@ describe.each([
   ['one partition', 1, 'metadata', {}],
   ['one partition without a journal', 1, 'none', {}],
   ['a spread bucket', 2, 'metadata', { spread: true }],
-])('on %s', (_name, partitions, journal, wishes) => {
+])('on %s', (_name, partitions, journal, settings) => {
   test.each(['halt', 'EIO'])('a fault (%s) at any write leaves all the keys or none', (fault) => {
     const outcomes = new Set();
     let cutInSlices = 0;
     for (let nth = 1, isCut = true; isCut; nth = Math.ceil(nth * 1.7)) {
-      const { world, client, victims, keys } = fullWorld(nth, partitions, journal, wishes);
+      const { world, client, victims, keys } = fullWorld(nth, partitions, journal, settings);
       let writes = 0;
       world.onCall = (call) => (call === 'write' && ++writes === nth ? fault : undefined);
       let isAcknowledged = false;
@@ -84,8 +84,8 @@ describe.each([
         const intents = world.nodes.flatMap(({ partition }) => [...partition.engine.state.intents.prepared.values()]);
         if (intents.some(({ removals }) => removals?.version > 0)) cutInSlices++;
       }
-      const after = connect(world, wishes);
-      const left = world.run(keysOf(after, wishes));
+      const after = connect(world, settings);
+      const left = world.run(keysOf(after, settings));
       const isApplied = isAcknowledged || left.length < keys.length;
       expect(left).toEqual(isApplied ? keys.filter((key) => !victims.includes(key)) : keys);
       for (let index = 1; index <= LINKS; index++)

@@ -31,7 +31,7 @@ test('a pin is the only candidate, even when full, until its partition leaves', 
   expect(place({ policy: { pin: 5 } })).toEqual([1, 2, 3, 0]);
 });
 
-test("wishes rank by cost, and the parent's partition wins a tie", () => {
+test("QoS targets rank by cost, and the parent's partition wins a tie", () => {
   expect(place({ policy: { qos: { read: 2 } }, parentPartition: 3 })).toEqual([3, 2, 1, 0]);
   expect(place({ policy: { qos: { read: 1 } } })).toEqual([1, 2, 3, 0]);
 });
@@ -42,7 +42,7 @@ test('full and failed partitions come last', () => {
 });
 
 test('directories under the root take turns among the partitions open to them', () => {
-  const firsts = [0, 1, 2, 3, 4].map((turn) => place({ isDirectoryUnderRoot: true, nextTurn: () => turn })[0]);
+  const firsts = [0, 1, 2, 3, 4].map((turn) => place({ isDirectoryUnderRoot: true, nextInRotation: () => turn })[0]);
   expect(firsts).toEqual([0, 1, 2, 3, 0]);
 });
 
