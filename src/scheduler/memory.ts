@@ -7,7 +7,7 @@
 import { MAX_PARTITIONS } from '../base/limits.js';
 
 /** The store's own stream takes one slot, that between partitions another, and each open view one of the rest. */
-export const FIRST_VIEW_SLOT = 2;
+export const FIRST_VIEW_SLOT = 3;
 export const MAX_VIEWS = 4095;
 export const STREAM_SLOTS = FIRST_VIEW_SLOT + MAX_VIEWS;
 export const MAX_STREAM_NAME_BYTES = 64;

@@ -26,9 +26,13 @@ export const STORE_STREAM = 0;
  */
 export const PEER_STREAM = 1;
 
+/** The rebuilding of a mirror's copy. */
+export const REBUILD_STREAM = 2;
+
 const BUILT_IN: StreamDescription[] = [
   { id: STORE_STREAM, name: 'store', io: { class: 'best-effort', weight: 1 } },
   { id: PEER_STREAM, name: 'partitions', io: { class: 'best-effort', weight: 1000 } },
+  { id: REBUILD_STREAM, name: 'mirror rebuild', io: { class: 'best-effort', weight: 1 } },
 ];
 const CLASSES = ['best-effort', 'realtime', 'reserved', 'idle'] as const;
 const FREE = 0;

@@ -12,6 +12,7 @@ import { type ChannelOffer, cacheTopic, offersTopic, type Welcome } from '../ipc
 import type { Control } from '../ipc/control.js';
 import { hasDied } from '../ipc/threads.js';
 import { Latency } from './latency.js';
+import type { MirrorUpkeep } from './mirror-upkeep.js';
 import { Tracer } from './tracer.js';
 import { WorkerEnd } from './worker-end.js';
 
@@ -27,7 +28,7 @@ export interface ClientsSetup {
   cpus: number[] | undefined;
   clock: Clock;
   partition: Partition;
-  scheduler: Scheduler<WorkerEnd>;
+  scheduler: Scheduler<WorkerEnd | MirrorUpkeep>;
 }
 
 export class Clients {

@@ -9,6 +9,7 @@ import type { MessageType } from '../../protocol/messages.js';
 import { PROBE_MS, type Pump } from '../ipc/pump.js';
 import { Spinner } from '../ipc/spinner.js';
 import { Clients, type ClientsSetup } from './clients.js';
+import { MirrorUpkeep } from './mirror-upkeep.js';
 import { isTraceCall } from './tracer.js';
 import type { WorkerEnd } from './worker-end.js';
 
@@ -23,19 +24,18 @@ const COMMITTING_MS = 5;
 const SHARED_MS = 20;
 /** A lock is released by a request, after which blocked ones are offered again anyway. This covers the rest. */
 const BLOCKED_MS = 20;
-const MIRROR_UPKEEP_MS = 1000;
 const NEVER = Number.POSITIVE_INFINITY;
 
 export class Loop {
   readonly #setup: ClientsSetup;
   readonly #peers: Pump;
   readonly #clients: Clients;
+  readonly #mirror: MirrorUpkeep;
   readonly #spinner = new Spinner(SPIN_MS);
   readonly #commitSpinner = new Spinner(COMMIT_SPIN_MS);
   #committingUntilMs = 0;
   #lastServed: WorkerEnd | undefined;
   #sharedUntilMs = 0;
-  #mirrorAtMs = 0;
   #postedWrites = 0;
   /** Whether the last turn ended before its requests did. */
   #isCutShort = false;
@@ -48,6 +48,7 @@ export class Loop {
     this.#setup = setup;
     this.#peers = peers;
     this.#clients = new Clients(setup);
+    this.#mirror = new MirrorUpkeep(setup.partition.engine.device.redundancy, setup.scheduler, setup.clock);
   }
 
   /** Blocks the thread until the host asks it to stop. */
@@ -74,7 +75,7 @@ export class Loop {
     const heard = this.#peers.poll();
     const served = this.#serveTurn(startMs);
     partition.flush(this.#isCutShort || startMs < this.#sharedUntilMs);
-    const upkeepMs = Math.min(partition.tick(), this.#maintainMirror(startMs));
+    const upkeepMs = Math.min(partition.tick(), this.#mirror.tick(startMs));
     this.#notePosts();
     const usedDisk = scheduler.endTurn();
     if (this.#summons !== undefined) this.#meet();
@@ -103,6 +104,11 @@ export class Loop {
     let forUsers = false;
     this.#isCutShort = this.#hasBlocked = false;
     for (let end = scheduler.next(); end !== undefined; end = scheduler.next()) {
+      if (end instanceof MirrorUpkeep) {
+        end.serve();
+        served = this.#isCutShort = true;
+        break;
+      }
       const type = this.#servePuts(end) ? 'put' : this.#serve(end);
       if (type === undefined) continue;
       served = true;
@@ -177,13 +183,5 @@ export class Loop {
     if (control.meeting.attend(call.request.patienceMs)) partition.handle(end, call);
     else end.reply(call, undefined);
     scheduler.endTurn();
-  }
-
-  /** Gives the milliseconds until it should be called again. */
-  #maintainMirror(nowMs: number): number {
-    const { redundancy } = this.#setup.partition.engine.env.device;
-    if (redundancy === undefined) return Number.POSITIVE_INFINITY;
-    if (nowMs >= this.#mirrorAtMs) this.#mirrorAtMs = nowMs + (redundancy.maintain(nowMs) ? 0 : MIRROR_UPKEEP_MS);
-    return this.#mirrorAtMs - nowMs;
   }
 }

@@ -3,6 +3,7 @@ import { realClock } from '../../base/clock.js';
 import { coded } from '../../base/errors.js';
 import { PIECE_BYTES } from '../../base/limits.js';
 import type { Call } from '../../protocol/frames.js';
+import type { RequestQueue } from '../../scheduler/lane.js';
 import type { Scheduler } from '../../scheduler/scheduler.js';
 import { MAX_TRACE_RECORDS, TRACE_RECORD_BYTES, TraceBuffer } from '../../scheduler/trace.js';
 import type { WorkerEnd } from './worker-end.js';
@@ -13,10 +14,10 @@ export const isTraceCall = (call: Call): call is TraceCall =>
   call.type === 'startTrace' || call.type === 'stopTrace' || call.type === 'readTrace';
 
 export class Tracer {
-  readonly #scheduler: Scheduler<WorkerEnd>;
+  readonly #scheduler: Scheduler<RequestQueue>;
   #recording: { end: WorkerEnd; buffer: TraceBuffer } | undefined;
 
-  constructor(scheduler: Scheduler<WorkerEnd>) {
+  constructor(scheduler: Scheduler<RequestQueue>) {
     this.#scheduler = scheduler;
   }
 
