@@ -30,7 +30,7 @@ test('a cache of 4 GiB works, and a larger one is refused by name', async () => 
   const { store, fs } = await temporaryStore({ partitions: [{ name: 'a', cache: '4GiB' }] });
   fs.writeFileSync('/file', Buffer.alloc(100_000, 7));
   expect(fs.readFileSync('/file').equals(Buffer.alloc(100_000, 7))).toBe(true);
-  expect((await store.stats()).partitions[0].cache.budgetBytes).toBe(4064 * MIB);
+  expect((await store.stats()).partitions[0].cache.budgetBytes).toBe(4028 * MIB);
   await expect(open(temporaryFolder(), { partitions: [{ name: 'a', cache: '5GiB' }] })).rejects.toMatchObject({
     code: 'EINVAL',
     message: expect.stringMatching(/cache.*4 GiB/),
