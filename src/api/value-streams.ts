@@ -4,11 +4,11 @@ import type { ByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { asBucketError, type HeldValue, holdValue } from '../vfs/bucket/key-reads.js';
 import type { Shard } from '../vfs/bucket/shards.js';
+import { CHUNK_BYTES, ValueChunks } from '../vfs/bucket/value-chunks.js';
 import type { Source } from '../vfs/feed.js';
 import { abortError } from '../vfs/refusals.js';
 import type { Session } from '../vfs/session.js';
 import { checkBytes } from './options/key-arguments.js';
-import { CHUNK_BYTES, ValueChunks } from './value-chunks.js';
 
 /** So that the disk does not wait while one chunk is verified and the consumer takes another. */
 const CHUNKS_AHEAD = 2;

@@ -8,7 +8,7 @@ import { performance } from '../../base/timers.js';
 import { requireUnderstood } from '../../format/features.js';
 import type { Reply } from '../../protocol/messages.js';
 import type { Transport } from '../../runtime/client/transport.js';
-import type { Meeting } from '../../runtime/ipc/meeting.js';
+import type { Meeting } from '../../runtime/ipc/barrier.js';
 import { Ordering } from '../../vfs/ordering.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';

@@ -11,7 +11,7 @@ import type { CallerEnd } from '../ipc/caller-end.js';
 import { Doorbell } from '../ipc/doorbell.js';
 import { PROBE_MS, Pump } from '../ipc/pump.js';
 import { Spinner } from '../ipc/spinner.js';
-import { TurnQueue } from './turn-queue.js';
+import { TurnQueue } from './yield-queue.js';
 
 /** Calls that are answered from the cache let the event loop turn after this long. */
 const HOLD_MS = 1;

@@ -12,12 +12,12 @@ import { CacheReader } from '../../lookup/cache-reader.js';
 import { isRunReply, peekId, readReply, readRunReply, writeCall } from '../../protocol/frames.js';
 import { NO_PARTITION } from '../../protocol/locate.js';
 import { type MessageType, messages } from '../../protocol/messages.js';
-import { closeIntakeFile, intakeFile } from '../client/intake-files.js';
-import { Poster, type PosterHost } from '../client/poster.js';
 import { broadcast, listen, receive } from './broadcast.js';
 import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role, type Welcome } from './channel.js';
 import { type Control, Status } from './control.js';
 import type { Doorbell } from './doorbell.js';
+import { closeIntakeFile, intakeFile } from './intake-files.js';
+import { Poster, type PosterHost } from './intake-writer.js';
 import type { RingReader, RingWriter } from './ring.js';
 import { hasDied, threadId } from './threads.js';
 

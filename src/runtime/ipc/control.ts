@@ -8,8 +8,8 @@ import { discardMemory } from '../../base/libc.js';
 import { MAX_PARTITION_IDS } from '../../base/limits.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { IO_MEMORY_BYTES, IoMemory } from '../../scheduler/memory.js';
+import { Meeting } from './barrier.js';
 import { Doorbell } from './doorbell.js';
-import { Meeting } from './meeting.js';
 
 /** A running partition's status is positive: it counts the starts of its worker. */
 export const Status = { absent: 0, starting: -1, down: -2, closed: -3 } as const;

@@ -4,10 +4,10 @@ import type { Future } from '../../base/op.js';
 import type { CacheReader } from '../../lookup/cache-reader.js';
 import type { Link } from '../../protocol/link.js';
 import type { MessageType, Reply, Request } from '../../protocol/messages.js';
-import type { Poster } from '../client/poster.js';
 import { CallerEnd, PendingCall, storeClosed } from './caller-end.js';
 import type { Role } from './channel.js';
 import type { Control } from './control.js';
+import type { Poster } from './intake-writer.js';
 import type { Pump } from './pump.js';
 
 export class RingLink implements Link {

@@ -4,10 +4,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { expect, test } from 'vitest';
 import { wait } from '#dist/base/op.js';
-import { Meeting } from '#dist/runtime/ipc/meeting.js';
+import { Meeting } from '#dist/runtime/ipc/barrier.js';
 import { smallPartitions, temporaryStore } from '../../support.js';
 
-const MODULE = new URL('../../../dist/runtime/ipc/meeting.js', import.meta.url).href;
+const MODULE = new URL('../../../dist/runtime/ipc/barrier.js', import.meta.url).href;
 const newMeeting = () => new Meeting(new Int32Array(new SharedArrayBuffer(4)));
 
 async function attendElsewhere({ word }: Meeting): Promise<boolean> {
