@@ -60,9 +60,9 @@ export class Store extends View {
   /** Copies the store, as of one instant, into a new or empty folder, while writes go on. The copy is a store of its own. */
   async backup(dir: string | URL, options?: BackupOptions): Promise<BackupResult> {
     const path = checkFolder(dir, "the backup's folder");
-    const { meeting } = this.owner.control;
+    const { barrier } = this.owner.control;
     return this.#inspections.run(async () =>
-      (await import('./admin/backup.js')).backup(this.session, meeting, path, options),
+      (await import('./admin/backup.js')).backup(this.session, barrier, path, options),
     );
   }
 

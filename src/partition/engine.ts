@@ -237,7 +237,7 @@ export class Engine {
       if (state === undefined || this.env.readOnly) return;
       state.checks.abandon();
       state.contents.units.releaseAll();
-      while (state.inodes.doomed.size > 0) state.space.reap();
+      while (state.inodes.reapable.size > 0) state.space.reap();
       state.storage.checkpoint(true);
       this.intake.close();
       state.storage.allocator.trim(0);

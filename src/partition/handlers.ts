@@ -91,7 +91,7 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
 
   sync(state, { ino, tidy }, _, { engine }) {
     if (ino !== undefined) state.queries.requireInode(ino);
-    const owesMuch = state.storage.allocator.retiredBlocks >= TIDY_BLOCKS || state.inodes.doomed.size > 0;
+    const owesMuch = state.storage.allocator.retiredBlocks >= TIDY_BLOCKS || state.inodes.reapable.size > 0;
     if (tidy && owesMuch) returnFreedSpace(state, engine);
   },
   catchUp() {},

@@ -59,12 +59,12 @@ export class Upkeep {
       for (const ino of inodes.orphans) inodes.reconsider(ino);
     }
     try {
-      if (inodes.doomed.size > 0) engine.run(({ space }) => space.reap());
+      if (inodes.reapable.size > 0) engine.run(({ space }) => space.reap());
       const isDue = inodes.nextExpiryMs !== NEVER && inodes.nextExpiryMs <= env.dateMs();
       if (isDue && engine.state === state) this.#expiry.sweep(state);
     } catch {
       // Damage, which `check()` reports. If it cost the state, the next one must not run into it again at once.
-      if (engine.state !== state) engine.state?.inodes.doomed.clear();
+      if (engine.state !== state) engine.state?.inodes.reapable.clear();
       if (this.#retryAtMs === NEVER) {
         this.#retryAtMs = nowMs + this.#retryMs;
         this.#retryMs *= 2;
@@ -73,7 +73,7 @@ export class Upkeep {
     if (engine.state === state) engine.maintain(() => this.#persist(state, nowMs));
     if (engine.state !== state) return 0;
 
-    if (inodes.doomed.size > 0 || this.#tidying || state.storage.wantsCheckpoint) return 0;
+    if (inodes.reapable.size > 0 || this.#tidying || state.storage.wantsCheckpoint) return 0;
     const expiryMs = inodes.nextExpiryMs === NEVER ? NEVER : inodes.nextExpiryMs - env.dateMs();
     return Math.max(
       0,

@@ -226,7 +226,7 @@ export const messages = {
   /** A piece's worth of records, from the oldest but `skip`. */
   readTrace: message('anyTime', struct({ skip: u32 }), piece),
 
-  /** Keeps a checkpoint until `endCheck`, as of the store's next meeting. The reply is absent if that was called off. */
+  /** Keeps a checkpoint until `endCheck`, as of the store's next barrier. The reply is absent if that was called off. */
   beginBackup: message(
     'control',
     struct({ patienceMs: u32 }),

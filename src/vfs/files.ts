@@ -146,9 +146,9 @@ export class Files {
 
   /** As `write`, if it can be posted at once. Otherwise it gives false, and `write` must be called. */
   post({ partition, ino }: NodeRef, position: number | 'append', data: Uint8Array, truncate: boolean): boolean {
-    const poster = this.posting.poster(partition);
-    if (poster === undefined || (position === 'append' && this.#appends.isBusy(String(ino)))) return false;
-    return poster.write(ino, position === 'append' ? undefined : position, data, truncate) > 0;
+    const intakeWriter = this.posting.intakeWriter(partition);
+    if (intakeWriter === undefined || (position === 'append' && this.#appends.isBusy(String(ino)))) return false;
+    return intakeWriter.write(ino, position === 'append' ? undefined : position, data, truncate) > 0;
   }
 
   *change(node: NodeRef, change: Omit<Request<'change'>, 'ino'>): Op {

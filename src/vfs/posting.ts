@@ -1,7 +1,7 @@
 /** Gets a client's small writes into the partitions' intakes, and waits for room there where that is worth it. */
 import type { Future, Op } from '../base/op.js';
 import type { Transport } from '../runtime/client/transport.js';
-import { LATER, type Poster, REFUSED } from '../runtime/ipc/intake-writer.js';
+import { LATER, type IntakeWriter, REFUSED } from '../runtime/ipc/intake-writer.js';
 
 /** A wait that was in vain has cost a round trip, so this many calls then do without. */
 const IMPATIENT_CALLS = 32;
@@ -17,12 +17,12 @@ export class Posting {
   }
 
   /** The way to post at once, if there is one that overtakes no earlier call. */
-  poster(partition: number): Poster | undefined {
-    return this.#catchingUp[partition] === undefined ? this.#transport.poster(partition) : undefined;
+  intakeWriter(partition: number): IntakeWriter | undefined {
+    return this.#catchingUp[partition] === undefined ? this.#transport.intakeWriter(partition) : undefined;
   }
 
   /** Gives what `post` does, or `REFUSED` if the write must be sent as a request. */
-  *post(partition: number, post: (poster: Poster) => number): Op<number> {
+  *post(partition: number, post: (intakeWriter: IntakeWriter) => number): Op<number> {
     let caughtUp = this.#catchingUp[partition];
     if (caughtUp === undefined) {
       const outcome = this.#attempt(partition, post);
@@ -40,8 +40,8 @@ export class Posting {
     return outcome === LATER ? REFUSED : outcome;
   }
 
-  #attempt(partition: number, post: (poster: Poster) => number): number {
-    const poster = this.#transport.poster(partition);
-    return poster === undefined ? REFUSED : post(poster);
+  #attempt(partition: number, post: (intakeWriter: IntakeWriter) => number): number {
+    const intakeWriter = this.#transport.intakeWriter(partition);
+    return intakeWriter === undefined ? REFUSED : post(intakeWriter);
   }
 }

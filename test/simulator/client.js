@@ -5,7 +5,7 @@ import { fileHeader } from '#dist/journal/intake-entry.js';
 import { CacheReader } from '#dist/lookup/cache-reader.js';
 import { messages } from '#dist/protocol/messages.js';
 import { Kind } from '#dist/protocol/nodes.js';
-import { LATER, Poster } from '#dist/runtime/ipc/intake-writer.js';
+import { LATER, IntakeWriter } from '#dist/runtime/ipc/intake-writer.js';
 import { deletion } from '#dist/vfs/bucket/key-change.js';
 import { describeKey, KeyListing, readValue, TO_THE_END } from '#dist/vfs/bucket/key-reads.js';
 import { writeKeys } from '#dist/vfs/bucket/key-transaction.js';
@@ -33,7 +33,7 @@ function attach(world, node, link, onWrite) {
     world.haltedInPost = world.halted;
     return world.random.chance(0.05);
   };
-  const poster = new Poster(intake, reader, {
+  const intakeWriter = new IntakeWriter(intake, reader, {
     get awaitsChanges() {
       return link.awaitsChanges(id);
     },
@@ -44,15 +44,15 @@ function attach(world, node, link, onWrite) {
     dateMs: () => world.dateMs(),
   });
   for (const call of ['create', 'write']) {
-    poster[call] = (...args) => {
+    intakeWriter[call] = (...args) => {
       onWrite([id]);
-      const outcome = Poster.prototype[call].apply(poster, args);
+      const outcome = IntakeWriter.prototype[call].apply(intakeWriter, args);
       world.trace?.(`   p${id} post ${call}: ${outcome}`);
       world.tally(outcome > 0 ? 'writes posted' : outcome === LATER ? 'posts put off' : 'posts refused');
       return outcome;
     };
   }
-  return { intake, reader, poster };
+  return { intake, reader, intakeWriter };
 }
 
 /** `onWrite` gets the partitions that each request would change. */
@@ -81,8 +81,8 @@ function transportOver(world, onWrite) {
     dateMs: () => world.dateMs(),
     isWatched: false,
     cache: (partition) => (world.halted || world.random.chance(0.3) ? undefined : attached(partition).reader),
-    poster: (partition) =>
-      world.halted || !attached(partition).poster.isOffered ? undefined : attached(partition).poster,
+    intakeWriter: (partition) =>
+      world.halted || !attached(partition).intakeWriter.isOffered ? undefined : attached(partition).intakeWriter,
     freeBytes: (partition) => world.nodes[partition].partition.freeBytes,
     nextInRotation: () => world.random.below(60),
     random: () => world.random.fraction(),

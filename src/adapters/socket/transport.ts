@@ -101,7 +101,7 @@ export class SocketTransport implements Transport {
     return undefined;
   }
 
-  poster(): undefined {
+  intakeWriter(): undefined {
     return undefined;
   }
 

@@ -8,7 +8,7 @@ import { performance } from '../../base/timers.js';
 import { requireUnderstood } from '../../format/features.js';
 import type { Reply } from '../../protocol/messages.js';
 import type { Transport } from '../../runtime/client/transport.js';
-import type { Meeting } from '../../runtime/ipc/barrier.js';
+import type { Barrier } from '../../runtime/ipc/barrier.js';
 import { Ordering } from '../../vfs/ordering.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';
@@ -39,20 +39,20 @@ interface Instant {
 /** How long the workers stand still for one that is late, at each try. */
 const PATIENCE_MS = [50, 100, 200, 400, 800, 1600, 3200, 6400];
 const PROGRESS_MS = 100;
-/** A store has room for one meeting at a time. */
+/** A store has room for one barrier at a time. */
 const meetings = new Ordering();
 
 /** The partitions keep their states until `transport` closes. */
-function* takeInstant(transport: Transport, meeting: Meeting): Op<Instant> {
+function* takeInstant(transport: Transport, barrier: Barrier): Op<Instant> {
   const everyone = (): number[] => transport.partitionIds();
   for (const patienceMs of PATIENCE_MS) {
     // A partition that is starting, or has failed, shows here and keeps nobody waiting.
     yield* waitAll(everyone().map((id) => transport.send(id, 'sync', { tidy: false })));
     const { config } = transport;
     const ids = everyone();
-    meeting.call(ids.length);
+    barrier.call(ids.length);
     const answers = ids.map((id) => transport.send(id, 'beginBackup', { patienceMs }));
-    for (const answer of answers) answer.onSettled(() => meeting.callOff());
+    for (const answer of answers) answer.onSettled(() => barrier.callOff());
     const kept = (yield* waitAll(answers)).filter((answer) => answer !== undefined);
     if (kept.length === 0) continue;
     if (transport.config === config) return { config, kept, timeMs: Math.min(...kept.map(({ timeMs }) => timeMs)) };
@@ -103,7 +103,7 @@ async function copy(reader: Session, holder: Session, instant: Instant, folder: 
 
 export async function backup(
   session: Session,
-  meeting: Meeting,
+  barrier: Barrier,
   path: string,
   options: BackupOptions = {},
 ): Promise<BackupResult> {
@@ -118,10 +118,10 @@ export async function backup(
   let folder: BackupFolder | undefined;
   try {
     folder = await BackupFolder.claim(path);
-    // Whoever comes first to the meeting waits for the rest, so the call to it overtakes their queues.
+    // Whoever comes first to the barrier waits for the rest, so the call to it overtakes their queues.
     const holder = await reader.run(reader.branch({ name: 'backup instant', io: { class: 'realtime' } }));
     const { storeId } = session.transport.config;
-    const instant = await holder.run(meetings.run(storeId, takeInstant(holder.transport, meeting)));
+    const instant = await holder.run(meetings.run(storeId, takeInstant(holder.transport, barrier)));
     const bytes = await copy(reader, holder, instant, folder, options);
     await folder.finish(instant.config);
     return { bytes, timeMs: instant.timeMs };

@@ -58,7 +58,7 @@ export class Inodes {
   /** Inodes without a name. */
   readonly orphans = new Set<number>();
   /** Those of them that may be free to go. */
-  readonly doomed = new Set<number>();
+  readonly reapable = new Set<number>();
   /** No name expires before this. */
   nextExpiryMs = 0;
   readonly #storage: Storage;
@@ -79,7 +79,7 @@ export class Inodes {
     queries.scan(this.#prefix.start(0, RecordType.orphan), (key) => {
       const ino = queries.tree.view.getFloat64(key + PREFIX_BYTES);
       this.orphans.add(ino);
-      this.doomed.add(ino);
+      this.reapable.add(ino);
       return true;
     });
   }
@@ -188,28 +188,28 @@ export class Inodes {
     if (orphan) {
       this.#storage.put(key, NO_BYTES);
       this.orphans.add(ino);
-      this.doomed.add(ino);
+      this.reapable.add(ino);
     } else {
       this.#storage.delete(key);
       this.orphans.delete(ino);
-      this.doomed.delete(ino);
+      this.reapable.delete(ino);
     }
   }
 
   /** Call it when a hold or a lock on an inode has ended. */
   reconsider(ino: number): void {
-    if (this.orphans.has(ino)) this.doomed.add(ino);
+    if (this.orphans.has(ino)) this.reapable.add(ino);
   }
 
   /** Frees a slice of some orphan that nobody holds. */
   reap(): void {
-    for (const ino of this.doomed) {
-      this.doomed.delete(ino);
+    for (const ino of this.reapable) {
+      this.reapable.delete(ino);
       if (this.#holds.has(ino) || this.#locks.isLocked(ino)) continue;
       const file = this.load(ino);
       if (this.#moveEntries(ino, undefined, SLICE_RECORDS) && this.#free(file, SLICE_WINDOWS)) return;
       this.save(file);
-      this.doomed.add(ino);
+      this.reapable.add(ino);
       return;
     }
   }

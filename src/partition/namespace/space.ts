@@ -145,7 +145,7 @@ export class Space {
   /** Makes all space that is owed free now. */
   reclaim(): void {
     this.#contents.units.releaseAll();
-    while (this.#inodes.doomed.size > 0) this.reap();
+    while (this.#inodes.reapable.size > 0) this.reap();
     if (this.#storage.changedSinceCheckpoint) this.#storage.checkpoint();
   }
 

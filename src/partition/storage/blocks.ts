@@ -40,7 +40,7 @@ export class Blocks implements PageStore {
   readonly #pageView = dataViewOf(this.#page);
   /** Dirty data slots: those changed since the last commit, and those that some record has carried. */
   readonly #uncommitted = new Set<number>();
-  readonly #ridden = new Set<number>();
+  readonly #journaled = new Set<number>();
   readonly #checksums: Int32Array;
   /** Pages made and dropped since the checkpoint. Only the tree reuses them, so replay needs no more room than we did. */
   #sparePages: number[] = [];
@@ -176,7 +176,7 @@ export class Blocks implements PageStore {
     if (this.cache.isDirty(slot)) {
       if (stillRead) this.writeSlots([slot]);
       this.#uncommitted.delete(slot);
-      this.#ridden.delete(slot);
+      this.#journaled.delete(slot);
     }
     this.cache.drop(slot);
   }
@@ -187,9 +187,9 @@ export class Blocks implements PageStore {
     const direct: number[] = [];
     for (const slot of this.#uncommitted) {
       const block = this.#arena.blocks[slot];
-      if (ride || this.#ridden.has(slot)) {
+      if (ride || this.#journaled.has(slot)) {
         body.data(block, this.#arena.part(this.#arena.offsetOf(slot), BLOCK_BYTES), 0);
-        this.#ridden.add(slot);
+        this.#journaled.add(slot);
       } else {
         body.written(block, this.#checksums[slot]);
         direct.push(slot);
@@ -200,13 +200,13 @@ export class Blocks implements PageStore {
   }
 
   /** Writes up to `limit` blocks that have ridden to their places, and gives how many. */
-  writeRidden(limit: number): number {
+  writeJournaled(limit: number): number {
     const slots: number[] = [];
-    for (const slot of this.#ridden) {
+    for (const slot of this.#journaled) {
       if (slots.length >= limit) break;
       if (this.#uncommitted.has(slot)) continue;
       slots.push(slot);
-      this.#ridden.delete(slot);
+      this.#journaled.delete(slot);
     }
     this.writeSlots(slots);
     return slots.length;
@@ -215,7 +215,7 @@ export class Blocks implements PageStore {
   /** Writes uncommitted data to its place, for a group that a checkpoint will commit. */
   writeUncommitted(): void {
     const slots = [...this.#uncommitted];
-    for (const slot of slots) this.#ridden.delete(slot);
+    for (const slot of slots) this.#journaled.delete(slot);
     this.#uncommitted.clear();
     this.writeSlots(slots);
   }

@@ -22,7 +22,7 @@ import { type BlockCounts, Blocks } from './blocks.js';
 import type { CountedDevice } from './counted-device.js';
 
 /** Up to this much data in a group rides in its record: one write to the ring is quicker than two anywhere. */
-const RIDE_BLOCKS = 16;
+const MAX_JOURNALED_BLOCKS = 16;
 const SLICE_BLOCKS = 64;
 /** Freed space waits for a checkpoint, so this bounds how far overwrites make the device grow. */
 const RETIRED_BLOCKS = 8192;
@@ -248,7 +248,7 @@ export class Storage implements Counters {
 
   /** Whether the open group has as much data as can ride in its record. */
   get groupIsBulky(): boolean {
-    return this.mode !== 'none' && this.blocks.uncommittedBlocks + this.#directBlocks >= RIDE_BLOCKS;
+    return this.mode !== 'none' && this.blocks.uncommittedBlocks + this.#directBlocks >= MAX_JOURNALED_BLOCKS;
   }
 
   /** Whether the open group should be committed before it grows further. */
@@ -386,7 +386,7 @@ export class Storage implements Counters {
   #append(): boolean {
     if (this.#unjournaled || this.mode === 'none') return false;
     const { body, blocks } = this;
-    blocks.commitData(body, this.mode === 'data' || blocks.uncommittedBlocks + this.#directBlocks <= RIDE_BLOCKS);
+    blocks.commitData(body, this.mode === 'data' || blocks.uncommittedBlocks + this.#directBlocks <= MAX_JOURNALED_BLOCKS);
     this.#directBlocks = 0;
     body.counters(this);
     if (!this.journal.fits(body.length)) return false;
@@ -399,7 +399,7 @@ export class Storage implements Counters {
 
   /** Data first: pages are likelier to be changed again. */
   #writeBack(limit: number): number {
-    const count = this.blocks.writeRidden(limit);
+    const count = this.blocks.writeJournaled(limit);
     const pages = count < limit ? this.tree.seal(limit - count) : [];
     this.blocks.writeSlots(pages);
     return count + pages.length;

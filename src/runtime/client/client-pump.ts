@@ -11,7 +11,7 @@ import type { CallerEnd } from '../ipc/caller-end.js';
 import { Doorbell } from '../ipc/doorbell.js';
 import { PROBE_MS, Pump } from '../ipc/pump.js';
 import { Spinner } from '../ipc/spinner.js';
-import { TurnQueue } from './yield-queue.js';
+import { YieldQueue } from './yield-queue.js';
 
 /** Calls that are answered from the cache let the event loop turn after this long. */
 const HOLD_MS = 1;
@@ -38,7 +38,7 @@ class ClientPump extends Pump {
   #uncheckedCalls = 0;
   #checkedAtMs = 0;
   readonly #sleepers = new Set<Sleeper>();
-  readonly #turns = new TurnQueue();
+  readonly #turns = new YieldQueue();
   #scheduled = false;
   #scheduledAtMs = 0;
   #listening = false;

@@ -5,7 +5,7 @@ class Waiter extends Future {
   next: Waiter | undefined;
 }
 
-export class TurnQueue {
+export class YieldQueue {
   /** In the order of their turns. */
   readonly #clients = new Map<object, { first: Waiter; last: Waiter }>();
 

@@ -6,13 +6,13 @@
  */
 import { performance } from '../../base/timers.js';
 
-/** The word counts those who have yet to come. Below zero the meeting is off. */
+/** The word counts those who have yet to come. Below zero the barrier is off. */
 const OFF = -1;
 
-export class Meeting {
+export class Barrier {
   constructor(readonly word: Int32Array) {}
 
-  /** For the owner, once everyone called to the last meeting has answered. */
+  /** For the owner, once everyone called to the last barrier has answered. */
   call(workers: number): void {
     Atomics.store(this.word, 0, workers);
   }

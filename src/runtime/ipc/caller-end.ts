@@ -17,7 +17,7 @@ import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role, t
 import { type Control, Status } from './control.js';
 import type { Doorbell } from './doorbell.js';
 import { closeIntakeFile, intakeFile } from './intake-files.js';
-import { Poster, type PosterHost } from './intake-writer.js';
+import { IntakeWriter, type IntakeWriterHost } from './intake-writer.js';
 import type { RingReader, RingWriter } from './ring.js';
 import { hasDied, threadId } from './threads.js';
 
@@ -60,12 +60,12 @@ interface Attachment {
   /** Open until the worker has sent its cache. */
   inbox: BroadcastChannel | undefined;
   cache: CacheReader | undefined;
-  poster: Poster | undefined;
+  intakeWriter: IntakeWriter | undefined;
 }
 
 export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
 
-export class CallerEnd implements PosterHost {
+export class CallerEnd implements IntakeWriterHost {
   readonly thread = threadId;
   readonly dateMs = dateMs;
   /** What it sent and took between its last two turns at the pump. */
@@ -101,10 +101,10 @@ export class CallerEnd implements PosterHost {
     return attachment?.status === this.control.status(this.#partition) ? attachment.cache : undefined;
   }
 
-  get poster(): Poster | undefined {
+  get intakeWriter(): IntakeWriter | undefined {
     const attachment = this.#attachment;
-    if (attachment?.poster?.isOffered !== true) return undefined;
-    return attachment.status === this.control.status(this.#partition) ? attachment.poster : undefined;
+    if (attachment?.intakeWriter?.isOffered !== true) return undefined;
+    return attachment.status === this.control.status(this.#partition) ? attachment.intakeWriter : undefined;
   }
 
   get awaitsChanges(): boolean {
@@ -190,7 +190,7 @@ export class CallerEnd implements PosterHost {
     const memory = new ChannelMemory();
     const id = control.count('channel');
     const rings = memory.callerRings(() => this.#worker.ring());
-    const attachment: Attachment = { status, memory, ...rings, inbox: undefined, cache: undefined, poster: undefined };
+    const attachment: Attachment = { status, memory, ...rings, inbox: undefined, cache: undefined, intakeWriter: undefined };
     if (role !== 'peer') {
       attachment.inbox = listen<Welcome>(control, cacheTopic(id), (welcome) => this.#adopt(attachment, welcome));
     }
@@ -216,7 +216,7 @@ export class CallerEnd implements PosterHost {
       const intake = new IntakeMemory(welcome.intake);
       const arena = new Arena(welcome.arena, welcome.scratchArea);
       attachment.cache = new CacheReader(arena, intake, this.#partition, dateMs, isUser);
-      if (isUser) attachment.poster = new Poster(intake, attachment.cache, this);
+      if (isUser) attachment.intakeWriter = new IntakeWriter(intake, attachment.cache, this);
     }
     attachment.inbox?.close();
     attachment.inbox = undefined;
@@ -228,7 +228,7 @@ export class CallerEnd implements PosterHost {
     this.#freeIds = [];
     this.#changesSent = 0;
     this.#attachment?.inbox?.close();
-    if (this.#attachment?.poster !== undefined) closeIntakeFile(this.#attachment.poster.token);
+    if (this.#attachment?.intakeWriter !== undefined) closeIntakeFile(this.#attachment.intakeWriter.token);
     this.#attachment?.memory.close();
     this.#attachment = undefined;
     this.#worker.ring();

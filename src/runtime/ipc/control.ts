@@ -8,7 +8,7 @@ import { discardMemory } from '../../base/libc.js';
 import { MAX_PARTITION_IDS } from '../../base/limits.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { IO_MEMORY_BYTES, IoMemory } from '../../scheduler/memory.js';
-import { Meeting } from './barrier.js';
+import { Barrier } from './barrier.js';
 import { Doorbell } from './doorbell.js';
 
 /** A running partition's status is positive: it counts the starts of its worker. */
@@ -22,7 +22,7 @@ const Word = {
   edition: 4,
   configBytes: 5,
   watchers: 6,
-  meeting: 7,
+  barrier: 7,
   feeds: 8,
 } as const;
 const Counter = { rotation: 16, channel: 17 } as const;
@@ -41,7 +41,7 @@ const slotAt = (partition: number): number => HEADER_WORDS + partition * SLOT_WO
 
 export class Control {
   readonly io: IoMemory;
-  readonly meeting: Meeting;
+  readonly barrier: Barrier;
   readonly #words: Int32Array;
   readonly #doubles: Float64Array;
   readonly #configText: Buffer;
@@ -54,7 +54,7 @@ export class Control {
     this.#doubles = new Float64Array(buffer, 0, CONFIG_AT / 8);
     this.#configText = Buffer.from(buffer, CONFIG_AT, CONFIG_BYTES);
     this.io = new IoMemory(buffer, IO_AT);
-    this.meeting = new Meeting(this.#words.subarray(Word.meeting, Word.meeting + 1));
+    this.barrier = new Barrier(this.#words.subarray(Word.barrier, Word.barrier + 1));
   }
 
   static create(config: StoreConfig, readOnly: boolean): Control {

@@ -24,8 +24,8 @@ import { Kind } from '../../protocol/nodes.js';
 export const REFUSED = 0;
 export const LATER = -1;
 
-/** What a poster needs of its client. */
-export interface PosterHost {
+/** What a intakeWriter needs of its client. */
+export interface IntakeWriterHost {
   readonly thread: number;
   /** Whether the client has asked for changes that a post would overtake. */
   readonly awaitsChanges: boolean;
@@ -42,16 +42,16 @@ export interface PosterHost {
 const SPINS = 2000;
 const NO_CHECKSUM = new Uint8Array(8);
 
-export class Poster {
+export class IntakeWriter {
   readonly #memory: IntakeMemory;
   readonly #cache: CacheReader;
-  readonly #host: PosterHost;
+  readonly #host: IntakeWriterHost;
   /** The generation of the last create. Later ones in it go into the same page, or into new ones. */
   #createdIn = 0;
   /** A file that may be written from `size` on for as long as the generation lasts. */
   #known = { generation: 0, ino: 0, size: 0 };
 
-  constructor(memory: IntakeMemory, cache: CacheReader, host: PosterHost) {
+  constructor(memory: IntakeMemory, cache: CacheReader, host: IntakeWriterHost) {
     this.#memory = memory;
     this.#cache = cache;
     this.#host = host;

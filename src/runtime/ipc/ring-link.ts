@@ -7,7 +7,7 @@ import type { MessageType, Reply, Request } from '../../protocol/messages.js';
 import { CallerEnd, PendingCall, storeClosed } from './caller-end.js';
 import type { Role } from './channel.js';
 import type { Control } from './control.js';
-import type { Poster } from './intake-writer.js';
+import type { IntakeWriter } from './intake-writer.js';
 import type { Pump } from './pump.js';
 
 export class RingLink implements Link {
@@ -49,8 +49,8 @@ export class RingLink implements Link {
     return this.#ends[partition]?.cache;
   }
 
-  poster(partition: number): Poster | undefined {
-    return this.#ends[partition]?.poster;
+  intakeWriter(partition: number): IntakeWriter | undefined {
+    return this.#ends[partition]?.intakeWriter;
   }
 
   /** Calls still under way fail, and the partitions free what was held. */

@@ -42,7 +42,7 @@ export class Loop {
   /** Whether a request of the last turn met a lock. */
   #hasBlocked = false;
   /** A backup's request, which waits for the end of the turn. */
-  #summons: { end: WorkerEnd; call: Extract<Call, { type: 'beginBackup' }> } | undefined;
+  #backupRequest: { end: WorkerEnd; call: Extract<Call, { type: 'beginBackup' }> } | undefined;
 
   constructor(setup: ClientsSetup, peers: Pump) {
     this.#setup = setup;
@@ -78,7 +78,7 @@ export class Loop {
     const upkeepMs = Math.min(partition.tick(), this.#mirror.tick(startMs));
     this.#notePosts();
     const usedDisk = scheduler.endTurn();
-    if (this.#summons !== undefined) this.#meet();
+    if (this.#backupRequest !== undefined) this.#beginBackup();
     control.setFreeBytes(id, partition.freeBytes);
     // A lane that is solo has been served to its last request, and has no seat at the gate to give up.
     const mayHaveMore = served && (!scheduler.isSolo || this.#isCutShort || this.#hasBlocked);
@@ -149,7 +149,7 @@ export class Loop {
     const call = end.head();
     if (call === undefined) return undefined;
     if (isTraceCall(call)) this.#clients.tracer.answer(end, call);
-    else if (call.type === 'beginBackup') this.#summons = { end, call };
+    else if (call.type === 'beginBackup') this.#backupRequest = { end, call };
     else if (!partition.handle(end, call)) {
       // The message that ends the lock may be behind this one.
       if (end.role === 'peer') end.fail(call, lockedOut());
@@ -174,13 +174,13 @@ export class Loop {
     this.#clients.chargePosts();
   }
 
-  /** Nothing may change between the meeting and the checkpoint that the backup keeps. */
-  #meet(): void {
+  /** Nothing may change between the barrier and the checkpoint that the backup keeps. */
+  #beginBackup(): void {
     const { control, partition, scheduler } = this.#setup;
-    const { end, call } = this.#summons!;
-    this.#summons = undefined;
+    const { end, call } = this.#backupRequest!;
+    this.#backupRequest = undefined;
     partition.engine.shutIntake();
-    if (control.meeting.attend(call.request.patienceMs)) partition.handle(end, call);
+    if (control.barrier.attend(call.request.patienceMs)) partition.handle(end, call);
     else end.reply(call, undefined);
     scheduler.endTurn();
   }

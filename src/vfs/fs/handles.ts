@@ -113,7 +113,7 @@ export class OpenFile {
   get mayPost(): boolean {
     const session = this.#session;
     if (!this.#postsNow || !session.isOpen || this.#queue.isBusy || session.watched) return false;
-    return session.files.posting.poster(this.#found.entry.partition) !== undefined;
+    return session.files.posting.intakeWriter(this.#found.entry.partition) !== undefined;
   }
 
   /** After `mayPost`: as `write`, if it can be posted at once. Otherwise it gives false, and `write` must be called. */

@@ -59,9 +59,9 @@ export function postNewFile(session: Session, path: ByteString, mode: number, da
   const name = path.slice(slash + 1);
   if (!isWalkable(session, path) || !isPlain(name) || session.watched) return false;
   const dir = slash <= 0 ? session.root : entryAt(session, path, slash);
-  const poster = dir && session.files.posting.poster(dir.partition);
-  if (dir === undefined || poster === undefined) return false;
+  const intakeWriter = dir && session.files.posting.intakeWriter(dir.partition);
+  if (dir === undefined || intakeWriter === undefined) return false;
   const policy = transport.cache(dir.partition)?.policyOf(dir.ino) ?? MISS;
   if (policy === MISS || !staysBeside(transport, policy, dir.partition, data.length)) return false;
-  return poster.create(dir.ino, name, mode, data) > 0;
+  return intakeWriter.create(dir.ino, name, mode, data) > 0;
 }
