@@ -32,6 +32,7 @@ export type { IoEvent, IoTrace } from './protocol/io-trace.js';
 export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StoreWarning, StreamStats } from './protocol/stats.js';
 export type { AttributeReport, PartitionReport, PlacedPath, QosFigures, QosReport } from './qos/report.js';
+export type { ReadInto } from './vfs/bucket/key-reads.js';
 export type { CheckReport, Problem } from './vfs/check.js';
 export type { Moved, MoveProgress } from './vfs/moving/job.js';
 

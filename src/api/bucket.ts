@@ -1,6 +1,6 @@
 /** A directory used as a key-file store. */
 import type { Readable } from 'node:stream';
-import { type ByteString, fromByteString } from '../base/bytes.js';
+import { asBuffer, type ByteString, fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS } from '../base/limits.js';
 import { type Future, type Op, spawn, waitAll } from '../base/op.js';
@@ -10,10 +10,13 @@ import { deletion, type KeyWrite, type WriteSettings } from '../vfs/bucket/key-c
 import { clearShard } from '../vfs/bucket/key-clear.js';
 import {
   asBucketError,
+  cachedInto,
   cachedValue,
   describeKey,
   type KeyDetail,
   KeyListing,
+  type ReadInto,
+  readInto,
   readValue,
   TO_THE_END,
 } from '../vfs/bucket/key-reads.js';
@@ -173,6 +176,24 @@ export class Bucket {
     }
   }
 
+  /** Reads the value from `start` on into `buffer`, as far as either goes. It allocates nothing for the value. */
+  getInto(key: string, buffer: NodeJS.ArrayBufferView, options?: { start?: number }): Promise<ReadInto | undefined> {
+    try {
+      const session = this.#session;
+      const name = given.checkKey(key);
+      if (!ArrayBuffer.isView(buffer)) throw mustBe('the buffer', 'a Buffer, a typed array or a DataView', buffer);
+      if (options !== undefined) checkKeys(options, ['start'], 'options');
+      const start = Math.min(given.checkCount(options?.start, 'start') ?? 0, TO_THE_END);
+      const shard = this.#shardOf(name);
+      const target = asBuffer(buffer);
+      const pause = session.transport.turn();
+      const cached = pause === undefined && session.isOpen ? cachedInto(session, shard, name, start, target) : MISS;
+      return cached === MISS ? this.#run(this.#readInto(shard, name, start, target, pause)) : Promise.resolve(cached);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
   async head(key: string): Promise<KeyInfo | undefined> {
     const name = given.checkKey(key);
     const found = await this.#run(this.#afterPause(describeKey(this.#session, this.#shardOf(name), name)));
@@ -265,6 +286,18 @@ export class Bucket {
     } catch (error) {
       throw asBucketError(error);
     }
+  }
+
+  *#readInto(
+    shard: Shard,
+    name: ByteString,
+    start: number,
+    target: Buffer,
+    pause: Future | undefined,
+  ): Op<ReadInto | undefined> {
+    if (pause !== undefined) yield pause;
+    const cached = pause === undefined ? MISS : cachedInto(this.#session, shard, name, start, target);
+    return cached === MISS ? yield* readInto(this.#session, shard, name, start, target) : cached;
   }
 
   *#clear(prefix: ByteString): Op<number> {

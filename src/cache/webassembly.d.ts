@@ -7,6 +7,7 @@ declare namespace WebAssembly {
     constructor(limits: { initial: number; maximum: number; shared: true });
     readonly buffer: SharedArrayBuffer;
   }
+  class RuntimeError extends Error {}
   class Instance {
     constructor(module: Module, imports: object);
     readonly exports: object;

@@ -73,7 +73,7 @@ export function isTraceOf(bytes: Buffer, epoch: number, sequence: number): boole
 const Tag = { put: PUT_CHANGE, delete: 2, allocate: 3, free: 4, data: 5, written: 6, counters: 7 } as const;
 
 /** What a partition counts beside its tree, as of the end of a record. */
-export interface Counters {
+export interface CounterValues {
   nextSerial: number;
   version: number;
   /** The intake's entries of this generation, from this position on, are still to be applied. */
@@ -87,11 +87,11 @@ export interface Changes {
   delete?(key: Uint8Array): void;
   allocate?(block: number, count: number): void;
   free?(block: number, count: number): void;
-  /** A block's content, riding in the record. */
+  /** A block's content, journaled in the record. */
   data?(block: number, content: Uint8Array): void;
   /** A block that went straight to its place, and may not have arrived. */
   written?(block: number, checksum: number): void;
-  counters?(counters: Counters): void;
+  counters?(counters: CounterValues): void;
 }
 
 const INITIAL_BYTES = 64 * 1024;
@@ -134,7 +134,7 @@ export class RecordBody {
     copyBytes(this.bytes, at + 4, source, from, BLOCK_BYTES);
   }
 
-  counters({ nextSerial, version, intakeGeneration, intakePosition }: Counters): void {
+  counters({ nextSerial, version, intakeGeneration, intakePosition }: CounterValues): void {
     const at = this.#add(Tag.counters, 28);
     this.view.setFloat64(at, nextSerial, true);
     this.view.setFloat64(at + 8, version, true);

@@ -106,6 +106,7 @@ export function readEntry(view: DataView, at: number, length: number): Entry {
 
 export const attributeBytes = (inode: Inode): number => POLICY_AT + inode.policy.length;
 export const sizeOfInode = (view: DataView, at: number): number => view.getFloat64(at + At.INODE_SIZE, true);
+export const versionOfInode = (view: DataView, at: number): number => view.getFloat64(at + At.INODE_VERSION, true);
 /** Whether it is of this kind, and has a name. */
 export const isNamed = (view: DataView, at: number, kind: Kind): boolean =>
   view.getUint8(at + At.INODE_KIND) === kind && view.getUint32(at + At.INODE_LINKS, true) > 0;

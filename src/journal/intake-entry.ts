@@ -112,3 +112,10 @@ export function readIntakeEntry(memory: IntakeMemory, position: number): IntakeE
     data: memory.part(at + dataAt, view.getUint32(at + 4, true) - dataAt),
   };
 }
+
+/** The most that applying it can add: its data at any alignment, and a split page for its record and for its name. */
+export const blocksForEntry = ({ data }: IntakeEntry): number => Math.ceil(data.length / BLOCK_BYTES) + 3;
+
+/** Whether enough has been posted for the worker to apply it at once: an eighth of a full ring. */
+export const isWorthWaking = (memory: IntakeMemory, owedBlocks: number): boolean =>
+  8 * owedBlocks >= memory.creditBlocks;

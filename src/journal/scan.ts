@@ -5,11 +5,13 @@
  *   no record says that this point was synced                 a torn tail     it is cut there, and any trace of it is reported
  *   a later record says that it was                           corruption      ECORRUPT
  */
+
 import { NO_BYTES, roundUp } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { Device } from '../device/device.js';
 import { HEADER_BYTES, isTraceOf, readBody, readHeader } from '../format/journal-record.js';
+import { areSoundBlocks } from '../format/soundness.js';
 import type { JournalStart, RingExtent } from './journal.js';
 
 export interface JournalScan {
@@ -137,7 +139,7 @@ function dataArrived(device: Device, body: Buffer): boolean {
   let arrived = true;
   readBody(body, {
     written(block: number, sum: number): void {
-      arrived &&= device.read(content, block * BLOCK_BYTES, () => (checksum(content) | 0) === sum);
+      arrived &&= device.read(content, block * BLOCK_BYTES, () => areSoundBlocks(content, 0, 1, () => sum));
     },
   });
   return arrived;

@@ -6,10 +6,18 @@
  * be applied, an error) is a `MISS`, and the worker is asked.
  */
 
-import { allocate, type ByteString, copyBytes, ownedShortCopy, SHORT_BYTES } from '../base/bytes.js';
+import { allocate, type ByteString, copyBytes, ownedShortCopy, SHORT_BYTES, writeByteString } from '../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
-import { INLINE_BYTES, sizeOfInode, WINDOW_SLOT_BYTES } from '../format/records.js';
+import { FOUND_INODE, KEY, NEEDS_MORE_CARE, NO_SUCH_KEY, VALUE_LENGTH } from '../cache/arena-layout.js';
+import {
+  bodyOfInode,
+  INLINE_BYTES,
+  PREFIX_BYTES,
+  sizeOfInode,
+  versionOfInode,
+  WINDOW_SLOT_BYTES,
+} from '../format/records.js';
 import type { IntakeMemory } from '../journal/intake-memory.js';
 import type { Detail, Listed, Request } from '../protocol/messages.js';
 import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
@@ -31,6 +39,7 @@ const SPINS = 2000;
 /** In the place of a slot. */
 const HOLE = -1;
 const ON_HOST = -2;
+const NAME_IN_SCRATCH = KEY + PREFIX_BYTES;
 
 const NO_PAGES = {
   loadPage(): never {
@@ -72,6 +81,9 @@ class UnlockedQueries extends Queries {
 export class CacheReader {
   readonly arena: Arena;
   readonly queries: Queries;
+  /** Of the file that the latest read of content has found. */
+  size = 0;
+  version = 0;
   readonly #intake: IntakeMemory;
   readonly #host: HostReader | undefined;
   readonly #directories: DirectoryMemo;
@@ -130,9 +142,9 @@ export class CacheReader {
     return this.consistently(() => (isBehind() ? MISS : this.queries.list(request)), 0);
   }
 
-  /** A key's bytes from `start` up to `end`. */
-  get(dir: number, name: ByteString, start: number, end: number): Cached<Buffer | undefined> {
-    return this.#fetch(dir, name, start, end, undefined);
+  /** A key's bytes from `start` up to `end`: in `target` if there is one, else in a new buffer. */
+  get(dir: number, name: ByteString, start: number, end: number, target?: Buffer): Cached<Buffer | undefined> {
+    return this.#fetch(dir, name, start, end, target);
   }
 
   /** A file's bytes from `start` up to `end`: in `target` if there is one, else in a new buffer. */
@@ -212,6 +224,22 @@ export class CacheReader {
 
   #planKey(dir: number, name: ByteString, start: number, end: number): Cached<boolean> {
     if (this.#intake.changesName(dir, name)) return MISS;
+    const { arena } = this;
+    if (arena.header[Header.lockSets] === 0) {
+      writeByteString(arena.bytes, arena.scratch + NAME_IN_SCRATCH, name);
+      const inodeAt = arena.core.findValue(dir, name.length, this.queries.partition);
+      if (inodeAt === NO_SUCH_KEY) return false;
+      if (inodeAt !== NEEDS_MORE_CARE) {
+        const recordBytes = arena.header[(arena.scratch + VALUE_LENGTH) >> 2];
+        return this.#planFrom(
+          arena.numbers[(arena.scratch + FOUND_INODE) >> 3],
+          inodeAt >>> 0,
+          recordBytes,
+          start,
+          end,
+        );
+      }
+    }
     const entry = this.queries.lookup(dir, name);
     if (entry === undefined) return false;
     if (entry.kind !== Kind.file || entry.partition !== this.queries.partition) return MISS;
@@ -219,19 +247,30 @@ export class CacheReader {
   }
 
   #plan(ino: number, start: number, end: number): Cached<true> {
-    const queries = this.queries;
-    const arena = this.arena;
-    const inodeAt = this.#intake.changesInode(ino) ? -1 : queries.findInode(ino);
-    if (inodeAt < 0) return MISS;
-    const size = sizeOfInode(arena.view, inodeAt);
+    const inodeAt = this.queries.findInode(ino);
+    return inodeAt < 0 ? MISS : this.#planFrom(ino, inodeAt, this.queries.tree.valueLength, start, end);
+  }
+
+  #planFrom(ino: number, inodeAt: number, recordBytes: number, start: number, end: number): Cached<true> {
+    const { view } = this.arena;
+    const size = sizeOfInode(view, inodeAt);
     const length = Math.max(0, Math.min(end, size) - start);
-    if (!(length <= MAX_CACHED_READ_BYTES)) return MISS;
-    let map = queries.firstWindow(inodeAt);
+    if (!(length <= MAX_CACHED_READ_BYTES) || this.#intake.changesInode(ino)) return MISS;
+    const body = bodyOfInode(view, inodeAt);
+    this.size = size;
+    this.version = versionOfInode(view, inodeAt);
     this.#length = length;
     this.#hostPlanBlocks = 0;
-    this.#inlineAt = length === 0 ? map : size <= INLINE_BYTES ? map + start : 0;
+    this.#inlineAt = length === 0 ? body : size <= INLINE_BYTES ? body + start : 0;
     if (this.#inlineAt > 0) return true;
+    this.queries.windowBytes = inodeAt + recordBytes - body;
+    return this.#planBlocks(ino, body, start, length);
+  }
 
+  /** `firstMap` is that of the file's first window, whose length the queries have. */
+  #planBlocks(ino: number, firstMap: number, start: number, length: number): Cached<true> {
+    const { queries, arena } = this;
+    let map = firstMap;
     const first = Math.floor(start / BLOCK_BYTES);
     const count = Math.ceil((start + length) / BLOCK_BYTES) - first;
     let window = Math.floor(first / MAX_EXTENT_BLOCKS);

@@ -4,11 +4,12 @@
  * Asking the worker costs ten times what the host's copy does, and would push another block out. Nothing here waits
  * for the disk, and every block is verified. Whatever fails is left to the worker, which also reports damage.
  */
+
 import { viewOf } from '../base/bytes.js';
-import { checksum } from '../base/checksum.js';
 import { type ResidentRead, residentReadInto } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { type Arena, Header } from '../cache/arena.js';
+import { areSoundBlocks } from '../format/soundness.js';
 
 /** 64 KiB at any offset. Longer reads are worth the worker's while, and would hold the event loop. */
 export const MAX_HOST_BLOCKS = 17;
@@ -24,12 +25,12 @@ const MISSES_WHEN_COLD = 64;
 const missesToChoice = (): number => 2 * ADMIT_EVERY * Math.random();
 
 /** Shared by the thread's readers, since a block is copied on before the next is read. */
-let stage: { blocks: Uint8Array[]; read: ResidentRead } | undefined;
+let stage: { bytes: Buffer; blocks: Uint8Array[]; read: ResidentRead } | undefined;
 
 function newStage(): NonNullable<typeof stage> {
   const bytes = Buffer.alloc(MAX_HOST_BLOCKS * BLOCK_BYTES);
   const blocks = Array.from({ length: MAX_HOST_BLOCKS }, (_, index) => viewOf(bytes, index * BLOCK_BYTES, BLOCK_BYTES));
-  return { blocks, read: residentReadInto(bytes) };
+  return { bytes, blocks, read: residentReadInto(bytes) };
 }
 
 export class HostReader {
@@ -37,6 +38,7 @@ export class HostReader {
   readonly blocks = new Int32Array(MAX_HOST_BLOCKS);
   readonly checksums = new Int32Array(MAX_HOST_BLOCKS);
   readonly #arena: Arena;
+  readonly #checksumOf = (index: number): number => this.checksums[index];
   #leftToWorker = 0;
   /** The block last chosen for the cache. A call may look here twice before it asks the worker. */
   #chosen = 0;
@@ -78,9 +80,7 @@ export class HostReader {
         this.#leftToWorker = MISSES_WHEN_COLD;
         return false;
       }
-      for (let index = first; index < end; index++) {
-        if ((checksum(stage.blocks[index]) | 0) !== this.checksums[index]) return false;
-      }
+      if (!areSoundBlocks(stage.bytes, first, end - first, this.#checksumOf)) return false;
     }
     return true;
   }

@@ -7,11 +7,11 @@
  *   a transaction midway, or a write              the uncommitted group fails, and the state is recovered
  *   the same, with changes kept in memory alone   `fenced`, since a later sync must not vouch for what was lost
  *   that recovery                                 `failed`, and it is tried again at a later request; or `corrupt`
- *   a sync                                        `fenced` until the store is reopened
+ *   a sync, or an invariant                       `fenced` until the store is reopened
  */
 
 import type { Clock } from '../base/clock.js';
-import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
+import { assert, type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
 import { Future } from '../base/op.js';
 import type { JournalMode } from '../base/settings.js';
 import type { Arena } from '../cache/arena.js';
@@ -70,6 +70,12 @@ export interface LiveState extends State {
   readonly checks: Checks;
 }
 
+/** Why a partition is out of service. */
+interface Failure {
+  state: PartitionState;
+  error: CodedError;
+}
+
 /**
  * Where the open group stands.
  *
@@ -89,6 +95,10 @@ const BULK_BYTES = 64 * 1024;
 /** A sync in the background that takes longer is overtaken by one in the foreground. */
 const SYNC_PATIENCE_MS = 250;
 
+/** State that has broken an invariant must not reach the disk, and a recovery might well break it again. */
+const isBrokenInvariant = (error: unknown): boolean =>
+  codeOf(error) === 'EINTERNAL' || error instanceof WebAssembly.RuntimeError;
+
 const pollSync = ({ storage }: LiveState): void => storage.pollSync();
 const beginSync = ({ storage }: LiveState): void => storage.beginSync();
 const syncNow = ({ storage }: LiveState): void => storage.commit(true);
@@ -98,9 +108,8 @@ export class Engine {
   readonly device: CountedDevice;
   readonly counts = newCounts();
   readonly intake: Intake;
-  /** Undefined while out of service. */
-  state: LiveState | undefined;
-  failure: { state: PartitionState; error: CodedError } | undefined;
+  #state: LiveState | undefined;
+  #failure: Failure | undefined;
   #retryAtMs = 0;
   readonly #waiters = new Waiters();
   #syncWanted = false;
@@ -112,17 +121,26 @@ export class Engine {
     this.#recover();
   }
 
+  /** Undefined while out of service. */
+  get state(): LiveState | undefined {
+    return this.#state;
+  }
+
+  get failure(): Failure | undefined {
+    return this.#failure;
+  }
+
   /** How soon `flush` should be called again if nothing else happens. The end of a sync wakes the host. */
   get flushDelayMs(): number {
-    if (this.state?.storage.isSyncing) return this.#waiters.wantWrite ? 0 : SYNC_PATIENCE_MS;
+    if (this.#state?.storage.isSyncing) return this.#waiters.wantWrite ? 0 : SYNC_PATIENCE_MS;
     return this.#waiters.count > 0 || this.#syncWanted ? 0 : Number.POSITIVE_INFINITY;
   }
 
   /** Whether to `flush` before more requests are served: to answer for a sync that has ended, or to begin one. */
   wantsFlush(turnMs: number): boolean {
     const { background } = this.device;
-    if (this.state?.storage.isSyncing) return !background!.isUnderWay;
-    return turnMs > EARLY_SYNC_MS && this.#syncWanted && this.state?.storage.groupIsBulky === true && this.#canOverlap;
+    if (this.#state?.storage.isSyncing) return !background!.isUnderWay;
+    return turnMs > EARLY_SYNC_MS && this.#syncWanted && this.#state?.storage.groupIsBulky === true && this.#canOverlap;
   }
 
   get #canOverlap(): boolean {
@@ -138,9 +156,9 @@ export class Engine {
   /** The same for a request that changes nothing. With `catchesUp` it sees all that has been posted. */
   beginReading(catchesUp: boolean): LiveState {
     if (catchesUp) this.catchUp();
-    if (this.failure?.state === 'failed' && this.env.clock.nowMs() >= this.#retryAtMs) this.#recover();
-    if (this.state === undefined) throw this.failure!.error;
-    return this.state;
+    if (this.#failure?.state === 'failed' && this.env.clock.nowMs() >= this.#retryAtMs) this.#recover();
+    if (this.#state === undefined) throw this.#failure!.error;
+    return this.#state;
   }
 
   catchUp(): void {
@@ -154,8 +172,9 @@ export class Engine {
 
   /** Call it when a transaction has thrown. */
   abandon(error: unknown): void {
-    if (this.state?.storage.touched || (this.device.fence && this.state)) this.#restart(error);
-    else this.state?.storage.endTransaction();
+    if (this.#state === undefined) return;
+    if (this.#state.storage.touched || this.device.fence || isBrokenInvariant(error)) this.#restart(error);
+    else this.#state.storage.endTransaction();
   }
 
   run<T>(transaction: (state: LiveState) => T): T {
@@ -172,9 +191,9 @@ export class Engine {
 
   /** Runs work that leaves the state unusable if it throws: commits and slices of checkpoints. */
   maintain(work: (state: LiveState) => void): void {
-    if (this.state === undefined) return;
+    if (this.#state === undefined) return;
     try {
-      work(this.state);
+      work(this.#state);
     } catch (error) {
       this.#restart(error);
     }
@@ -182,7 +201,7 @@ export class Engine {
 
   /** Calls `tell` once every change so far would survive the process or, with `sync`, a power cut; or with an error. */
   whenDurable(sync: boolean, tell: (error: unknown) => void): void {
-    this.#waiters.add(this.state!.storage.ended, sync, tell);
+    this.#waiters.add(this.#state!.storage.ended, sync, tell);
     this.#syncWanted ||= sync;
   }
 
@@ -194,7 +213,7 @@ export class Engine {
 
   /** Has the next `flush` sync, though nobody waits for it. With `atLeisure`, only if that will hold nothing up. */
   wantSync(atLeisure: boolean): void {
-    this.#syncWanted ||= !atLeisure || (!this.state!.storage.isSyncing && this.#canOverlap);
+    this.#syncWanted ||= !atLeisure || (!this.#state!.storage.isSyncing && this.#canOverlap);
   }
 
   /**
@@ -202,7 +221,7 @@ export class Engine {
    * sync runs in the background, and those who come meanwhile gather for the next.
    */
   flush(isBusy = false): void {
-    if (this.state?.storage.isSyncing) this.#step(pollSync);
+    if (this.#state?.storage.isSyncing) this.#step(pollSync);
     const stage = this.#stage;
     if (stage === 'due' || stage === 'overdue') this.#syncWanted = false;
     if (stage !== 'gathering' || this.#cannotWait) this.#step(this.#write);
@@ -213,14 +232,14 @@ export class Engine {
   }
 
   get #stage(): Stage {
-    if (this.state?.storage.isSyncing !== true) return this.#syncWanted ? 'due' : 'unsynced';
+    if (this.#state?.storage.isSyncing !== true) return this.#syncWanted ? 'due' : 'unsynced';
     if (this.env.clock.nowMs() - this.#syncBegunMs >= SYNC_PATIENCE_MS) return 'overdue';
     return this.#syncWanted ? 'gathering' : 'unsynced';
   }
 
   /** Whether the open group must be written before its sync can begin. */
   get #cannotWait(): boolean {
-    return this.#waiters.wantWrite || this.intake.isOpen || this.state!.storage.groupIsFull;
+    return this.#waiters.wantWrite || this.intake.isOpen || this.#state!.storage.groupIsFull;
   }
 
   #isWorthOverlapping(isBusy: boolean): boolean {
@@ -233,7 +252,7 @@ export class Engine {
     this.flush();
     if (this.#waiters.count > 0) this.#step(syncNow);
     try {
-      const { state } = this;
+      const state = this.#state;
       if (state === undefined || this.env.readOnly) return;
       state.checks.abandon();
       state.contents.units.releaseAll();
@@ -258,29 +277,31 @@ export class Engine {
 
   /** Takes a step of a commit, and tells those for whom that is enough. */
   #step(step: (state: LiveState) => void): void {
-    const { state } = this;
+    const state = this.#state;
     this.maintain(step);
-    if (state === undefined || this.state !== state || this.#waiters.count === 0) return;
+    if (state === undefined || this.#state !== state || this.#waiters.count === 0) return;
     const { mode, ended, written, synced } = state.storage;
+    assert(synced <= written && written <= ended, 'a transaction is written before it is synced');
     this.#waiters.settle(mode === 'none' ? ended : written, synced);
   }
 
   #restart(cause: unknown): void {
-    const old = this.state!.storage;
+    const old = this.#state!.storage;
     this.intake.halt();
     const acknowledged = Math.max(this.#waiters.acknowledged, this.intake.reliedOn);
     this.#syncWanted = false;
     if (this.device.fence) this.#stop('fenced', this.device.fence);
+    else if (isBrokenInvariant(cause)) this.#stop('fenced', cause);
     else this.#recover();
     // A recovery syncs all that it finds, which may include the group whose write seemed to fail.
-    const durable = this.state === undefined ? old.synced : old.survivorsAt(this.state.storage.origin);
-    const kept = this.state === undefined ? old.written : durable;
-    if (acknowledged > kept && this.failure?.state !== 'fenced') {
+    const durable = this.#state === undefined ? old.synced : old.survivorsAt(this.#state.storage.origin);
+    const kept = this.#state === undefined ? old.written : durable;
+    if (acknowledged > kept && this.#failure?.state !== 'fenced') {
       const lost = `changes since the last checkpoint were lost (${messageOf(cause)}), and the partition is fenced`;
       this.#stop('fenced', coded('EIO', lost, cause));
     }
-    let error = this.failure?.state === 'fenced' ? this.failure.error : this.#named(cause);
-    if (this.state === undefined && this.failure?.state !== 'fenced') {
+    let error = this.#failure?.state === 'fenced' ? this.#failure.error : this.#named(cause);
+    if (this.#state === undefined && this.#failure?.state !== 'fenced') {
       error = coded('EIO', `${error.message}; the outcome of the call is unknown`, cause);
     }
     this.#waiters.settleAll(kept, durable, error);
@@ -306,9 +327,9 @@ export class Engine {
       this.intake.replay(live, Math.floor(env.random() * 2 ** 52), env);
       // Not sooner: the space that was set aside for the intake is among it.
       if (!storage.origin.clean) storage.allocator.discardUnused();
-      this.state = live;
+      this.#state = live;
       this.#waiters.acknowledged = 0;
-      this.failure = undefined;
+      this.#failure = undefined;
       storage.endTransaction();
     } catch (error) {
       this.#stop(this.device.fence ? 'fenced' : codeOf(error) === 'ECORRUPT' ? 'corrupt' : 'failed', error);
@@ -319,8 +340,8 @@ export class Engine {
   #stop(state: PartitionState, cause: unknown): void {
     this.env.arena.shutOutReaders();
     this.intake.halt();
-    this.state = undefined;
-    this.failure = { state, error: this.#named(cause) };
+    this.#state = undefined;
+    this.#failure = { state, error: this.#named(cause) };
   }
 
   #named(cause: unknown): CodedError {

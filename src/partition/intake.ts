@@ -11,15 +11,17 @@
 
 import { copyBytes, viewOf } from '../base/bytes.js';
 import { codeOf } from '../base/errors.js';
-import { BLOCK_BYTES, PIECE_BYTES } from '../base/limits.js';
+import { PIECE_BYTES } from '../base/limits.js';
 import { Header } from '../cache/arena.js';
 import type { SideFile } from '../device/side-file.js';
 import {
   Action,
+  blocksForEntry,
   entryBytes,
   fileHeader,
   type IntakeEntry,
   isSoundEntry,
+  isWorthWaking,
   loadRing,
   readIntakeEntry,
 } from '../journal/intake-entry.js';
@@ -41,13 +43,6 @@ const GATHER_MS = 1;
 /** The worker goes on looking for this long after the last, which spares a busy caller the cost of waking it. */
 const WATCH_MS = 5;
 const NEVER = Number.POSITIVE_INFINITY;
-
-/** The most that applying it can add: its data at any alignment, and a split page for its record and for its name. */
-export const blocksForEntry = ({ data }: IntakeEntry): number => Math.ceil(data.length / BLOCK_BYTES) + 3;
-
-/** A slice is an eighth of a full ring. */
-export const isWorthWaking = (memory: IntakeMemory, owedBlocks: number): boolean =>
-  8 * owedBlocks >= memory.creditBlocks;
 
 const continues = (last: IntakeEntry, next: IntakeEntry): boolean =>
   next.ino === last.ino &&
@@ -106,7 +101,7 @@ export class Intake {
     this.#isOpen = false;
     Atomics.or(this.#words, Word.gate, SHUT);
     this.catchUp(state);
-    state.storage.intakeGeneration++;
+    state.storage.counters.beginIntakeGeneration();
   }
 
   /** Shuts it until there is demand again, which lets go of the space that was set aside. */
@@ -131,15 +126,15 @@ export class Intake {
     }
     this.#words[Word.offered] = 1;
     // No record before the one that is about to be written may have this generation.
-    storage.intakeGeneration++;
+    storage.counters.beginIntakeGeneration();
     storage.requireRecord();
     return true;
   }
 
   open({ storage }: State): void {
     const { numbers, words } = this.#memory;
-    numbers[Count.generation] = storage.intakeGeneration;
-    numbers[Count.serial] = storage.nextSerial;
+    numbers[Count.generation] = storage.counters.intakeGeneration;
+    numbers[Count.serial] = storage.counters.nextSerial;
     words[Word.repaid] = words[Word.charged] = this.#appliedBlocks = 0;
     this.reliedOn = Math.max(this.reliedOn, storage.written);
     this.#isOpen = true;
@@ -148,7 +143,7 @@ export class Intake {
 
   /** Call it after a commit. */
   release({ storage }: State): void {
-    if (this.#isLive) Atomics.store(this.#words, Word.released, storage.intakePosition | 0);
+    if (this.#isLive) Atomics.store(this.#words, Word.released, storage.counters.intakePosition | 0);
   }
 
   /** Applies a slice if one is due, and gives the milliseconds until it should be called again. */
@@ -207,8 +202,8 @@ export class Intake {
     header[Header.isRecovering] = 0;
     if (!readOnly && !this.#isLive) file.remove();
     this.reliedOn = 0;
-    storage.intakeGeneration = generation;
-    storage.intakePosition = memory.head >>> 0;
+    storage.counters.beginIntakeGeneration(generation);
+    storage.counters.noteIntakeApplied(memory.head);
     Atomics.store(this.#words, Word.applied, memory.head);
   }
 
@@ -220,8 +215,8 @@ export class Intake {
   #applyRest(state: State, memory: IntakeMemory, head: number | undefined, salvage: boolean): void {
     const { storage } = state;
     let hasDiscarded = false;
-    for (let at = storage.intakePosition | 0; at !== head; at = storage.intakePosition | 0) {
-      if (!isSoundEntry(memory, at, storage.intakeGeneration)) return;
+    for (let at = storage.counters.intakePosition | 0; at !== head; at = storage.counters.intakePosition | 0) {
+      if (!isSoundEntry(memory, at, storage.counters.intakeGeneration)) return;
       const entry = readIntakeEntry(memory, at);
       try {
         this.#apply(state, entry, (at + entryBytes(entry)) | 0);
@@ -249,9 +244,19 @@ export class Intake {
     const memory = this.#memory;
     const words = this.#words;
     const { storage } = state;
-    let blocks = 0;
     // Readers keep off what the entries change, so they need only be kept out while a page is in mid-change.
-    storage.showsEachChange = true;
+    storage.showingEachChange(() => this.#applyUpTo(state, head));
+    if (storage.mode === 'none') this.reliedOn = storage.ended;
+    if (!this.#isOpen) return;
+    if (state.space.canSetAside(memory.creditBlocks)) Atomics.store(words, Word.repaid, this.#appliedBlocks);
+    else this.withdraw(state);
+  }
+
+  /** Applies a slice of the entries before `head`, neighbouring writes as one. */
+  #applyUpTo(state: State, head: number): void {
+    const memory = this.#memory;
+    const words = this.#words;
+    let blocks = 0;
     for (let at = words[Word.applied]; at !== head && !isWorthWaking(memory, blocks >> 1); ) {
       const run = [readIntakeEntry(memory, at)];
       let length = 0;
@@ -269,12 +274,7 @@ export class Intake {
       this.counts.writes += run.length;
       this.counts.bytes += length;
     }
-    storage.showsEachChange = false;
-    if (storage.mode === 'none') this.reliedOn = storage.ended;
     this.#appliedBlocks = (this.#appliedBlocks + blocks) | 0;
-    if (!this.#isOpen) return;
-    if (state.space.canSetAside(memory.creditBlocks)) Atomics.store(words, Word.repaid, this.#appliedBlocks);
-    else this.withdraw(state);
   }
 
   #join(run: IntakeEntry[], length: number): IntakeEntry {
@@ -290,7 +290,7 @@ export class Intake {
   #apply(state: State, entry: IntakeEntry, end: number): void {
     if (entry.action === Action.create) createPosted(state, entry);
     else writePosted(state, entry);
-    state.storage.intakePosition = end >>> 0;
+    state.storage.counters.noteIntakeApplied(end);
     state.storage.endTransaction();
   }
 }

@@ -9,6 +9,8 @@ import type { ByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import { BLOCK_BYTES } from '../base/limits.js';
 import { Future } from '../base/op.js';
+import type { ArenaMemory } from '../cache/arena.js';
+import type { Redundancy } from '../device/device.js';
 import type { Call, PutRun } from '../protocol/frames.js';
 import { type MessageType, messages, type RequestKind } from '../protocol/messages.js';
 import { runIsSynced } from '../protocol/put-runs.js';
@@ -25,26 +27,67 @@ import { Upkeep } from './upkeep.js';
 const MAX_RUN_VALUE_BYTES = 64 * 1024;
 
 export class Partition {
-  readonly engine: Engine;
+  readonly #engine: Engine;
   readonly #coordinator: Coordinator;
   readonly #upkeep: Upkeep;
   readonly #services: Services;
 
   /** Recovers from the device. If that fails the partition is out of service, and `engine.failure` says why. */
   constructor(env: Environment) {
-    this.engine = new Engine(env);
-    this.#coordinator = new Coordinator(this.engine);
-    this.#services = { engine: this.engine, coordinator: this.#coordinator };
-    this.#upkeep = new Upkeep(this.engine, this.#coordinator);
+    this.#engine = new Engine(env);
+    this.#coordinator = new Coordinator(this.#engine);
+    this.#services = { engine: this.#engine, coordinator: this.#coordinator };
+    this.#upkeep = new Upkeep(this.#engine, this.#coordinator);
+  }
+
+  /** @internal For the simulator and tests, which look inside. */
+  get engine(): Engine {
+    return this.#engine;
+  }
+
+  /** What callers need in order to read the cache and to post. */
+  get sharedMemory(): { arena: ArenaMemory; intake: SharedArrayBuffer } {
+    const { env, intake } = this.#engine;
+    return { arena: env.arena.memory, intake: intake.memory.buffer };
+  }
+
+  /** `gathering`: posts are waiting for others to join them. */
+  get intakeState(): 'shut' | 'open' | 'gathering' {
+    const { intake } = this.#engine;
+    return intake.hasBacklog ? 'gathering' : intake.isOpen ? 'open' : 'shut';
+  }
+
+  /** How many posted writes have been applied. */
+  get postedWrites(): number {
+    return this.#engine.intake.counts.writes;
+  }
+
+  get redundancy(): Redundancy | undefined {
+    return this.#engine.device.redundancy;
+  }
+
+  /** Whether to `flush` before more requests are served. */
+  wantsFlush(turnMs: number): boolean {
+    return this.#engine.wantsFlush(turnMs);
+  }
+
+  /** Applies what has been posted, and takes no more until the next `flush`. */
+  shutIntake(): void {
+    this.#engine.shutIntake();
+  }
+
+  /** For a thread that has died, perhaps in the midst of a post. */
+  forgetThread(thread: number): void {
+    this.#engine.intake.forget(thread);
   }
 
   get groupIsFull(): boolean {
-    return this.engine.state?.storage.groupIsFull ?? false;
+    return this.#engine.state?.storage.groupIsFull ?? false;
   }
 
   /** An estimate for placement; -1 while out of service. */
   get freeBytes(): number {
-    const space = this.engine.state?.space;
+    const space = this.#engine.state?.space;
     return space === undefined
       ? -1
       : (space.isFull ? Math.min(space.spareBlocks, space.freeBlocks) : space.freeBlocks) * BLOCK_BYTES;
@@ -52,7 +95,7 @@ export class Partition {
 
   /** False if the request must wait for a lock: offer it again later, before any other of its caller's. */
   handle(caller: Caller, call: Call): boolean {
-    const { engine } = this;
+    const engine = this.#engine;
     const kind = messages[call.type];
     let reply: unknown;
     try {
@@ -81,7 +124,7 @@ export class Partition {
 
   /** The largest value for `handlePuts`. A larger one is better written past the cache. */
   get maxRunValueBytes(): number {
-    return this.engine.state?.storage.groupIsBulky ? BULK_DIRECT_BLOCKS * BLOCK_BYTES - 1 : MAX_RUN_VALUE_BYTES;
+    return this.#engine.state?.storage.groupIsBulky ? BULK_DIRECT_BLOCKS * BLOCK_BYTES - 1 : MAX_RUN_VALUE_BYTES;
   }
 
   /**
@@ -89,7 +132,7 @@ export class Partition {
    * first to `handle`, which says why or makes it with more care.
    */
   handlePuts(caller: Caller, frames: Uint8Array): PutRun | undefined {
-    const { engine } = this;
+    const engine = this.#engine;
     if (engine.env.readOnly) return undefined;
     try {
       const state = engine.begin();
@@ -105,33 +148,33 @@ export class Partition {
 
   /** `isBusy`: more requests are waiting. */
   flush(isBusy = false): void {
-    this.engine.flush(isBusy);
+    this.#engine.flush(isBusy);
   }
 
   /** Does a slice of background work, and gives the milliseconds until there is more. */
   tick(): number {
     const delayMs = this.#upkeep.run();
-    const { holds, env } = this.engine;
+    const { holds, env } = this.#engine;
     for (let relay = holds.endedRelays.pop(); relay !== undefined; relay = holds.endedRelays.pop())
       env.peers.send(relay.partition, 'release', { ino: relay.ino, version: 0 });
-    return Math.min(delayMs, this.engine.flushDelayMs);
+    return Math.min(delayMs, this.#engine.flushDelayMs);
   }
 
   /** Frees what a caller held. */
   disconnect(caller: Caller): void {
-    for (const hold of this.engine.holds.of(caller)) this.#release(caller, hold);
-    this.engine.holds.forget(caller);
-    this.engine.state?.checks.abandon(caller);
+    for (const hold of this.#engine.holds.of(caller)) this.#release(caller, hold);
+    this.#engine.holds.forget(caller);
+    this.#engine.state?.checks.abandon(caller);
     while (this.#coordinator.resume(caller));
   }
 
   /** Checkpoints, and closes the device. */
   close(): void {
-    this.engine.close();
+    this.#engine.close();
   }
 
   #begin({ posts }: RequestKind, call: Call): LiveState {
-    const { engine } = this;
+    const engine = this.#engine;
     const { intake } = engine;
     const isPostable = call.type === 'write' || (call.type === 'create' && call.request.dir !== 0);
     if (isPostable && !call.request.synced) intake.noteDemand(engine.env.clock.nowMs());
@@ -145,7 +188,7 @@ export class Partition {
 
   /** Holds and pauses outlive a recovery, so they must end even while the partition is out of service. */
   #serveAnyTime(caller: Caller, call: Call): unknown {
-    const { engine } = this;
+    const engine = this.#engine;
     switch (call.type) {
       case 'stats':
         engine.catchUp();
@@ -162,7 +205,7 @@ export class Partition {
   }
 
   #release(caller: Caller, hold: Hold): void {
-    const { engine } = this;
+    const engine = this.#engine;
     const { ino, version } = hold;
     // A write that is applied later would claim an allocation unit that nobody gives up.
     if (engine.intake.memory.changesInode(ino)) engine.catchUp();

@@ -9,10 +9,9 @@ import type { Reply, Request } from '../protocol/messages.js';
 import { InodeFlag, Kind } from '../protocol/nodes.js';
 import type { Put } from '../protocol/steps.js';
 import type { LiveState } from './engine.js';
-import { isDirectory } from './namespace/file-changes.js';
+import { createAs, isDirectory } from './namespace/file-changes.js';
 import type { Caller } from './namespace/holds.js';
-import { newInode } from './namespace/inodes.js';
-import { blocksForValue, ONE_STEP } from './namespace/space.js';
+import { ONE_STEP } from './namespace/space.js';
 
 export function list(state: LiveState, request: Request<'list'>): Reply<'list'> {
   state.locks.readDirectory(request.dir);
@@ -65,30 +64,14 @@ export function hold(state: LiveState, caller: Caller, { ino, holdsVersion }: Re
 }
 
 export function create(state: LiveState, caller: Caller, request: Request<'create'>): Reply<'create'> {
-  const { inodes, queries, storage } = state;
-  const { dir, name, kind, content, metadata, policy } = request;
+  const { dir, name, kind, content } = request;
   const staged = dir === 0;
   if (state.holds.sealed && staged) throw coded(NO_PARTITION, 'the partition has been removed');
   if (kind === Kind.directory && content.length > 0) throw isDirectory();
   if (!staged && state.steps.puts.claimName(dir, name, 0) !== undefined) throw coded('EEXIST', 'the name exists');
-  const recordBytes = name.length + metadata.length + policy.length + Math.min(content.length, INLINE_BYTES);
-  state.space.admit({ steps: 1, dataBlocks: blocksForValue(content.length), recordBytes }, false);
-
-  const nowMs = queries.nowMs();
-  const inode = newInode(kind, request.mode, policy, nowMs, state.owner);
-  const file = { ino: inodes.newNumber(), inode, body: NO_BYTES };
-  inode.flags = (request.flags & InodeFlag.keyed) | (staged ? InodeFlag.staged : 0);
-  inode.shards = request.shards;
-  inode.nlink = staged ? 0 : 1;
-  inode.version = ++storage.version;
-  state.contents.write(file, 0, content);
-  inodes.setMetadata(file, metadata);
-  inodes.save(file);
-  if (staged) inodes.setOrphan(file.ino, true);
-  else
-    inodes.setEntry(dir, name, undefined, { partition: queries.partition, ino: file.ino, kind, expiresAtMs: 0 }, nowMs);
-  if (staged || request.hold) state.holds.add(caller, file.ino, 0);
-  return file.ino;
+  const ino = createAs(state, request, state.inodes.newNumber(), state.queries.nowMs());
+  if (staged || request.hold) state.holds.add(caller, ino, 0);
+  return ino;
 }
 
 export function fill(state: LiveState, { ino, entries }: Request<'fill'>): void {
@@ -147,7 +130,7 @@ export function put(state: LiveState, request: Request<'put'>): Reply<'put'> {
   };
   const found = steps.puts.checkPut(step);
   state.space.admit(steps.puts.addPut({ steps: 1, dataBlocks: 0, recordBytes: 0 }, step), value === undefined);
-  const version = ++storage.version;
+  const version = storage.counters.takeVersions(1);
   steps.puts.applyPut(step, found, version, queries.nowMs());
   return { version, replacedIno: found.entry?.ino ?? 0 };
 }

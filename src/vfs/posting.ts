@@ -1,7 +1,7 @@
 /** Gets a client's small writes into the partitions' intakes, and waits for room there where that is worth it. */
 import type { Future, Op } from '../base/op.js';
 import type { Transport } from '../runtime/client/transport.js';
-import { LATER, type IntakeWriter, REFUSED } from '../runtime/ipc/intake-writer.js';
+import { type IntakeWriter, LATER, REFUSED } from '../runtime/ipc/intake-writer.js';
 
 /** A wait that was in vain has cost a round trip, so this many calls then do without. */
 const IMPATIENT_CALLS = 32;

@@ -290,3 +290,47 @@ test('a rename beside a put keeps the expiry that the put gave the key', async (
   const lasting = (await collect(bucket.list())).filter(({ size }) => size === 'for good'.length);
   expect(lasting.map(({ expiresAtMs }) => expiresAtMs)).toEqual(new Array(20).fill(undefined));
 });
+
+test.each([
+  ['cached', 0],
+  ['cached', 1000],
+  ['cached', 300 * KIB],
+  ['larger than the cache', 9 * MIB + 5],
+])('getInto fills a buffer with part of one version of a value that is %s: %i bytes', async (_, size) => {
+  const { bucket } = await temporaryBucket();
+  const value = randomBytes(size);
+  const { version } = await bucket.put('key', value);
+  for (const [start, room] of [
+    [0, size + 10],
+    [0, size + 10],
+    [7, size >> 1],
+    [size + 1, 10],
+    [0, 0],
+  ]) {
+    const memory = new Uint8Array(room + 2).fill(0xee);
+    const expected = value.subarray(start, start + room);
+    const read = await bucket.getInto('key', new DataView(memory.buffer, 1, room), { start });
+    expect(read).toEqual({ bytesRead: expected.length, size, version });
+    expect(expected.equals(memory.subarray(1, 1 + expected.length))).toBe(true);
+    expect([memory[0], memory[1 + expected.length]]).toEqual([0xee, 0xee]);
+  }
+  expect(await bucket.getInto('absent', Buffer.alloc(1))).toBeUndefined();
+  expect(await codeOfRejection(bucket.getInto('key', 'text'))).toBe('EINVAL');
+  expect(await codeOfRejection(bucket.getInto('key', Buffer.alloc(1), { start: -1 }))).toBe('EINVAL');
+});
+
+test('concurrent puts each get their own version and outcome, in the order of their key', async () => {
+  const { bucket } = await temporaryBucket();
+  await bucket.put('taken', 'first');
+  const values = Array.from({ length: 300 }, (_, index) => randomBytes([10, 1401, 9000][index % 3]));
+  const [refused, ...made] = await Promise.allSettled([
+    bucket.put('taken', 'second', { ifAbsent: true }),
+    ...values.map((value, index) => bucket.put(`key${index % 200}`, value, index % 7 === 0 ? { ttlMs: 1e6 } : {})),
+  ]);
+  expect(refused.reason.code).toBe('ECONFLICT');
+  expect(new Set(made.map(({ value }) => value.version)).size).toBe(300);
+  for (let index = 100; index < 300; index++) {
+    expect((await bucket.head(`key${index % 200}`)).version).toBe(made[index].value.version);
+    expect((await bucket.get(`key${index % 200}`)).equals(values[index])).toBe(true);
+  }
+});

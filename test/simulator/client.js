@@ -5,7 +5,7 @@ import { fileHeader } from '#dist/journal/intake-entry.js';
 import { CacheReader } from '#dist/lookup/cache-reader.js';
 import { messages } from '#dist/protocol/messages.js';
 import { Kind } from '#dist/protocol/nodes.js';
-import { LATER, IntakeWriter } from '#dist/runtime/ipc/intake-writer.js';
+import { IntakeWriter, LATER } from '#dist/runtime/ipc/intake-writer.js';
 import { deletion } from '#dist/vfs/bucket/key-change.js';
 import { describeKey, KeyListing, readValue, TO_THE_END } from '#dist/vfs/bucket/key-reads.js';
 import { writeKeys } from '#dist/vfs/bucket/key-transaction.js';

@@ -2,8 +2,8 @@
  * A partition's side of `backup()`. It keeps a checkpoint as a check does, and hands out the blocks that the checkpoint
  * reaches, a piece at a time. Each is verified, so a mirror gives its sound copy and damage is never passed on.
  */
+
 import { dataViewOf } from '../../base/bytes.js';
-import { checksum } from '../../base/checksum.js';
 import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES } from '../../base/limits.js';
 import type { Device } from '../../device/device.js';
@@ -15,6 +15,7 @@ import {
   sizeOfInode,
   WINDOW_SLOT_BYTES,
 } from '../../format/records.js';
+import { areSoundBlocks } from '../../format/soundness.js';
 import { encodeSuperblock, type Superblock } from '../../format/superblock.js';
 import type { Reply } from '../../protocol/messages.js';
 import type { Engine, LiveState } from '../engine.js';
@@ -60,7 +61,7 @@ function* reach(device: Device, superblock: Superblock, partition: string): Gene
 /** Reads neighbouring blocks of data. */
 function readRun(device: Device, run: Reached[], target: Buffer, partition: string): void {
   const blockAt = (index: number): Buffer => target.subarray(index * BLOCK_BYTES, (index + 1) * BLOCK_BYTES);
-  const isSound = (): boolean => run.every(({ sum }, index) => (checksum(blockAt(index)) | 0) === sum);
+  const isSound = (): boolean => areSoundBlocks(target, 0, run.length, (index) => run[index].sum!);
   const damage = damageIn(device, target, run[0].block, isSound);
   if (damage === undefined) return;
   if (run.length === 1) throw damaged(partition, run[0].block, damage);

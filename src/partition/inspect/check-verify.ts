@@ -1,7 +1,7 @@
 /** Verifies one checkpoint: the tree's shape, each inode against its records, allocation, and every data checksum. */
+
 import { Bitmap } from '../../allocator/bitmap.js';
-import { dataViewOf, viewOf } from '../../base/bytes.js';
-import { checksum } from '../../base/checksum.js';
+import { dataViewOf } from '../../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES } from '../../base/limits.js';
 import type { Device } from '../../device/device.js';
 import {
@@ -17,6 +17,7 @@ import {
   readInode,
   WINDOW_SLOT_BYTES,
 } from '../../format/records.js';
+import { areSoundBlocks } from '../../format/soundness.js';
 import { RING_BLOCK, type Superblock } from '../../format/superblock.js';
 import { type CheckSlice, hashOf, MAX_PROBLEMS, TALLIES, tallyOf, weightOf } from '../../protocol/check.js';
 import { type Inode, InodeFlag, Kind } from '../../protocol/nodes.js';
@@ -203,13 +204,10 @@ export class Verification {
 
   #damageInRun(map: Buffer, slot: number, count: number): string | undefined {
     const data = this.#data.subarray(0, count * BLOCK_BYTES);
-    return damageIn(this.#device, data, map.readInt32LE(slot * WINDOW_SLOT_BYTES), () => {
-      for (let i = 0; i < count; i++) {
-        const sum = map.readInt32LE((slot + i) * WINDOW_SLOT_BYTES + 4);
-        if ((checksum(viewOf(data, i * BLOCK_BYTES, BLOCK_BYTES)) | 0) !== sum) return false;
-      }
-      return true;
-    });
+    const sumOf = (index: number): number => map.readInt32LE((slot + index) * WINDOW_SLOT_BYTES + 4);
+    return damageIn(this.#device, data, map.readInt32LE(slot * WINDOW_SLOT_BYTES), () =>
+      areSoundBlocks(data, 0, count, sumOf),
+    );
   }
 
   #finishSubject(): void {

@@ -1,10 +1,11 @@
 /** Walks a checkpoint's tree as it is on the device, past the cache, and goes on around whatever is damaged. */
+
 import { dataViewOf } from '../../base/bytes.js';
-import { checksum } from '../../base/checksum.js';
 import { codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { Device } from '../../device/device.js';
-import { cellOf, countOf, isWellFormed, keyAt, keyLength, levelOf, valueAt, valueLength } from '../../format/page.js';
+import { cellOf, countOf, keyAt, keyLength, levelOf, valueAt, valueLength } from '../../format/page.js';
+import { isSoundPage } from '../../format/soundness.js';
 import type { Superblock } from '../../format/superblock.js';
 
 export interface TreeRecord {
@@ -57,7 +58,7 @@ function* walk(device: Device, place: Place): Generator<Visit> {
   const { block, from, below } = place;
   const page = Buffer.allocUnsafe(BLOCK_BYTES);
   const view = dataViewOf(page);
-  const isSound = (): boolean => (checksum(page) | 0) === place.sum && isWellFormed(view, 0);
+  const isSound = (): boolean => isSoundPage(page, place.sum);
   let damage = block > 0 ? damageIn(device, page, block, isSound) : 'is outside the device';
   const level = levelOf(view, 0);
   const records = damage === undefined ? recordsOf(page, view) : [];

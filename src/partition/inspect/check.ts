@@ -74,7 +74,7 @@ export class Checks {
     const storage = this.#storage;
     requireUnderstood(storage.superblock, 'the partition');
     storage.checkpoint();
-    storage.checkpointHolds++;
+    storage.holdCheckpoint();
     const { superblock } = storage;
     this.#running.set(superblock.generation, { caller, superblock, slice: emptySlice() });
     return superblock.generation;
@@ -111,7 +111,7 @@ export class Checks {
   }
 
   end(id: number): void {
-    if (this.#running.delete(id)) this.#storage.checkpointHolds--;
+    if (this.#running.delete(id)) this.#storage.releaseCheckpoint();
   }
 
   /** Ends one caller's checks, or all. True if there were any. */

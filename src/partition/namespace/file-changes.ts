@@ -1,5 +1,5 @@
 /** Changes to one file, whether asked for or posted. Each refuses before it changes anything. */
-import { NO_BYTES } from '../../base/bytes.js';
+import { type ByteString, NO_BYTES } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import { MAX_FILE_BYTES } from '../../base/limits.js';
 import { INLINE_BYTES, serialOf } from '../../format/records.js';
@@ -20,22 +20,51 @@ function checkSize(size: number): void {
 
 function noteChange({ storage }: State, { inode }: StoredInode, nowMs: number): void {
   inode.mtimeMs = inode.ctimeMs = nowMs;
-  inode.version = ++storage.version;
+  inode.version = storage.counters.takeVersions(1);
 }
 
-/** Its caller has numbered the file, and has seen that the name is free. */
-export function createPosted(state: State, { ino, place: dir, name, mode, data, timeMs }: IntakeEntry): void {
-  const { inodes, storage } = state;
-  const { policy } = inodes.directory(dir).inode;
-  const recordBytes = name.length + policy.length + Math.min(data.length, INLINE_BYTES);
-  state.space.admit({ steps: 1, dataBlocks: blocksForValue(data.length), recordBytes }, false);
-  const file = { ino, inode: newInode(Kind.file, mode, policy, timeMs, state.owner), body: NO_BYTES };
-  file.inode.version = ++storage.version;
-  storage.nextSerial = Math.max(storage.nextSerial, serialOf(ino) + 1);
-  state.contents.write(file, 0, data);
+/** Gives a file its whole content and metadata, and saves it. It is how every file begins, and what a put does. */
+export function fillFile(
+  { contents, inodes }: State,
+  file: StoredInode,
+  content: Uint8Array,
+  metadata: ByteString,
+  version: number,
+): void {
+  contents.resize(file, 0);
+  contents.write(file, 0, content);
+  inodes.setMetadata(file, metadata);
+  file.inode.version = version;
   inodes.save(file);
-  const entry = { partition: state.queries.partition, ino, kind: Kind.file, expiresAtMs: 0 };
-  inodes.setEntry(dir, name, undefined, entry, timeMs);
+}
+
+/** A posted `create`. Its caller has numbered the file, and has seen that the name is free. */
+export function createPosted(state: State, { ino, place: dir, name, mode, data, timeMs }: IntakeEntry): void {
+  const { policy } = state.inodes.directory(dir).inode;
+  const request = { dir, name, kind: Kind.file, mode, flags: 0, shards: 0, policy, content: data, metadata: '' };
+  createAs(state, request, ino, timeMs);
+  state.storage.counters.noteSerialTaken(serialOf(ino));
+}
+
+export function createAs(
+  state: State,
+  request: Omit<Request<'create'>, 'hold' | 'synced'>,
+  ino: number,
+  nowMs: number,
+): number {
+  const { inodes, queries, storage } = state;
+  const { dir, name, kind, content, metadata, policy } = request;
+  const staged = dir === 0;
+  const recordBytes = name.length + metadata.length + policy.length + Math.min(content.length, INLINE_BYTES);
+  state.space.admit({ steps: 1, dataBlocks: blocksForValue(content.length), recordBytes }, false);
+  const inode = newInode(kind, request.mode, policy, nowMs, state.owner);
+  inode.flags = (request.flags & InodeFlag.keyed) | (staged ? InodeFlag.staged : 0);
+  inode.shards = request.shards;
+  inode.nlink = staged ? 0 : 1;
+  fillFile(state, { ino, inode, body: NO_BYTES }, content, metadata, storage.counters.takeVersions(1));
+  if (staged) inodes.setOrphan(ino, true);
+  else inodes.setEntry(dir, name, undefined, { partition: queries.partition, ino, kind, expiresAtMs: 0 }, nowMs);
+  return ino;
 }
 
 function loadToChange(state: State, ino: number): StoredInode {

@@ -85,7 +85,7 @@ export class Inodes {
   }
 
   newNumber(): number {
-    return numberFrom(this.#storage.nextSerial++, this.#queries.partition);
+    return numberFrom(this.#storage.counters.takeSerials(1), this.#queries.partition);
   }
 
   load(ino: number, at: number = this.#queries.requireInode(ino)): StoredInode {

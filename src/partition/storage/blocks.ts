@@ -1,12 +1,13 @@
 /**
  * Moves blocks between the cache and the device, verifying every one that it reads.
  *
- * New file data waits in the cache until its group commits. It then either rides in the journal record and goes to
+ * New file data waits in the cache until its group commits. It is then either journaled in the record and goes to
  * its place later, or goes there at once and leaves its checksum in the record. A block that is still dirty can be
  * changed in place, since no durable state reads it from its place: replay would take it from the ring.
  */
+
 import { type Allocator, SizeClass } from '../../allocator/allocator.js';
-import { copyBytes, dataViewOf, viewOf } from '../../base/bytes.js';
+import { copyBytes, viewOf } from '../../base/bytes.js';
 import { checksum } from '../../base/checksum.js';
 import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES } from '../../base/limits.js';
@@ -14,7 +15,8 @@ import type { Arena } from '../../cache/arena.js';
 import type { BlockCache } from '../../cache/cache.js';
 import type { Device } from '../../device/device.js';
 import type { RecordBody } from '../../format/journal-record.js';
-import { isWellFormed, writeEmptyLeaf } from '../../format/page.js';
+import { writeEmptyLeaf } from '../../format/page.js';
+import { areSoundBlocks, isSoundPage } from '../../format/soundness.js';
 import type { PageStore } from '../../tree/tree.js';
 import { damageIn } from '../inspect/check-walk.js';
 
@@ -37,7 +39,6 @@ export class Blocks implements PageStore {
     viewOf(this.#staging, index * BLOCK_BYTES, BLOCK_BYTES),
   );
   readonly #page = Buffer.alloc(BLOCK_BYTES);
-  readonly #pageView = dataViewOf(this.#page);
   /** Dirty data slots: those changed since the last commit, and those that some record has carried. */
   readonly #uncommitted = new Set<number>();
   readonly #journaled = new Set<number>();
@@ -69,7 +70,7 @@ export class Blocks implements PageStore {
   loadPage(block: number, sum: number): number {
     const page = this.#page;
     this.#counts.pageMisses++;
-    const isSound = (): boolean => (checksum(page) | 0) === sum && isWellFormed(this.#pageView, 0);
+    const isSound = (): boolean => isSoundPage(page, sum);
     if (this.skipped !== undefined) {
       const damage = damageIn(this.#device, page, block, isSound);
       if (damage !== undefined) {
@@ -121,12 +122,7 @@ export class Blocks implements PageStore {
   fetch(map: Int32Array, first: number, wanted: number, count: number, keeps = true): Buffer {
     const staging = this.#staging;
     const block = map[2 * first];
-    let sound = 0;
-    const isSound = (): boolean => {
-      sound = 0;
-      while (sound < count && (checksum(this.#stagedBlocks[sound]) | 0) === map[2 * (first + sound) + 1]) sound++;
-      return sound === count;
-    };
+    const isSound = (): boolean => areSoundBlocks(staging, 0, count, (index) => map[2 * (first + index) + 1]);
     this.#counts.misses += wanted;
     if (!this.#device.read(viewOf(staging, 0, count * BLOCK_BYTES), block * BLOCK_BYTES, isSound)) {
       if (count === 1) throw this.#damaged(`the file's data in block ${block}`);
@@ -181,13 +177,13 @@ export class Blocks implements PageStore {
     this.cache.drop(slot);
   }
 
-  /** Accounts in `body` for all uncommitted data. A block that has ridden before must ride again. */
-  commitData(body: RecordBody, ride: boolean): void {
+  /** Accounts in `body` for all uncommitted data. A block that has been journaled must be so again, or replay would undo it. */
+  commitData(body: RecordBody, journalsData: boolean): void {
     if (this.#uncommitted.size === 0) return;
     const direct: number[] = [];
     for (const slot of this.#uncommitted) {
       const block = this.#arena.blocks[slot];
-      if (ride || this.#journaled.has(slot)) {
+      if (journalsData || this.#journaled.has(slot)) {
         body.data(block, this.#arena.part(this.#arena.offsetOf(slot), BLOCK_BYTES), 0);
         this.#journaled.add(slot);
       } else {
@@ -199,7 +195,7 @@ export class Blocks implements PageStore {
     this.writeSlots(direct);
   }
 
-  /** Writes up to `limit` blocks that have ridden to their places, and gives how many. */
+  /** Writes up to `limit` journaled blocks to their places, and gives how many. */
   writeJournaled(limit: number): number {
     const slots: number[] = [];
     for (const slot of this.#journaled) {

@@ -1,7 +1,7 @@
 /**
  * Makes a new partition, and brings an existing one back from its checkpoint and journal.
  *
- * Recovery writes only to blocks that neither of those uses, and to the places of blocks that rode in the journal. It
+ * Recovery writes only to blocks that neither of those uses, and to the places of journaled blocks. It
  * takes effect with its closing checkpoint, so it can be cut at any point and run again.
  */
 import { Allocator } from '../../allocator/allocator.js';
@@ -11,7 +11,7 @@ import { BLOCK_BYTES } from '../../base/limits.js';
 import { Arena } from '../../cache/arena.js';
 import type { Device } from '../../device/device.js';
 import { withFeature } from '../../format/features.js';
-import { type Counters, readBody } from '../../format/journal-record.js';
+import { type CounterValues, readBody } from '../../format/journal-record.js';
 import { Key, MAX_TREE_KEY_BYTES } from '../../format/key.js';
 import { MAX_KEY_AND_VALUE_BYTES } from '../../format/page.js';
 import { attributeBytes, PREFIX_BYTES, RecordKey, RecordType, writeInode } from '../../format/records.js';
@@ -149,7 +149,7 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
     allocator,
   );
   const sequence = superblock.sequence + bodies.length - 1;
-  storage.origin = { generation: superblock.generation, sequence, clean: scan === undefined };
+  const origin = { generation: superblock.generation, sequence, clean: scan === undefined };
   if (salvage) {
     storage.blocks.skipped = new Set();
     if (scan?.damagedSequence !== undefined) {
@@ -159,11 +159,12 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
   if (scan !== undefined) {
     if (!salvage) replayAllocation(allocator, bodies);
     replayChanges(storage, device, bodies);
-    storage.nextSerial += SKIPPED_AFTER_CRASH;
-    storage.version += SKIPPED_AFTER_CRASH;
+    storage.counters.takeSerials(SKIPPED_AFTER_CRASH);
+    storage.counters.takeVersions(SKIPPED_AFTER_CRASH);
   }
-  if (mayBeCopy(superblock, fingerprint)) storage.version += versionsSkippedByCopy(storage.version, epoch / 2 ** 53);
-  storage.restartJournal({ epoch, sequence: 1, position: scan?.endPosition ?? superblock.position });
+  if (mayBeCopy(superblock, fingerprint))
+    storage.counters.takeVersions(versionsSkippedByCopy(storage.counters.version, epoch / 2 ** 53));
+  storage.restartJournal({ epoch, sequence: 1, position: scan?.endPosition ?? superblock.position }, origin);
   if (!readOnly) storage.checkpoint();
   return storage;
 }
@@ -248,11 +249,11 @@ function replayChanges(storage: Storage, device: Device, bodies: Buffer[]): void
         if (block < firstBlock || block >= firstBlock + allocator.containers * containerBlocks) throw outside(block);
         device.write(content, block * BLOCK_BYTES);
       },
-      counters(counters: Counters): void {
+      counters(counters: CounterValues): void {
         if (!Object.values(counters).every((count) => Number.isSafeInteger(count) && count >= 0)) {
           throw coded('ECORRUPT', 'a journal record has counters that are not whole numbers');
         }
-        Object.assign(storage, counters);
+        storage.counters.restore(counters);
       },
     });
   }

@@ -5,14 +5,16 @@
  * the ring cannot take it, by a checkpoint; until then nothing durable reaches any block that it wrote. There is no
  * undo: after an error in mid-transaction this object is dropped, and the state is recovered from the device.
  */
+
 import { Allocator } from '../../allocator/allocator.js';
 import { copyBytes, viewOf } from '../../base/bytes.js';
 import { checksum } from '../../base/checksum.js';
+import { assert } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { JournalMode } from '../../base/settings.js';
 import type { Arena } from '../../cache/arena.js';
 import { BlockCache } from '../../cache/cache.js';
-import { type Counters, RecordBody } from '../../format/journal-record.js';
+import { RecordBody } from '../../format/journal-record.js';
 import type { Key } from '../../format/key.js';
 import { CHUNK_BYTES, RecordKey, RecordType } from '../../format/records.js';
 import { encodeSuperblock, RING_BLOCK, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
@@ -20,8 +22,9 @@ import { Journal, type JournalStart, type RingExtent } from '../../journal/journ
 import { Tree } from '../../tree/tree.js';
 import { type BlockCounts, Blocks } from './blocks.js';
 import type { CountedDevice } from './counted-device.js';
+import { Counters } from './counters.js';
 
-/** Up to this much data in a group rides in its record: one write to the ring is quicker than two anywhere. */
+/** Up to this much data in a group is journaled in its record: one write to the ring is quicker than two anywhere. */
 const MAX_JOURNALED_BLOCKS = 16;
 const SLICE_BLOCKS = 64;
 /** Freed space waits for a checkpoint, so this bounds how far overwrites make the device grow. */
@@ -68,31 +71,23 @@ export function allocatorFor({ device, capacityBytes }: StorageSetup, superblock
   );
 }
 
-export class Storage implements Counters {
+export class Storage {
   readonly cache: BlockCache;
   readonly blocks: Blocks;
   readonly tree: Tree;
   readonly body = new RecordBody();
   readonly mode: JournalMode;
-  journal: Journal;
-  nextSerial: number;
-  version: number;
-  intakeGeneration: number;
-  intakePosition: number;
-  /** Lets readers on other threads in after each change of a transaction, and not only after its last. */
-  showsEachChange = false;
-  /** Whether the transaction or checkpoint under way has changed anything. */
-  touched = false;
-  /** Transactions that changed something, and how many of those would survive the process, and a power cut. */
-  ended = 0;
-  written = 0;
-  synced = 0;
-  /** While above 0, checkpoints free nothing, so the blocks of an earlier one stay as they are. */
-  checkpointHolds = 0;
-  /** The latest checkpoint. */
-  superblock: Superblock;
-  origin: Origin = { generation: 0, sequence: 0, clean: true };
+  readonly counters: Counters;
 
+  #journal: Journal;
+  #superblock: Superblock;
+  #origin: Origin = { generation: 0, sequence: 0, clean: true };
+  #touched = false;
+  #ended = 0;
+  #written = 0;
+  #synced = 0;
+  #checkpointHolds = 0;
+  #showsEachChange = false;
   readonly #device: CountedDevice;
   readonly #counts: StorageCounts;
   readonly #key = new RecordKey();
@@ -115,23 +110,74 @@ export class Storage implements Counters {
     this.#device = setup.device;
     this.#counts = setup.counts;
     this.mode = setup.mode;
-    this.superblock = superblock;
-    this.nextSerial = superblock.nextSerial;
-    this.version = superblock.version;
-    this.intakeGeneration = superblock.intakeGeneration;
-    this.intakePosition = superblock.intakePosition;
+    this.#superblock = superblock;
+    this.counters = new Counters(superblock);
     this.cache = new BlockCache(setup.arena);
     this.blocks = new Blocks(this.cache, setup.device, allocator, setup.counts);
     const root = { block: superblock.rootBlock, checksum: superblock.rootChecksum, pages: superblock.treePages };
     this.tree = new Tree(this.blocks, root, superblock.generation + 1);
-    this.journal = new Journal(setup.device, ringOf(superblock), superblock);
-    this.#maxBodyBytes = Math.min(this.journal.sizeBytes / 2, 8 * 1024 * 1024);
+    this.#journal = new Journal(setup.device, ringOf(superblock), superblock);
+    this.#maxBodyBytes = Math.min(this.#journal.sizeBytes / 2, 8 * 1024 * 1024);
   }
 
-  /** Leaves the ring's old records behind. What was replayed from them is in memory alone until the next checkpoint. */
-  restartJournal(start: JournalStart): void {
-    this.journal = new Journal(this.#device, ringOf(this.superblock), start);
+  /** The latest checkpoint. */
+  get superblock(): Superblock {
+    return this.#superblock;
+  }
+
+  get origin(): Origin {
+    return this.#origin;
+  }
+
+  get journal(): Pick<Journal, 'sizeBytes' | 'usedBytes' | 'end'> {
+    return this.#journal;
+  }
+
+  /** Whether the transaction or checkpoint under way has changed anything, so that an error leaves the state unusable. */
+  get touched(): boolean {
+    return this.#touched;
+  }
+
+  /** How many transactions have changed something. */
+  get ended(): number {
+    return this.#ended;
+  }
+
+  /** How many of those would survive the process. */
+  get written(): number {
+    return this.#written;
+  }
+
+  /** How many of those would survive a power cut. */
+  get synced(): number {
+    return this.#synced;
+  }
+
+  /** How many keep an earlier checkpoint readable. While any does, checkpoints free nothing. */
+  get checkpointHolds(): number {
+    return this.#checkpointHolds;
+  }
+
+  holdCheckpoint(): void {
+    this.#checkpointHolds++;
+  }
+
+  releaseCheckpoint(): void {
+    assert(--this.#checkpointHolds >= 0, 'a checkpoint is released once for each hold');
+  }
+
+  /** Ends a recovery. It leaves the ring's old records behind: what they held is in memory alone until the next checkpoint. */
+  restartJournal(start: JournalStart, origin: Origin): void {
+    this.#journal = new Journal(this.#device, ringOf(this.#superblock), start);
+    this.#origin = origin;
     this.#unjournaled = true;
+  }
+
+  /** Runs transactions that let readers on other threads in after each change, and not only after their last. */
+  showingEachChange(work: () => void): void {
+    this.#showsEachChange = true;
+    work();
+    this.#showsEachChange = false;
   }
 
   /** Gives the offset in `body.bytes` at which to write a value, before calling `endPut`. */
@@ -142,13 +188,18 @@ export class Storage implements Counters {
 
   endPut(key: Key, at: number, length: number): void {
     this.tree.put(key, this.body.bytes, at, length);
-    if (this.showsEachChange) this.cache.endChange();
+    if (this.#showsEachChange) this.cache.endChange();
   }
 
   put(key: Key, value: Uint8Array, from = 0, length = value.length): void {
     const at = this.beginPut(key, length);
     copyBytes(this.body.bytes, at, value, from, length);
     this.endPut(key, at, length);
+  }
+
+  /** Call it when the core has changed the tree, and cannot say how. Only a recovery mends that. */
+  noteHalfMade(): void {
+    this.#touched = true;
   }
 
   /** Notes changes that are in the tree already. */
@@ -201,7 +252,7 @@ export class Storage implements Counters {
 
   /** Sets the content of a block that is new or still dirty, and gives its checksum. */
   store(block: number, source: Uint8Array, from: number): number {
-    this.touched = true;
+    this.#touched = true;
     return this.blocks.store(block, source, from);
   }
 
@@ -224,29 +275,29 @@ export class Storage implements Counters {
     const limit = (slots >> 1) - Math.min(spareSlots, slots >> 2);
     if (this.cache.dirtySlots <= limit) return;
     // A write that fails here leaves the state unusable, as one in mid-transaction does.
-    const wasTouched = this.touched;
-    this.touched = true;
+    const wasTouched = this.#touched;
+    this.#touched = true;
     while (this.cache.dirtySlots > limit) {
       if (this.#writeBack(SLICE_BLOCKS) > 0) continue;
       if (this.#unjournaled) this.blocks.writeUncommitted();
       else this.blocks.commitData(this.body, this.mode === 'data');
     }
-    this.touched = wasTouched;
+    this.#touched = wasTouched;
   }
 
   /** Shows the transaction's changes to readers on other threads. */
   endTransaction(): void {
-    if (this.touched) this.ended++;
-    this.touched = false;
+    if (this.#touched) this.#ended++;
+    this.#touched = false;
     this.cache.endChange();
   }
 
   /** Makes the next commit record the counters, even if nothing else has changed. */
   requireRecord(): void {
-    if (this.written === this.ended && this.mode !== 'none') this.ended++;
+    if (this.#written === this.#ended && this.mode !== 'none') this.#ended++;
   }
 
-  /** Whether the open group has as much data as can ride in its record. */
+  /** Whether the open group has as much data as its record would carry. */
   get groupIsBulky(): boolean {
     return this.mode !== 'none' && this.blocks.uncommittedBlocks + this.#directBlocks >= MAX_JOURNALED_BLOCKS;
   }
@@ -259,14 +310,15 @@ export class Storage implements Counters {
 
   /** Commits the open group. Without a journal that takes a checkpoint, and is done only for a sync. */
   commit(sync: boolean): void {
-    if (this.written < this.ended) {
+    assert(!this.#touched, 'a group is committed between transactions');
+    if (this.#written < this.#ended) {
       if (this.mode === 'none' && !sync) return;
       if (!this.#append()) this.checkpoint();
     }
-    if (sync && this.synced < this.written) {
+    if (sync && this.#synced < this.#written) {
       this.#device.sync();
-      this.journal.noteSynced();
-      this.synced = this.written;
+      this.#journal.noteSynced();
+      this.#synced = this.#written;
       this.#syncing = undefined;
     }
   }
@@ -277,8 +329,8 @@ export class Storage implements Counters {
 
   /** Starts to sync what has been committed in the background, which must be ready. */
   beginSync(): void {
-    if (this.synced === this.written) return;
-    this.#syncing = { written: this.written, sequence: this.journal.noteSyncing() };
+    if (this.#synced === this.#written) return;
+    this.#syncing = { written: this.#written, sequence: this.#journal.noteSyncing() };
     this.#device.beginSync();
   }
 
@@ -286,29 +338,31 @@ export class Storage implements Counters {
   pollSync(): void {
     if (this.#syncing === undefined || this.#device.background!.isUnderWay) return;
     this.#device.finishSync();
-    this.journal.noteSynced(this.#syncing.sequence);
-    this.synced = this.#syncing.written;
+    assert(this.#synced <= this.#syncing.written && this.#syncing.written <= this.#written, 'syncs end in order');
+    this.#journal.noteSynced(this.#syncing.sequence);
+    this.#synced = this.#syncing.written;
     this.#syncing = undefined;
   }
 
   /** After an error: how many of this state's transactions the recovery that followed has found on the device. */
   survivorsAt({ generation, sequence }: Origin): number {
-    const next = this.journal.end.sequence;
-    if (generation > this.superblock.generation || sequence >= next) return this.ended;
+    const next = this.#journal.end.sequence;
+    if (generation > this.#superblock.generation || sequence >= next) return this.#ended;
     // Records that were written can be missing only if the disk has lost them.
-    return sequence === next - 1 ? this.written : this.#checkpointed;
+    return sequence === next - 1 ? this.#written : this.#checkpointed;
   }
 
   get changedSinceCheckpoint(): boolean {
-    return this.#checkpointed < this.ended || (this.allocator.retiredBlocks > 0 && this.checkpointHolds === 0);
+    return this.#checkpointed < this.#ended || (this.allocator.retiredBlocks > 0 && this.#checkpointHolds === 0);
   }
 
   get wantsCheckpoint(): boolean {
-    const { journal, allocator } = this;
+    const { allocator } = this;
+    const journal = this.#journal;
     if (!this.changedSinceCheckpoint) return false;
     return (
       journal.usedBytes * 2 > journal.sizeBytes ||
-      (allocator.retiredBlocks > RETIRED_BLOCKS && this.checkpointHolds === 0)
+      (allocator.retiredBlocks > RETIRED_BLOCKS && this.#checkpointHolds === 0)
     );
   }
 
@@ -326,7 +380,7 @@ export class Storage implements Counters {
 
   /** Makes the state in memory the durable one, empties the ring, and frees the space that only the old state used. */
   checkpoint(closing = false): void {
-    this.touched = true;
+    this.#touched = true;
     this.#unjournaled = true;
     this.blocks.writeUncommitted();
     this.#saveAllocator();
@@ -334,18 +388,17 @@ export class Storage implements Counters {
     this.#device.sync();
 
     const { root } = this.tree;
+    assert(this.cache.dirtySlots === 0, 'a checkpoint has written every dirty block');
+    assert(this.allocator.isLive(root.block), "a checkpoint's root is allocated");
     const superblock: Superblock = {
-      ...this.superblock,
-      ...this.journal.end,
+      ...this.#superblock,
+      ...this.#journal.end,
       generation: this.tree.generation,
       rootBlock: root.block,
       rootChecksum: root.checksum,
       treePages: root.pages,
       containers: this.allocator.containers,
-      nextSerial: this.nextSerial,
-      version: this.version,
-      intakeGeneration: this.intakeGeneration,
-      intakePosition: this.intakePosition,
+      ...this.counters.values,
       clean: closing ? 1 : 0,
     };
     const encoded = encodeSuperblock(superblock);
@@ -354,18 +407,18 @@ export class Storage implements Counters {
       this.#device.sync();
     }
 
-    this.superblock = superblock;
+    this.#superblock = superblock;
     this.tree.generation++;
-    this.journal.empty();
-    this.journal.noteSynced();
+    this.#journal.empty();
+    this.#journal.noteSynced();
     this.blocks.returnSparePages();
-    if (this.checkpointHolds === 0) this.allocator.releaseRetired();
+    if (this.#checkpointHolds === 0) this.allocator.releaseRetired();
     this.body.length = 0;
-    this.touched = false;
+    this.#touched = false;
     this.#unjournaled = false;
     this.#syncing = undefined;
     this.#directBlocks = this.#dirtyAfterSlice = 0;
-    this.#checkpointed = this.synced = this.written = this.ended;
+    this.#checkpointed = this.#synced = this.#written = this.#ended;
     this.#counts.checkpoints++;
   }
 
@@ -375,7 +428,7 @@ export class Storage implements Counters {
   }
 
   #noteChange(): void {
-    this.touched = true;
+    this.#touched = true;
     if (this.mode === 'none' || this.body.length > this.#maxBodyBytes) {
       this.#unjournaled = true;
       this.body.length = 0;
@@ -386,13 +439,16 @@ export class Storage implements Counters {
   #append(): boolean {
     if (this.#unjournaled || this.mode === 'none') return false;
     const { body, blocks } = this;
-    blocks.commitData(body, this.mode === 'data' || blocks.uncommittedBlocks + this.#directBlocks <= MAX_JOURNALED_BLOCKS);
+    blocks.commitData(
+      body,
+      this.mode === 'data' || blocks.uncommittedBlocks + this.#directBlocks <= MAX_JOURNALED_BLOCKS,
+    );
     this.#directBlocks = 0;
-    body.counters(this);
-    if (!this.journal.fits(body.length)) return false;
-    this.journal.append(body);
+    body.counters(this.counters);
+    if (!this.#journal.fits(body.length)) return false;
+    this.#journal.append(body);
     body.length = 0;
-    this.written = this.ended;
+    this.#written = this.#ended;
     this.#counts.records++;
     return true;
   }

@@ -39,7 +39,7 @@ export function applySteps(
   const { intents, storage } = state;
   const found = steps.map((step) => state.steps.check(step));
   const removed = steps.reduce((sum, step, index) => sum + removedBy(step, found[index]), 0);
-  const version = Math.max(storage.version, afterVersion) + 1;
+  const version = Math.max(storage.counters.version, afterVersion) + 1;
   const demand = state.steps.demandOf(steps);
   // A decision stays for a while, and must leave the room that dropping it takes.
   if (decide !== undefined) demand.steps++;
@@ -52,7 +52,7 @@ export function applySteps(
   }
   intents.admit(demand, freesSpace(steps));
   const nowMs = state.queries.nowMs();
-  storage.version = version;
+  storage.counters.noteVersionTaken(version);
   for (const [index, step] of steps.entries()) state.steps.apply(step, found[index], version, nowMs);
   decide?.(version);
   return { version, removed };

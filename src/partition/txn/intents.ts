@@ -94,7 +94,7 @@ export class Intents {
       this.#hold({ id, locks: steps.locksFor(prepared, found), promisedBlocks, askAtMs });
     }
     const removed = prepared.reduce((sum, step, index) => sum + removedBy(step, found[index]), 0);
-    return { version: storage.version, removed };
+    return { version: storage.counters.version, removed };
   }
 
   /** `isShared`: other partitions take part, so a record stays for a while, and must leave room for other deletes. */
@@ -115,7 +115,7 @@ export class Intents {
     const found = prepared.map((step) => steps.recall(step));
     // A recovery forgets which containers had host space, and a checkpoint may be owed, unless it was just prepared.
     if (!storage.touched) space.makeRoom(space.neededFor({ ...ONE_STEP, steps: RESERVED_STEPS }, true));
-    storage.version = Math.max(storage.version, version);
+    storage.counters.noteVersionTaken(version);
     if (version !== 0) removals?.apply(version, this.#intentKey(id));
     storage.deleteChunks(this.#intentKey(id));
     for (const [index, step] of prepared.entries()) steps.apply(step, found[index], version, queries.nowMs());

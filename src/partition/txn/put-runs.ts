@@ -48,8 +48,8 @@ export class PutRuns implements PutHost {
       arena.core.makePuts(
         frames.length,
         queries.nowMs(),
-        storage.version + 1,
-        numberFrom(storage.nextSerial, queries.partition),
+        storage.counters.version + 1,
+        numberFrom(storage.counters.nextSerial, queries.partition),
         MAX_PARTITION_IDS,
         this.#spareBlocks,
         space.pagesPerPut,
@@ -57,7 +57,7 @@ export class PutRuns implements PutHost {
       );
     } catch (error) {
       if (header[At.RUN_IS_MID_PUT >> 2] !== 0 || (storage.touched && header[At.RUN_PUTS >> 2] === 0)) {
-        storage.touched = true;
+        storage.noteHalfMade();
         throw error;
       }
       // A lookup failed. The puts before it stand, and that one meets the error again by itself.
@@ -68,9 +68,8 @@ export class PutRuns implements PutHost {
     if (this.#claimedEnd !== 0) this.#returnClaim();
     storage.addIndexed(arena.part(At.RUN_CHANGES, header[At.RUN_CHANGE_BYTES >> 2]));
     const bytes = header[At.RUN_FRAME_BYTES >> 2];
-    const firstVersion = storage.version + 1;
-    storage.version += count;
-    storage.nextSerial += header[At.RUN_NEW_INODES >> 2];
+    const firstVersion = storage.counters.takeVersions(count);
+    storage.counters.takeSerials(header[At.RUN_NEW_INODES >> 2]);
     const outcomes: number[] = [];
     for (let at = At.RUN_OUTCOMES >> 3, end = at + 2 * count; at < end; at++) outcomes.push(arena.numbers[at]);
     return { id: header[(At.RUN_FRAMES + RING_FRAME_HEADER) >> 2], count, bytes, firstVersion, outcomes };

@@ -1,8 +1,11 @@
+/** The step that sets or deletes a key, and the claim on a name that it shares with other steps. */
+
 import { type ByteString, NO_BYTES } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import { INLINE_BYTES } from '../../format/records.js';
 import { type Entry, InodeFlag, Kind } from '../../protocol/nodes.js';
 import type { Put } from '../../protocol/steps.js';
+import { fillFile } from '../namespace/file-changes.js';
 import type { StoredInode } from '../namespace/held-versions.js';
 import { newInode } from '../namespace/inodes.js';
 import { blocksForValue, type Demand, ONE_STEP } from '../namespace/space.js';
@@ -89,7 +92,7 @@ export class Puts {
   }
 
   applyPut(put: Put, { entry: before, file: old }: Found, version: number, nowMs: number): void {
-    const { inodes, contents, holds, queries, owner } = this.#state;
+    const { inodes, holds, queries, owner } = this.#state;
     const { value, staged, expiresAtMs } = put;
     const isPlain = old?.inode.kind === Kind.file && (old.inode.flags & InodeFlag.renamed) === 0;
     const reused = value !== undefined && isPlain && old.inode.nlink === 1 && !holds.has(old.ino);
@@ -101,12 +104,8 @@ export class Puts {
       const file = reused
         ? old
         : { ino: inodes.newNumber(), inode: newInode(Kind.file, 0o644, put.policy, nowMs, owner), body: NO_BYTES };
-      contents.resize(file, 0);
-      contents.write(file, 0, value);
-      inodes.setMetadata(file, put.metadata);
       file.inode.mtimeMs = file.inode.ctimeMs = nowMs;
-      file.inode.version = version;
-      inodes.save(file);
+      fillFile(this.#state, file, value, put.metadata, version);
       if (reused && before!.expiresAtMs === expiresAtMs) return;
       entry = { partition: queries.partition, ino: file.ino, kind: Kind.file, expiresAtMs };
     } else if (staged !== undefined) {

@@ -190,7 +190,14 @@ export class CallerEnd implements IntakeWriterHost {
     const memory = new ChannelMemory();
     const id = control.count('channel');
     const rings = memory.callerRings(() => this.#worker.ring());
-    const attachment: Attachment = { status, memory, ...rings, inbox: undefined, cache: undefined, intakeWriter: undefined };
+    const attachment: Attachment = {
+      status,
+      memory,
+      ...rings,
+      inbox: undefined,
+      cache: undefined,
+      intakeWriter: undefined,
+    };
     if (role !== 'peer') {
       attachment.inbox = listen<Welcome>(control, cacheTopic(id), (welcome) => this.#adopt(attachment, welcome));
     }

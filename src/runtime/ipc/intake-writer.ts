@@ -9,22 +9,23 @@ import type { SideWriter } from '../../device/side-file.js';
 import { INLINE_BYTES, isNamed, numberFrom, sizeOfInode, WINDOW_SLOT_BYTES } from '../../format/records.js';
 import {
   Action,
+  blocksForEntry,
   entryBytes,
   FILE_HEADER_BYTES,
   type IntakeEntry,
+  isWorthWaking,
   sealIntakeEntry,
   writeIntakeEntry,
 } from '../../journal/intake-entry.js';
 import { BUSY, Count, type IntakeMemory, SHUT, Word } from '../../journal/intake-memory.js';
 import { type CacheReader, MISS } from '../../lookup/cache-reader.js';
-import { blocksForEntry, isWorthWaking } from '../../partition/intake.js';
 import { Kind } from '../../protocol/nodes.js';
 
 /** In place of an inode number. `LATER`: it may be taken once the partition has caught up. */
 export const REFUSED = 0;
 export const LATER = -1;
 
-/** What a intakeWriter needs of its client. */
+/** What an intake writer needs of its client. */
 export interface IntakeWriterHost {
   readonly thread: number;
   /** Whether the client has asked for changes that a post would overtake. */

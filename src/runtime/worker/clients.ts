@@ -91,10 +91,9 @@ export class Clients {
   #accept(offer: ChannelOffer): void {
     const { control, status, partition, scheduler } = this.#setup;
     if (offer.status !== status) return;
-    const { arena, intake } = partition.engine.env;
     if (offer.role !== 'peer') {
       const scratchArea = this.#scratchAreaOf(offer.nodeThread);
-      const welcome: Welcome = { arena: arena.memory, scratchArea, intake: intake.memory.buffer };
+      const welcome: Welcome = { ...partition.sharedMemory, scratchArea };
       broadcast(control, cacheTopic(offer.id), welcome);
     }
     const latency = this.#latencies.get(offer.stream) ?? new Latency();
@@ -133,7 +132,7 @@ export class Clients {
     const dead = new Set([...new Set(others.map(({ thread }) => thread))].filter(hasDied));
     for (const thread of dead) {
       this.#streams.closeOwnedBy(thread);
-      this.#setup.partition.engine.intake.forget(thread);
+      this.#setup.partition.forgetThread(thread);
     }
     for (const end of others) if (dead.has(end.thread)) this.#drop(end);
     this.rollCallAtMs = others.some(({ role }) => role !== 'peer') ? nowMs + ROLL_CALL_MS : Number.POSITIVE_INFINITY;

@@ -62,7 +62,8 @@ export class Loop {
       if (sleepMs <= 0) continue;
       const spinner = realClock.nowMs() < this.#committingUntilMs ? this.#commitSpinner : this.#spinner;
       // A wait for posts to gather is known to last.
-      const maySpin = (spinner === this.#commitSpinner || !partition.engine.intake.hasBacklog) && control.hasSpareCore;
+      const maySpin =
+        (spinner === this.#commitSpinner || partition.intakeState !== 'gathering') && control.hasSpareCore;
       spinner.wait(doorbell, seen, sleepMs, maySpin);
     }
   }
@@ -116,12 +117,12 @@ export class Loop {
         this.#sharedUntilMs = startMs + SHARED_MS;
         this.#lastServed = end;
       }
-      if (type === 'sync' && partition.engine.intake.isOpen) this.#committingUntilMs = startMs + COMMITTING_MS;
+      if (type === 'sync' && partition.intakeState !== 'shut') this.#committingUntilMs = startMs + COMMITTING_MS;
       forUsers ||= end.role === 'user' && type !== 'stats';
       if (scheduler.isSolo && !end.hasRequest()) continue;
       const turnMs = clock.nowMs() - startMs;
       this.#isCutShort =
-        partition.groupIsFull || turnMs > TURN_MS || (end.hasRequest() && partition.engine.wantsFlush(turnMs));
+        partition.groupIsFull || turnMs > TURN_MS || (end.hasRequest() && partition.wantsFlush(turnMs));
       if (this.#isCutShort) break;
     }
     if (forUsers) control.raise(id, 'activity');
@@ -167,7 +168,7 @@ export class Loop {
 
   #notePosts(): void {
     const { control, id, partition } = this.#setup;
-    const { writes } = partition.engine.intake.counts;
+    const writes = partition.postedWrites;
     if (writes === this.#postedWrites) return;
     this.#postedWrites = writes;
     control.raise(id, 'activity');
@@ -179,7 +180,7 @@ export class Loop {
     const { control, partition, scheduler } = this.#setup;
     const { end, call } = this.#backupRequest!;
     this.#backupRequest = undefined;
-    partition.engine.shutIntake();
+    partition.shutIntake();
     if (control.barrier.attend(call.request.patienceMs)) partition.handle(end, call);
     else end.reply(call, undefined);
     scheduler.endTurn();

@@ -59,6 +59,53 @@ export function* readValue(
   return yield* readHeld(session, { node: entry, inode: local }, first, start, end);
 }
 
+export interface ReadInto {
+  bytesRead: number;
+  /** Of the whole value. */
+  size: number;
+  version: number;
+}
+
+export function cachedInto(
+  session: Session,
+  { node }: Shard,
+  name: ByteString,
+  start: number,
+  target: Buffer,
+): Cached<ReadInto | undefined> {
+  const cache = session.transport.cache(node.partition);
+  const read = cache === undefined ? MISS : cache.get(node.ino, name, start, start + target.length, target);
+  if (read === MISS || read === undefined) return read;
+  return { bytesRead: read.length, size: cache!.size, version: cache!.version };
+}
+
+/** Fills `target` with one version's bytes from `start` on, as far as they go. */
+export function* readInto(
+  session: Session,
+  shard: Shard,
+  name: ByteString,
+  start: number,
+  target: Buffer,
+): Op<ReadInto | undefined> {
+  const request = { dir: shard.node.ino, name, start, end: Math.min(start + target.length, TO_THE_END) };
+  const found = yield* call(session.transport, shard.node, 'get', request, target);
+  if (found?.entry.kind !== Kind.file) return undefined;
+  const { entry, local } = found;
+  const held = local === undefined ? yield* holdValue(session, shard, name) : { node: entry, inode: local };
+  if (held === undefined) return undefined;
+  const { size, version } = held.inode;
+  const bytesRead = Math.max(0, Math.min(target.length, size - start));
+  const done = local?.data.length ?? 0;
+  if (local !== undefined && done === bytesRead) return { bytesRead, size, version };
+  if (local !== undefined) session.files.noteHold(entry, version);
+  try {
+    yield* session.files.read(held.node, start + done, target.subarray(done, bytesRead), { version });
+    return { bytesRead, size, version };
+  } finally {
+    spawn(session.files.release(held.node, version));
+  }
+}
+
 function* readHeld(
   session: Session,
   { node, inode }: HeldValue,
