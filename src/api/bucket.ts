@@ -186,7 +186,7 @@ export class Bucket {
       const start = Math.min(given.checkCount(options?.start, 'start') ?? 0, TO_THE_END);
       const shard = this.#shardOf(name);
       const target = asBuffer(buffer);
-      const pause = session.transport.turn();
+      const pause = session.transport.eventLoopYield();
       const cached = pause === undefined && session.isOpen ? cachedInto(session, shard, name, start, target) : MISS;
       return cached === MISS ? this.#run(this.#readInto(shard, name, start, target, pause)) : Promise.resolve(cached);
     } catch (error) {

@@ -48,7 +48,7 @@ export class Loop {
     this.#setup = setup;
     this.#peers = peers;
     this.#clients = new Clients(setup);
-    this.#mirror = new MirrorUpkeep(setup.partition.engine.device.redundancy, setup.scheduler, setup.clock);
+    this.#mirror = new MirrorUpkeep(setup.partition.redundancy, setup.scheduler, setup.clock);
   }
 
   /** Blocks the thread until the host asks it to stop. */
