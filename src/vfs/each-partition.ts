@@ -2,8 +2,8 @@
 import { codeOf } from '../base/errors.js';
 import type { Op } from '../base/op.js';
 import type { Link } from '../protocol/link.js';
-import { NO_PARTITION } from '../protocol/locate.js';
 import type { MessageType, Reply, Request } from '../protocol/messages.js';
+import { NO_PARTITION } from '../protocol/relocate.js';
 
 /** The replies by partition. One that has been removed gives none: all that it held is durable elsewhere. */
 export function* askEach<T extends MessageType>(

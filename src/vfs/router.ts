@@ -4,9 +4,9 @@ import type { Op } from '../base/op.js';
 import { encode } from '../protocol/codec.js';
 import type { NodeError } from '../protocol/frames.js';
 import type { Link } from '../protocol/link.js';
-import { isMisdirected, NO_PARTITION, relocate } from '../protocol/locate.js';
 import type { Committed, MessageType, Reply, Request } from '../protocol/messages.js';
 import type { NodeRef } from '../protocol/nodes.js';
+import { isMisdirected, NO_PARTITION, relocate } from '../protocol/relocate.js';
 import { type Step, steps as stepsCodec, subjectOf } from '../protocol/steps.js';
 
 const MAX_HOPS = 64;

@@ -2,8 +2,8 @@
 import { coded, codeOf } from '../base/errors.js';
 import { drive, Future, type Op, wait } from '../base/op.js';
 import type { NodeError } from '../protocol/frames.js';
-import { doubtOf, NO_PARTITION } from '../protocol/locate.js';
 import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
+import { doubtOf, NO_PARTITION } from '../protocol/relocate.js';
 import type { PartitionStats } from '../protocol/stats.js';
 import type { BranchOptions, Change, Transport } from '../runtime/client/transport.js';
 import { Files } from './files.js';

@@ -1,8 +1,8 @@
 /** Changing one of a bucket's keys. A value that can travel with its name takes one request, and any other a transaction. */
 import { codeOf } from '../../base/errors.js';
 import { drive, Future, type Op } from '../../base/op.js';
-import { isMisdirected } from '../../protocol/locate.js';
 import type { Committed, Reply } from '../../protocol/messages.js';
+import { isMisdirected } from '../../protocol/relocate.js';
 import type { Ordering } from '../ordering.js';
 import type { Session } from '../session.js';
 import { announceKey, canBeCarried, expiryOf, type KeyWrite, type WriteSettings } from './key-change.js';

@@ -2,9 +2,9 @@
 import { type ByteString, fromByteString } from '../../base/bytes.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { type Op, spawn, waitAll } from '../../base/op.js';
-import { following } from '../../protocol/locate.js';
 import type { Detail, Listed } from '../../protocol/messages.js';
 import { type Entry, Kind } from '../../protocol/nodes.js';
+import { following } from '../../protocol/relocate.js';
 import type { Run } from '../../qos/runs.js';
 import { escapeName } from '../fs/escape.js';
 import { edgesTo, find } from '../fs/paths.js';

@@ -3,10 +3,10 @@ import type { ByteString } from '../../base/bytes.js';
 import { coded, codeOf } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
 import type { QosLevels } from '../../base/settings.js';
-import { NO_PARTITION } from '../../protocol/locate.js';
+import { NO_PARTITION } from '../../protocol/relocate.js';
 import { decodePolicy, encodePolicy } from '../../qos/policy.js';
 import type { Transport } from '../../runtime/client/transport.js';
-import { candidates, suits } from './placement.js';
+import { candidates, suits } from './rules.js';
 
 /** Data turns to another partition while this much is left, so that its name still fits beside its directory. */
 export const HEADROOM_BYTES = 256 * 1024;

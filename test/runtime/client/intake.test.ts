@@ -12,7 +12,7 @@ import {
   startScript,
   temporaryFolder,
   temporaryStore,
-} from '../support.js';
+} from '../../support.js';
 
 const contentOf = (index, size = 3000) => Buffer.alloc(size, `${index} `);
 const postedWrites = async (store) =>

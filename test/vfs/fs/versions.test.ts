@@ -8,9 +8,9 @@ import { describeKey, readValue, TO_THE_END } from '#dist/vfs/bucket/key-reads.j
 import { openShards } from '#dist/vfs/bucket/shards.js';
 import { copyFile, readRest, readWhole, withFile } from '#dist/vfs/fs/contents.js';
 import * as posix from '#dist/vfs/fs/posix.js';
-import { smallStore } from '../partition/small-store.js';
-import { Client } from '../simulator/client.js';
-import { collect, KIB, MIB, smallPartitions, temporaryStore } from '../support.js';
+import { smallStore } from '../../partition/small-store.js';
+import { Client } from '../../simulator/client.js';
+import { collect, KIB, MIB, smallPartitions, temporaryStore } from '../../support.js';
 
 const READ = { flags: constants.O_RDONLY, mode: 0 };
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { DEFAULT_SCORING } from '#dist/qos/score.js';
-import { candidates } from '#dist/vfs/placement/placement.js';
+import { candidates } from '#dist/vfs/placement/rules.js';
 
 const config = {
   tiers: { slow: { read: 0 }, middle: { read: 1 }, fast: { read: 2 } },

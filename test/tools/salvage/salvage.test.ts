@@ -3,9 +3,9 @@ import { existsSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { salvage } from '#dist/tools/salvage/salvage.js';
-import { bladefs } from '../cli/run.js';
-import { fingerprintOf, flipWhere } from '../device/damage.js';
-import { codeOfRejection, KIB, smallPartitions, startScript, temporaryFolder, temporaryStore } from '../support.js';
+import { bladefs } from '../../cli/run.js';
+import { fingerprintOf, flipWhere } from '../../device/damage.js';
+import { codeOfRejection, KIB, smallPartitions, startScript, temporaryFolder, temporaryStore } from '../../support.js';
 
 const TWO = { partitions: smallPartitions(['a', 'b']) };
 const MANY = Array.from({ length: 300 }, (_, index) => `entry-${String(index).padStart(3, '0')}-${'x'.repeat(60)}`);

@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { bytesOf, expectContent, FAST, tieredStore, whereIs } from '../qos/fixtures.js';
-import { KIB, temporaryStore } from '../support.js';
-import { bladefs } from './run.js';
+import { bytesOf, expectContent, FAST, tieredStore, whereIs } from '../../qos/fixtures.js';
+import { KIB, temporaryStore } from '../../support.js';
+import { bladefs } from '../run.js';
 
 const MARKUP = '/logs/<img src=x onerror=alert(1)>';
 

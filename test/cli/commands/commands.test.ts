@@ -5,8 +5,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { open, type Store } from 'bladefs';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { collect, smallPartitions } from '../support.js';
-import { bladefs, json, output, run } from './run.js';
+import { collect, smallPartitions } from '../../support.js';
+import { bladefs, json, output, run } from '../run.js';
 
 const scratch = host.mkdtempSync(join(tmpdir(), 'bladefs-cli-'));
 const dir = join(scratch, 'store');

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { MIB, smallPartitions, temporaryFolder, temporaryStore } from '../support.js';
-import { bladefs } from './run.js';
+import { MIB, smallPartitions, temporaryFolder, temporaryStore } from '../../support.js';
+import { bladefs } from '../run.js';
 
 describe('bladefs profile', () => {
   it('measures a closed store without harming it, and with --apply stores what admission then uses', async () => {
