@@ -60,7 +60,9 @@ export class BucketSource {
   readonly #calls = new Set<Promise<unknown>>();
   #bucket?: Promise<Bucket>;
   #shared?: SharedStore;
-  /** It stays after it has ended, so that no later call overtakes those that waited for it. */
+  /**
+   * The latest work of `useAlone`. It is kept after it ends, so that no new call overtakes those that waited for it.
+   */
   #alone?: Promise<void>;
 
   constructor(options: AdapterOptions, defaultName: string, ownKeys: string[] = []) {

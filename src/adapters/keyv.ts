@@ -26,7 +26,7 @@ async function find<T>(
   const own = await read(key);
   if (own !== undefined || shared === undefined) return own;
   const old = await read(shared.key);
-  // A `set` may have replaced the one by the other between the two reads.
+  // Between the two reads, a `set` may have replaced release 1's entry by one under the new key.
   if (old === undefined) return read(key);
   return (await isCleared(bucket, shared.namespace)) ? undefined : old;
 }

@@ -1,5 +1,5 @@
 /**
- * The container allocator.
+ * Hands out a device's blocks, in runs, and takes them back.
  *
  * The device is cut into equal containers. Each has a size class, which keeps runs of like length together, and is
  * listed by its longest free run. The class is only a preference: a claim fails only when no block is free.
@@ -54,12 +54,12 @@ export class Allocator {
   #emptyContainers = 0;
   readonly #classes: number[] = [];
   readonly #lists: (Set<number> | undefined)[] = [];
-  /** By class, then by the rank of the longest free run. */
+  /** Partly used containers: by size class, then by the rank of their longest free run. */
   readonly #partial: Set<number>[][];
   /** For each class, the container being filled and the place to look first. It is on no list. */
   readonly #current: number[] = new Array(CLASSES).fill(-1);
   readonly #cursors: number[] = new Array(CLASSES).fill(0);
-  /** Pairs of start and count. */
+  /** The retired runs, as pairs of start and count. */
   #retired: number[] = [];
 
   constructor(
@@ -110,7 +110,7 @@ export class Allocator {
     if (!this.#backed.has(container)) this.#adopt(container);
     if (this.#classes[container] === NO_CLASS) this.#classes[container] = classFor(count);
     this.#take(at, count);
-    this.#file(container);
+    this.#relist(container);
     return true;
   }
 
@@ -118,7 +118,8 @@ export class Allocator {
     const at = block - this.geometry.firstBlock;
     this.#taken.fill(at, count, false);
     this.freeBlocks += count;
-    for (let container = this.#containerOf(at); container * this.#size < at + count; container++) this.#file(container);
+    for (let container = this.#containerOf(at); container * this.#size < at + count; container++)
+      this.#relist(container);
   }
 
   /** Makes claimed blocks live. */
@@ -150,7 +151,7 @@ export class Allocator {
     this.freeBlocks += this.retiredBlocks;
     this.retiredBlocks = 0;
     this.#retired = [];
-    for (const container of touched) this.#file(container);
+    for (const container of touched) this.#relist(container);
   }
 
   /** Gives empty containers back to the host, the last first, while more than `keepBlocks` are free. */
@@ -217,7 +218,7 @@ export class Allocator {
       this.liveBlocks += stop - at;
       at = this.#live.next(stop, end, true);
     }
-    this.#file(container);
+    this.#relist(container);
     return true;
   }
 
@@ -260,7 +261,7 @@ export class Allocator {
     const rank = rankOf(wanted * 2 - 1);
     let container = this.#listed(sizeClass, Math.max(rank, rankOf(GOOD_RUN_BLOCKS)));
     if (container < 0 && this.#emptyContainers === 0) {
-      // Short runs are worth using once they amount to an eighth of the data.
+      // Rather than grow the device, use short free runs once they add up to an eighth of the live blocks.
       if (this.freeBlocks * 8 > this.liveBlocks) container = this.#listed(sizeClass, rank);
       if (container < 0) this.#grow();
     }
@@ -282,7 +283,7 @@ export class Allocator {
   #leaveCurrent(sizeClass: number): void {
     const container = this.#current[sizeClass];
     this.#current[sizeClass] = -1;
-    if (container >= 0) this.#file(container);
+    if (container >= 0) this.#relist(container);
   }
 
   /** The class's container with the longest free run, if that has at least the given rank. */
@@ -310,7 +311,7 @@ export class Allocator {
   }
 
   /** Puts a container on the list where it now belongs. */
-  #file(container: number): void {
+  #relist(container: number): void {
     if (this.#current.includes(container)) return;
     this.#unlist(container);
     const end = this.#endOf(container);
@@ -335,7 +336,7 @@ export class Allocator {
     if (!this.#host.reserve(this.geometry.firstBlock + container * this.#size, this.#size)) return false;
     this.#reach(container);
     this.#adopt(container);
-    this.#file(container);
+    this.#relist(container);
     return true;
   }
 

@@ -50,7 +50,7 @@ export async function* chunksOf(session: Session, scanned: Scanned): AsyncGenera
     return chunk;
   };
   try {
-    // A file that has grown is cut, as a log should be. The start of a key's new value would be no value at all.
+    // A file that has grown is cut at its scanned size. A key's value must not be: part of a new value is no value.
     const isLongerValue = inode.size > size && holdsKeys(await session.run(session.files.stat(scanned.dir)));
     if (isLongerValue) throw gone(scanned);
     for (let start = 0, chunk = readFrom(0); chunk !== undefined; ) {

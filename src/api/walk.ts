@@ -139,7 +139,7 @@ export async function* walk(session: Session, path: string, options: WalkOptions
     ahead.begin(batch);
     for (const [index, scanned] of batch.entries()) {
       ahead.moveTo(index);
-      // A file that will be read in chunks is bound to its size, which should therefore be fresh.
+      // A file that is read in chunks is cut at the size in its entry, so that size is looked up again now.
       const isLarge = scanned.node.kind === Kind.file && scanned.inode.size > CHUNK_BYTES;
       const present = isLarge ? await session.run(rescan(session, scanned)) : scanned;
       if (present !== undefined) yield new WalkEntry(session, present, ahead);

@@ -2,7 +2,7 @@
  * The one checksum of the format: CRC-32.
  *
  * The zlib in Node 20 does not use the processor's carry-less multiply, and takes three times as long over a block as
- * `@node-rs/crc32`. That takes milliseconds to load, so a thread turns to it once it has shown that it has work for it.
+ * `@node-rs/crc32`. That takes milliseconds to load, so a thread loads it only after it has checksummed enough data.
  */
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
@@ -34,7 +34,9 @@ export function checksum(bytes: Uint8Array): number {
   return crc32(bytes);
 }
 
-/** What each bit of a checksum turns into once a block has followed. CRC-32 is linear, so these add up. */
+/**
+ * For each bit of a checksum, its effect on the checksum one block later. CRC-32 is linear, so these combine by XOR.
+ */
 let carried: Int32Array | undefined;
 
 /** The checksum of some bytes and then a block, from the checksums of the two. That of no bytes is 0. */

@@ -4,7 +4,7 @@ export const BLOCK_BYTES = 4096;
 export const MAX_EXTENT_BLOCKS = 64;
 /** The most file data in one request or reply. Larger values move in pieces. */
 export const PIECE_BYTES = MAX_EXTENT_BLOCKS * BLOCK_BYTES;
-/** How much of a file a caller is told the places of at once, to read it from the device by itself. */
+/** A span: how much of a file one `locate` reply maps, for a caller that reads the device by itself. */
 export const SPAN_BYTES = 32 * PIECE_BYTES;
 
 export const MAX_KEY_BYTES = 1024;
@@ -12,7 +12,7 @@ export const MAX_NAME_BYTES = 255;
 export const MAX_PATH_BYTES = 4096;
 /** A key's metadata, as JSON. */
 export const MAX_METADATA_BYTES = 8192;
-/** A file's pin and wanted QoS, encoded. */
+/** A file's pin and QoS target, encoded. */
 export const MAX_POLICY_BYTES = 500;
 export const MAX_BATCH_OPERATIONS = 10_000;
 /** A batch's keys and metadata together. Its values may have any size. */

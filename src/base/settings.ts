@@ -31,7 +31,7 @@ export interface PartitionConfig {
   /** Absent: as much as the host or the block device gives. */
   capacityBytes?: number;
   cacheBytes: number;
-  /** Tells a cache of the default size that was asked for, and one that was shrunk to fit the host, from the default. */
+  /** `given`: the user asked for a size that equals the default. `fitted`: the default was shrunk to fit the host. */
   cacheOrigin?: 'given' | 'fitted';
   /** Fixed when the partition is created. */
   journalBytes: number;

@@ -63,7 +63,7 @@ async function openOrConnect(dir: string, access: Access, options: OpenOptions):
   } catch (locked) {
     if (codeOf(locked) !== 'ELOCKED') throw locked;
     const { connect } = await import('../index.js');
-    // The holder may be about to listen, or about to leave.
+    // The lock's holder may be about to serve the store, or to close it, so a failure to connect is tried again.
     return connect(dir).catch((error) => Promise.reject(NOT_SERVING.includes(codeOf(error) ?? '') ? locked : error));
   }
 }

@@ -26,8 +26,9 @@ export interface RequestKind {
   /** Refused by a store that is open read-only. */
   writes: boolean;
   /**
-   * What it needs of the writes that callers have posted: `none`; those that touch its `name` or `ino`, applied; `all`,
-   * applied; or all applied and the intake `shut`, since it may change what a posting caller has just checked.
+   * Which posted writes (those that callers left in the intake without waiting) must be applied before it is served:
+   * `none`, `its own` (those that touch its `name` or `ino`), or `all`. `shut` is all, and also closes the intake,
+   * since the request may change what a posting caller has just checked.
    */
   posts: 'none' | 'its own' | 'all' | 'shut';
   /** When it is answered: at once, when its change is in the journal, when that is synced, or as its `synced` field asks. */
@@ -181,7 +182,7 @@ export const messages = {
   ),
   /** Copies entries into a staged directory, without counting them as links. */
   fill: message('change', struct({ ino: whole, entries: list(struct({ name, entry })) }), nothing),
-  /** Drops a forwarding record, unless the inode is held by way of it. */
+  /** Drops a forwarding record, unless a hold on the inode still relies on it. */
   forget: message('change', byIno, nothing),
   /** `replacedIno`: the inode that the key had, or 0. */
   put: message('change', putRequest, struct({ version: whole, replacedIno: whole })),

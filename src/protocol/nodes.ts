@@ -52,7 +52,7 @@ export interface Inode {
   birthtimeMs: number;
   /** Rises with every change of content. */
   version: number;
-  /** Its pin and wanted QoS, encoded; empty when it has neither. Partitions keep it and never read it. */
+  /** Its pin and QoS target, encoded; empty when it has neither. Partitions keep it and never read it. */
   policy: ByteString;
 }
 

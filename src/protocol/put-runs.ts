@@ -1,4 +1,4 @@
-/** Finds the requests that the core can make as one run. */
+/** Finds consecutive puts in a ring that the WebAssembly core can carry out in one call, as a run. */
 import { PUT_TAG } from './frames.js';
 import {
   CALL_TYPE,

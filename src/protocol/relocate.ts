@@ -32,7 +32,7 @@ export function* relocate(link: Link, node: NodeRef, error: unknown): Op {
     try {
       yield* wait(answer);
     } catch (error) {
-      // A peer is told EAGAIN of an inode that is there, and locked.
+      // EAGAIN is what another partition gets for an inode that is there but locked, so it counts as found.
       if (codeOf(error) !== 'EAGAIN') {
         if (!isMisdirected(error)) cause ??= error;
         continue;
@@ -45,7 +45,8 @@ export function* relocate(link: Link, node: NodeRef, error: unknown): Op {
 }
 
 /** For an ESTALE, the failure of a partition that the inode may have moved to. */
-export const doubtOf = (error: unknown): unknown => (codeOf(error) === 'ESTALE' ? (error as Error).cause : undefined);
+export const outageBehind = (error: unknown): unknown =>
+  codeOf(error) === 'ESTALE' ? (error as Error).cause : undefined;
 
 /** Repeats `attempt` until it is sent to the partition that has `node`. */
 export function* following<T>(link: Link, node: NodeRef, attempt: () => Op<T>): Op<T> {

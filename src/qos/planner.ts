@@ -36,6 +36,7 @@ interface Piece<T> {
   stuck: boolean;
 }
 
+/** How many blocks of files with one target may move from one partition to another. */
 interface Quota<T> {
   target: TargetCosts;
   /** The files that may fill it, smallest first; shared by the quotas of the same target and origin. */
@@ -177,7 +178,7 @@ class Planner<T extends Item> {
     return foundStuck;
   }
 
-  /** Gives a parked file a quota of its own for the rest of its way. */
+  /** Gives a file that `#park` left on a third partition a quota for the move to its real destination. */
   #resume({ piece, quota, to }: Step<T>): Piece<T> {
     const { blocks } = piece.item;
     this.#quotas[to].push({ ...quota, pool: [piece], from: to, grantedBlocks: blocks, leftBlocks: blocks });
@@ -207,7 +208,7 @@ class Planner<T extends Item> {
     return true;
   }
 
-  /** Two full partitions can swap files only by way of a third. */
+  /** Moves a file to a third partition for a while, since two full ones cannot swap files directly. */
   #park(quota: Quota<T>, lacking: number, closed: number[]): boolean {
     const { costs } = quota.target;
     return [...costs.keys()]
@@ -255,7 +256,9 @@ class Planner<T extends Item> {
     }
   }
 
-  /** Takes back the moves after the lowest total. Whether there were any: the dearest of them is then left in place. */
+  /**
+   * Takes back the moves after the lowest total. Whether there were any: the costliest of them is then left in place.
+   */
   #keepBestPrefix(start: number): boolean {
     const change = ({ piece, quota, to }: Step<T>) => rankedCost(quota.target, quota.from, to) * piece.item.blocks;
     let [total, lowest, length] = [0, 0, start];
@@ -269,7 +272,7 @@ class Planner<T extends Item> {
     return dropped.length > 0;
   }
 
-  /** Whatever the quotas left: any file that fits somewhere cheaper as things stand. */
+  /** The last pass: moves any file that fits on a cheaper partition without displacing another. */
   *#takeDirectGains(): Generator<void, boolean> {
     const start = this.steps.length;
     for (const piece of this.#pieces.toReversed()) {

@@ -16,6 +16,7 @@ export interface Policy {
 
 const NO_POLICY: Policy = Object.freeze({});
 const MAX_CACHED = 1024;
+/** Not an `lru-cache`: that would add 4 to 8 ms to importing bladefs, and a hit takes 1.5 to 2 times as long. */
 const decoded = new Map<ByteString, Policy>();
 
 export function encodePolicy({ pin, qos = {} }: Policy): ByteString {

@@ -4,7 +4,7 @@ import type { TargetCosts } from './planner.js';
 import { livePin, type Policy } from './policy.js';
 import { attributeCost, blockCost, deliveredBy, levelOf } from './score.js';
 
-/** The dearest cost of a survey is scaled to about this, by a power of two so that ties stay exact. */
+/** The highest cost of a survey is scaled to about this, by a power of two so that ties stay exact. */
 const COST_BITS = 22;
 /** The cost of staying where a file must not be; above any that QoS gives. */
 const MUST_LEAVE = 2 ** (COST_BITS + 8);
@@ -53,8 +53,8 @@ export function targetCostsOf(
   failed: readonly number[] = [],
 ): TargetCosts[] {
   const exact = groups.map(({ policy }) => config.partitions.map((_, index) => costOn(config, policy, index)));
-  const dearest = exact.reduce((most, costs) => Math.max(most, ...costs), 0);
-  const scale = dearest === 0 ? 1 : 2 ** (COST_BITS - Math.ceil(Math.log2(dearest)));
+  const highest = exact.reduce((most, costs) => Math.max(most, ...costs), 0);
+  const scale = highest === 0 ? 1 : 2 ** (COST_BITS - Math.ceil(Math.log2(highest)));
   return groups.map(({ policy, partition: home, bystander }, group) => ({
     bystander,
     costs: config.partitions.map(({ id }, index) => {

@@ -5,19 +5,28 @@
 import type { IoClass } from '../base/settings.js';
 import { Account, accountAt, Disk, diskAt, type IoMemory, slotOf } from './memory.js';
 
-/** The order of service. Within a tier the lower key goes first: a deadline if reserved, else a virtual time. */
-export const Tier = { rescued: 0, realtime: 1, reserved: 2, bestEffort: 3, spare: 4, idle: 5 } as const;
-export type Tier = (typeof Tier)[keyof typeof Tier];
+/**
+ * The order of service, lowest first. `rescued` is the one request that a starved stream is granted, and `spare` is a
+ * reserved stream that is out of tokens. Within a priority the lower key goes first: a deadline if reserved, else a
+ * virtual time.
+ */
+export const Priority = { rescued: 0, realtime: 1, reserved: 2, bestEffort: 3, spare: 4, idle: 5 } as const;
+export type Priority = (typeof Priority)[keyof typeof Priority];
 
-const FAIR_TIERS = { realtime: Tier.realtime, reserved: Tier.spare, 'best-effort': Tier.bestEffort, idle: Tier.idle };
+const FAIR_PRIORITIES = {
+  realtime: Priority.realtime,
+  reserved: Priority.spare,
+  'best-effort': Priority.bestEffort,
+  idle: Priority.idle,
+};
 
-/** A stream that was away comes back this many leads ahead of the others, so a light one is served at once. */
+/** A stream that has been quiet gets this many times its `lead` as credit, so that its first requests go at once. */
 const CREDIT_LEADS = 3;
 
 export class StreamAccount {
-  /** The tier in which the stream shares by virtual time. A reserved stream does so only when out of tokens. */
-  readonly fairTier: Tier;
-  /** In virtual time, how far the stream may run ahead. */
+  /** The priority in which the stream shares by virtual time. A reserved stream does so only when out of tokens. */
+  readonly fairPriority: Priority;
+  /** In virtual time, how far the stream may run ahead of its fair share. */
   readonly lead: number;
   readonly #doubles: Float64Array;
   readonly #at: number;
@@ -27,17 +36,17 @@ export class StreamAccount {
   readonly #burstMs: number;
 
   constructor(memory: IoMemory, disk: number, stream: number, io: IoClass, leadMs: number) {
-    this.fairTier = FAIR_TIERS[io.class];
+    this.fairPriority = FAIR_PRIORITIES[io.class];
     this.#doubles = memory.doubles;
     this.#at = accountAt(slotOf(stream), disk);
-    this.#floorAt = diskAt(disk) + Disk.virtualFloorMs + this.fairTier;
+    this.#floorAt = diskAt(disk) + Disk.virtualFloorMs + this.fairPriority;
     this.#weight = io.class === 'best-effort' ? io.weight : 1;
     this.lead = leadMs / this.#weight;
     this.#bytesPerMs = io.class === 'reserved' ? io.bytesPerSecond / 1000 : 0;
     this.#burstMs = io.class === 'reserved' ? io.burstBytes / this.#bytesPerMs : 0;
   }
 
-  /** The bucket is one number: the time at which it holds, or held, no tokens. */
+  /** The token bucket is one number: the time at which it holds, or held, no tokens. */
   get solventAtMs(): number {
     return this.#doubles[this.#at + Account.solventAtMs];
   }

@@ -13,7 +13,7 @@ import { DiskCosts } from './costs.js';
 /** The rest is left for metadata, checkpoints and the streams without a reservation. */
 const RESERVABLE_SHARE = 0.85;
 
-/** A promise on a disk that nobody has measured had better be a modest one. */
+/** Assumed of a disk that was never profiled. It is slow, so that what is admitted can be kept. */
 const UNPROFILED: DiskProfile = {
   readBytesPerSecond: 150 * MIB,
   writeBytesPerSecond: 150 * MIB,

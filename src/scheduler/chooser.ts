@@ -1,5 +1,5 @@
 /** Decides which lane of a partition goes next, or until when none may. */
-import { Tier } from './account.js';
+import { Priority } from './account.js';
 import type { DiskCosts } from './costs.js';
 import { nextInSweep } from './elevator.js';
 import type { Claim, DiskGate } from './gate.js';
@@ -7,14 +7,14 @@ import type { Lane, RequestQueue } from './lane.js';
 
 export class Chooser<Q extends RequestQueue> {
   readonly lanes: Lane<Q>[] = [];
-  /** After a `choose` that gave nothing: when to ask again, unless a request or the gate gives word earlier. */
+  /** After a `choose` that gave nothing: when to ask again, unless a request or the gate wakes the worker. */
   retryAtMs = Number.POSITIVE_INFINITY;
-  /** Where the elevator is. Work of other tiers moves the head, but the sweep goes on from here. */
+  /** The position of the elevator's sweep. Work of other priorities moves the head, but the sweep goes on from here. */
   sweepBytes = 0;
   readonly #gate: DiskGate;
   readonly #costs: DiskCosts;
   readonly #reserved: Lane<Q>[] = [];
-  /** Where the next scan starts, which settles ties: equals take turns, but a reserved call is finished first. */
+  /** Where the next scan starts, which settles ties: equals go round-robin, but a reserved call is finished first. */
   #first = 0;
 
   constructor(gate: DiskGate, costs: DiskCosts) {
@@ -30,7 +30,7 @@ export class Chooser<Q extends RequestQueue> {
     if (best === undefined) return undefined;
 
     const blocker = this.#blocker(best, nowMs);
-    const starved = this.#starved(blocker ?? best.tier, nowMs);
+    const starved = this.#starved(blocker ?? best.priority, nowMs);
     if (starved !== undefined) return this.#rescue(starved, nowMs);
     if (blocker !== undefined) return undefined;
     if (best.waitingSinceMs >= 0) return best;
@@ -47,13 +47,13 @@ export class Chooser<Q extends RequestQueue> {
     return false;
   }
 
-  /** The best tier among the lanes that have a request. */
-  bestWaitingTier(except: Lane<Q> | undefined): Tier {
-    let best: Tier = Tier.idle;
+  /** The best priority among the lanes that have a request. */
+  bestWaitingPriority(except: Lane<Q> | undefined): Priority {
+    let best: Priority = Priority.idle;
     for (const lane of this.lanes) {
       if (lane === except || !lane.queue.hasRequest()) continue;
-      const tier = lane.local.io.class === 'reserved' ? Tier.reserved : lane.local.account.fairTier;
-      if (tier < best) best = tier;
+      const priority = lane.local.io.class === 'reserved' ? Priority.reserved : lane.local.account.fairPriority;
+      if (priority < best) best = priority;
     }
     return best;
   }
@@ -72,22 +72,26 @@ export class Chooser<Q extends RequestQueue> {
       if (hasRequest) lane.noteWaiting(nowMs);
       else if (lane !== expected) continue;
       lane.rank(hasRequest, lastStream, nowMs);
-      if (lane.tier === Tier.reserved) reserved.push(lane);
-      if (lane.tier === Tier.spare) this.#retryBy(lane.local.account.solventAtMs);
-      if (best === undefined || lane.tier < best.tier || (lane.tier === best.tier && lane.key < best.key)) {
+      if (lane.priority === Priority.reserved) reserved.push(lane);
+      if (lane.priority === Priority.spare) this.#retryBy(lane.local.account.solventAtMs);
+      if (
+        best === undefined ||
+        lane.priority < best.priority ||
+        (lane.priority === best.priority && lane.key < best.key)
+      ) {
         best = lane;
         bestIndex = index;
       }
     }
     if (best === undefined) return undefined;
-    this.#first = best.tier === Tier.reserved ? bestIndex : bestIndex + 1;
-    if (best.tier !== Tier.reserved || !this.#costs.seeks || reserved.length === 1) return best;
-    // Slack can be judged only for work that this partition can see.
+    this.#first = best.priority === Priority.reserved ? bestIndex : bestIndex + 1;
+    if (best.priority !== Priority.reserved || !this.#costs.seeks || reserved.length === 1) return best;
+    // Reordering by position could miss the deadlines of another partition, which are not known here.
     if (this.#gate.hasReservedElsewhere(nowMs)) return best;
     return nextInSweep(reserved, this.sweepBytes, this.#costs.pieceMs + this.#costs.accessMs, nowMs);
   }
 
-  #blocker(claim: Claim, nowMs: number): Tier | undefined {
+  #blocker(claim: Claim, nowMs: number): Priority | undefined {
     const gate = this.#gate;
     if (gate.blocker(claim, nowMs) === undefined) return undefined;
     gate.await(claim, nowMs);
@@ -96,12 +100,12 @@ export class Chooser<Q extends RequestQueue> {
     return blocker;
   }
 
-  /** The lane that better tiers than its own have kept waiting longest, if its rescue is due. */
-  #starved(servedTier: Tier, nowMs: number): Lane<Q> | undefined {
+  /** The lane that higher priorities have kept waiting longest, if it is now due one request out of order. */
+  #starved(servedPriority: Priority, nowMs: number): Lane<Q> | undefined {
     let longest: Lane<Q> | undefined;
     for (const lane of this.lanes) {
       // A reserved stream without tokens is not starved: they are on their way.
-      if (lane.waitingSinceMs < 0 || lane.tier <= servedTier || lane.tier === Tier.spare) continue;
+      if (lane.waitingSinceMs < 0 || lane.priority <= servedPriority || lane.priority === Priority.spare) continue;
       if (longest === undefined || lane.waitingSinceMs < longest.waitingSinceMs) longest = lane;
     }
     if (longest === undefined) return undefined;
@@ -113,7 +117,7 @@ export class Chooser<Q extends RequestQueue> {
 
   #rescue(lane: Lane<Q>, nowMs: number): Lane<Q> {
     this.#gate.noteRescue(nowMs);
-    lane.tier = Tier.rescued;
+    lane.priority = Priority.rescued;
     return lane;
   }
 

@@ -23,10 +23,11 @@ export class DiskCosts {
   readonly bytesPerMs: number;
   readonly accessMs: number;
   readonly syncMs: number;
-  /** The longest request, which nothing can overtake once it has begun. */
+  /** The time of the longest request, which nothing can overtake once it has begun. */
   readonly pieceMs: number;
-  /** How much bulk data may be written and synced at once beside a stream that minds latency, and beside any other. */
+  /** How much bulk data may be written and synced at once beside a latency-sensitive stream. */
   readonly smallSliceBytes: number;
+  /** The same beside any other stream. */
   readonly largeSliceBytes: number;
   /** How far a stream may run ahead of its fair share before it must let another in. */
   readonly leadMs: number;

@@ -1,6 +1,6 @@
 /** Chooses among reserved streams on a disk that seeks: in C-SCAN order, as far as their deadlines allow. */
 
-export interface Passenger {
+export interface SweepEntry {
   readonly deadlineMs: number;
   /** Where its next access is expected. */
   readonly positionBytes: number;
@@ -12,7 +12,12 @@ export interface Passenger {
  * Finds the earliest deadline that leaves no time for one more request (`detourMs`) beside the work due by then. Only
  * that work may go next, and every earlier deadline has slack, so the sweep may take it in any order. Sorts `waiting`.
  */
-export function nextInSweep<P extends Passenger>(waiting: P[], sweepBytes: number, detourMs: number, nowMs: number): P {
+export function nextInSweep<P extends SweepEntry>(
+  waiting: P[],
+  sweepBytes: number,
+  detourMs: number,
+  nowMs: number,
+): P {
   waiting.sort((a, b) => a.deadlineMs - b.deadlineMs);
   let ahead: P | undefined;
   let lowest = waiting[0];

@@ -1,36 +1,42 @@
 /**
  * The gate that the partitions on one physical disk pass to use it.
  *
- * Each partition posts the rank of its best work on its seat, and holds back while another seat shows better. A disk
- * that seeks also takes one stream at a time; flash takes any number of about equal rank. A stream never waits for itself.
- * The gate orders work and protects nothing, so a claim simply expires unless it is renewed, and a race costs only time.
+ * Each partition publishes the rank of its best work on its seat, a record in shared memory, and holds back while
+ * another seat shows better. A disk that seeks also takes one stream at a time; flash takes any number of about equal
+ * rank. A stream never waits for itself. The gate orders work and protects nothing, so a claim simply expires unless it
+ * is renewed, and a race costs only time.
  */
 import { assert } from '../base/errors.js';
-import { Tier } from './account.js';
+import { Priority } from './account.js';
 import type { DiskCosts } from './costs.js';
 import { Disk, diskAt, type IoMemory, MAX_DISKS, SEATS_PER_DISK, Seat, seatAt } from './memory.js';
 
+/** The rank of the work that a partition wants the disk for. */
 export interface Claim {
   readonly stream: number;
-  readonly tier: Tier;
+  readonly priority: Priority;
+  /** Orders claims of one priority, lowest first: a deadline, or a virtual time. */
   readonly key: number;
-  /** By how much `key` may exceed another's of the same tier and still go. */
+  /** By how much `key` may exceed another's of the same priority and still go. */
   readonly lead: number;
 }
 
 const State = { away: 0, waiting: 1, holding: 2 } as const;
 
-/** Whose recent use of the disk is remembered. Each kind is a subset of the one before. */
+/**
+ * The kinds of stream whose recent use of the disk is tracked: any, latency-sensitive, and realtime. Each includes the
+ * next.
+ */
 export const Activity = { any: 0, sensitive: 1, realtime: 2 } as const;
 export type Activity = (typeof Activity)[keyof typeof Activity];
 
-/** A bulk stream's next request is usually on its way; what is merely spare must not slip into every such gap. */
+/** Spare and idle work waits this long after a bulk request, or it would fill each short gap before the next one. */
 const BULK_GRACE_MS = 4;
 
 export class DiskGate {
   /** The disk's place in shared memory. */
   readonly disk: number;
-  /** After `blocker` has found one: when it lapses, if nobody gives word earlier. */
+  /** When the claim that `blocker` last found expires. Its partition may wake this one earlier. */
   blockerExpiresAtMs = 0;
   readonly #ints: Int32Array;
   readonly #doubles: Float64Array;
@@ -51,7 +57,7 @@ export class DiskGate {
     this.#doubles = memory.doubles;
     this.#costs = costs;
     this.#wake = wake;
-    // Disks are never forgotten. Should a store outlive that many, two share a gate, which is safe.
+    // A disk's record is never freed. Past `MAX_DISKS`, disks share the first gate, which only costs time.
     this.disk = Math.max(
       0,
       this.#find(MAX_DISKS, (disk) => diskAt(disk) * 2 + Disk.int.id, diskId),
@@ -75,11 +81,11 @@ export class DiskGate {
     return this.#doubles[this.#diskAt + Disk.switchedAtMs];
   }
 
-  /** The tier of the best work elsewhere that must go before `claim`, if there is any. */
-  blocker(claim: Claim, nowMs: number): Tier | undefined {
+  /** The priority of the best work elsewhere that must go before `claim`, if there is any. */
+  blocker(claim: Claim, nowMs: number): Priority | undefined {
     const ints = this.#ints;
     const seats = ints[this.#diskAt * 2 + Disk.int.seatsUsed];
-    let best: Tier | undefined;
+    let best: Priority | undefined;
     for (let seat = 0; seat < seats; seat++) {
       const at = seatAt(this.disk, seat);
       if (at === this.#seatAt) continue;
@@ -87,13 +93,13 @@ export class DiskGate {
       if (state === State.away || ints[at * 2 + Seat.int.stream] === claim.stream) continue;
       const expiresAtMs = this.#doubles[at + Seat.expiresAtMs];
       if (expiresAtMs <= nowMs || !this.#yieldsTo(claim, at, state)) continue;
-      const tier = ints[at * 2 + Seat.int.tier] as Tier;
-      if (best === undefined || tier < best) best = tier;
+      const priority = ints[at * 2 + Seat.int.priority] as Priority;
+      if (best === undefined || priority < best) best = priority;
       this.blockerExpiresAtMs = expiresAtMs;
     }
-    if (best !== undefined || claim.tier < Tier.spare) return best;
+    if (best !== undefined || claim.priority < Priority.spare) return best;
     this.blockerExpiresAtMs = this.#doubles[this.#diskAt + Disk.bulkAtMs] + BULK_GRACE_MS;
-    return this.blockerExpiresAtMs > nowMs ? Tier.bestEffort : undefined;
+    return this.blockerExpiresAtMs > nowMs ? Priority.bestEffort : undefined;
   }
 
   /** Whether another partition has reserved work waiting or under way. */
@@ -102,7 +108,7 @@ export class DiskGate {
     for (let seat = 0; seat < seats; seat++) {
       const at = seatAt(this.disk, seat);
       if (at === this.#seatAt || Atomics.load(this.#ints, at * 2 + Seat.int.state) === State.away) continue;
-      if (this.#ints[at * 2 + Seat.int.tier] === Tier.reserved && this.#doubles[at + Seat.expiresAtMs] > nowMs)
+      if (this.#ints[at * 2 + Seat.int.priority] === Priority.reserved && this.#doubles[at + Seat.expiresAtMs] > nowMs)
         return true;
     }
     return false;
@@ -115,12 +121,12 @@ export class DiskGate {
   hold(claim: Claim, nowMs: number): void {
     if (this.lastStream !== claim.stream) this.#doubles[this.#diskAt + Disk.switchedAtMs] = nowMs;
     this.#ints[this.#diskAt * 2 + Disk.int.lastStream] = claim.stream;
-    this.#post(State.holding, claim, nowMs + this.#costs.claimTtlMs);
+    this.#publish(State.holding, claim, nowMs + this.#costs.claimTtlMs);
   }
 
   /** Queues for the disk. Ask `blocker` again afterwards: whoever left before this call woke nobody. */
   await(claim: Claim, nowMs: number): void {
-    this.#post(State.waiting, claim, nowMs + this.#costs.claimTtlMs);
+    this.#publish(State.waiting, claim, nowMs + this.#costs.claimTtlMs);
   }
 
   leave(): void {
@@ -148,7 +154,10 @@ export class DiskGate {
     this.#doubles[this.#diskAt + Disk.bulkAtMs] = nowMs;
   }
 
-  /** Each record keeps the two streams that stay active longest, which is enough to answer `othersActive`. */
+  /**
+   * For each kind of activity this keeps the two streams that stay active longest, which is enough to answer
+   * `othersActive`.
+   */
   noteActive(stream: number, kind: Activity, untilMs: number): void {
     const doubles = this.#doubles;
     for (let each = 0, at = this.#diskAt + Disk.activity; each <= kind; each++, at += 4) {
@@ -160,7 +169,7 @@ export class DiskGate {
     }
   }
 
-  /** A stream that has closed is not coming back. */
+  /** Stops counting a closed stream as active. */
   forget(stream: number): void {
     for (let at = this.#diskAt + Disk.activity; at < this.#diskAt + Disk.virtualFloorMs; at += 2) {
       if (this.#doubles[at] === stream) this.#doubles[at + 1] = 0;
@@ -197,26 +206,26 @@ export class DiskGate {
   #yieldsTo(claim: Claim, at: number, state: number): boolean {
     const { seeks } = this.#costs;
     if (seeks && state === State.holding && this.#state !== State.holding) return true;
-    const tier = this.#ints[at * 2 + Seat.int.tier];
-    if (tier !== claim.tier) return tier < claim.tier;
-    if (!seeks && tier < Tier.reserved) return false;
+    const priority = this.#ints[at * 2 + Seat.int.priority];
+    if (priority !== claim.priority) return priority < claim.priority;
+    if (!seeks && priority < Priority.reserved) return false;
     const key = this.#doubles[at + Seat.key];
     if (seeks && key === claim.key) return this.#ints[at * 2 + Seat.int.stream] === this.lastStream;
     return claim.key - claim.lead > key;
   }
 
-  #post(state: number, claim: Claim, expiresAtMs: number): void {
+  #publish(state: number, claim: Claim, expiresAtMs: number): void {
     const ints = this.#ints;
     const at = this.#seatAt;
     const changed =
       state !== this.#state ||
       claim.key !== this.#doubles[at + Seat.key] ||
-      claim.tier !== ints[at * 2 + Seat.int.tier] ||
+      claim.priority !== ints[at * 2 + Seat.int.priority] ||
       claim.stream !== ints[at * 2 + Seat.int.stream];
     // Only a claim that was already standing can have held anyone back.
     const mayRelease = changed && this.#state !== State.away;
     ints[at * 2 + Seat.int.stream] = claim.stream;
-    ints[at * 2 + Seat.int.tier] = claim.tier;
+    ints[at * 2 + Seat.int.priority] = claim.priority;
     this.#doubles[at + Seat.key] = claim.key;
     this.#doubles[at + Seat.expiresAtMs] = expiresAtMs;
     this.#state = state;
@@ -231,7 +240,7 @@ export class DiskGate {
     for (let seat = 0; seat < seats; seat++) {
       const at = seatAt(this.disk, seat);
       if (at === this.#seatAt || Atomics.load(ints, at * 2 + Seat.int.state) !== State.waiting) continue;
-      const stillOutranked = seated && ints[this.#seatAt * 2 + Seat.int.tier] < ints[at * 2 + Seat.int.tier];
+      const stillOutranked = seated && ints[this.#seatAt * 2 + Seat.int.priority] < ints[at * 2 + Seat.int.priority];
       if (!stillOutranked) this.#wake(ints[at * 2 + Seat.int.partition] - 1);
     }
   }

@@ -16,7 +16,7 @@ export class GatedDevice implements Device {
   readonly #clock: Clock;
   readonly #buffered: boolean;
   #unsyncedBytes = 0;
-  /** A sync of this device's own that failed. Its owner must hear of it from `sync`, as if that had failed. */
+  /** The failure of a sync between two slices. The next call of `sync` throws it. */
   #failure: { error: unknown } | undefined;
 
   /** `buffered`: writes stay in the host's cache until a sync, so they need not wait for the disk. */

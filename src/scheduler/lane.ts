@@ -1,9 +1,11 @@
-/** The scheduler's knowledge of one queue of requests: its rank, the call at its head, and its habits. */
+/**
+ * What the scheduler keeps for one queue of requests: its rank, the call at its head, and its recent sizes and pauses.
+ */
 import { BLOCK_BYTES } from '../base/limits.js';
 import type { IoClass } from '../base/settings.js';
-import { type StreamAccount, Tier } from './account.js';
+import { Priority, type StreamAccount } from './account.js';
 import type { DiskCosts } from './costs.js';
-import type { Passenger } from './elevator.js';
+import type { SweepEntry } from './elevator.js';
 import { Activity, type Claim } from './gate.js';
 
 /** One client's requests for one stream, served in order. */
@@ -35,7 +37,7 @@ export interface LocalStream {
 export interface Call {
   readonly issuedMs: number;
   readonly deadlineMs: number;
-  /** It began within the reservation, and may finish on credit. */
+  /** It began while its stream had tokens, so it keeps its priority even if they run out. */
   funded: boolean;
   missed: boolean;
   servedMs: number;
@@ -55,21 +57,22 @@ export interface Run {
   jumps: number;
 }
 
-/** A stream whose requests average less than this is taken to mind latency more than bandwidth. */
+/** A stream whose requests average less than this is taken to be latency-sensitive. */
 const LIGHT_BYTES = 16 * 1024;
 /** Bounds how long data that was read ahead is remembered as paid for. */
 const MAX_PREPAID_BYTES = 4 * 2 ** 20;
-/** Stands for the work of a request apart from its data. */
+/** Each request is charged this much on top of its data, for its overhead. */
 const REQUEST_BYTES = 2048;
 const RECENT_CALLS = 64;
-/** A stream is not expected back after a longer pause, nor after a longer burst, of which only the first 1% can be held up. */
+/** A stream that pauses for longer than this does not count as active during its pauses. */
 const LONGEST_PAUSE_MS = 15_000;
+/** Nor does one with more requests than this between pauses: a long sync would delay under 1% of them. */
 const BURST_REQUESTS = 100;
 
-export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passenger {
+export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, SweepEntry {
   readonly queue: Q;
   local: LocalStream;
-  tier: Tier = Tier.bestEffort;
+  priority: Priority = Priority.bestEffort;
   key = 0;
   lead = 0;
   call: Call | undefined;
@@ -80,7 +83,7 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
   /** Whether its last read continued the one before. */
   sequential = false;
   readonly #costs: DiskCosts;
-  /** By time of issue: the pieces of calls that are under way together arrive mixed. */
+  /** By time of issue, since the requests of concurrent calls arrive interleaved. */
   readonly #recentCalls = new Map<number, Call>();
   #meanRequestBytes = 0;
   /** From the end of one call to the start of the next. */
@@ -112,7 +115,7 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     return this.#meanRequestBytes < LIGHT_BYTES;
   }
 
-  /** How others should regard its use of the disk; not at all if it is idle. */
+  /** How much care other streams owe it while it uses the disk. A stream of the idle class is owed none. */
   get activity(): Activity | undefined {
     const kind = this.local.io.class;
     if (kind === 'idle') return undefined;
@@ -120,7 +123,7 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     return kind === 'reserved' || this.isLight ? Activity.sensitive : Activity.any;
   }
 
-  /** Until when its next request is worth waiting for: it reads on where it stopped, and has been quick to ask. */
+  /** Until when the disk should idle for its next request. 0 unless it reads sequentially, with short gaps. */
   get expectedUntilMs(): number {
     const { anticipationMs } = this.#costs;
     return this.sequential && this.#thinkMs < anticipationMs ? this.servedAtMs + anticipationMs : 0;
@@ -164,19 +167,19 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     return jumped;
   }
 
-  /** Sets `tier`, `key` and `lead`, for the head request or, if there is none, for more of the last call. */
+  /** Sets `priority`, `key` and `lead`, for the head request or, if there is none, for more of the last call. */
   rank(hasRequest: boolean, lastStream: number, nowMs: number): void {
     const { io, account } = this.local;
     if (io.class === 'reserved') {
       const call = hasRequest ? this.#headCall(io, nowMs) : this.call;
       if (call !== undefined && (call.funded || account.solventAtMs <= nowMs)) {
-        this.tier = Tier.reserved;
+        this.priority = Priority.reserved;
         this.key = call.deadlineMs;
         this.lead = 0;
         return;
       }
     }
-    this.tier = account.fairTier;
+    this.priority = account.fairPriority;
     // Where a change of stream costs a seek, the stream under the head keeps it until it has used up its lead.
     const { seeks } = this.#costs;
     this.key = account.virtualMs - (seeks && this.sequential && lastStream === this.local.id ? account.lead : 0);
@@ -188,7 +191,7 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     counters.requests += requests;
     counters.bytes += payloadBytes;
     this.#requestsSincePause += requests;
-    // A run of small requests counts as one, or the few that go with each large value would make its stream light.
+    // A short run is one sample of the mean, or the small requests around each large value would make it `isLight`.
     const weight = Math.min(1, Math.max(1 / 8, requests / 128));
     this.#meanRequestBytes += (Math.max(payloadBytes, readBytes) / requests - this.#meanRequestBytes) * weight;
   }
@@ -203,7 +206,7 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     this.servedAtMs = nowMs;
     this.waitingSinceMs = -1;
 
-    if (this.tier !== Tier.reserved) {
+    if (this.priority !== Priority.reserved) {
       account.spendTime((bytes + run.requests * REQUEST_BYTES) / costs.bytesPerMs + run.jumps * costs.accessMs);
     }
     const { call } = this;
@@ -213,17 +216,17 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Passe
     const leastBytes = costs.seeks && run.jumps > 0 ? seekBytes : 0;
     call.bytes += bytes;
     const owedBytes = Math.max(0, Math.max(call.bytes, leastBytes) - call.paidBytes);
-    account.spendTokens(owedBytes, this.tier === Tier.spare, call.issuedMs, nowMs);
+    account.spendTokens(owedBytes, this.priority === Priority.spare, call.issuedMs, nowMs);
     call.paidBytes += owedBytes;
     call.servedMs += nowMs - run.startMs;
-    call.funded = this.tier === Tier.reserved;
-    // A call that outruns its credit is treated as several, each with a deadline of its own.
+    call.funded = this.priority === Priority.reserved;
+    // A call that overdraws the token bucket ends here. Its remaining requests are a new call, with a later deadline.
     if (!account.isOverdrawn(nowMs)) return;
     this.#recentCalls.delete(call.issuedMs);
     this.#endCall();
   }
 
-  /** For work that took no turn. A reservation pays for it as for spare service. */
+  /** For work that a caller did by itself under the lease. A reserved stream pays as for service beyond its rate. */
   chargeAfterwards(requests: number, bytes: number, nowMs: number): void {
     const { account, io, counters } = this.local;
     if (requests > 0) this.count(requests, bytes, 0);

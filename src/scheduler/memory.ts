@@ -36,7 +36,7 @@ export const Disk = {
   bulkAtMs: 3,
   /** Three records of recent activity, each two streams and until when they count as active. */
   activity: 4,
-  /** One for each tier. */
+  /** The least virtual time that a stream is taken to have, one for each priority. */
   virtualFloorMs: 16,
   switchedAtMs: 22,
   doubles: 24,
@@ -44,7 +44,7 @@ export const Disk = {
 
 /** A partition's place at its disk's gate. */
 export const Seat = {
-  int: { partition: 0, state: 1, stream: 2, tier: 3 },
+  int: { partition: 0, state: 1, stream: 2, priority: 3 },
   key: 2,
   expiresAtMs: 3,
   doubles: 8,

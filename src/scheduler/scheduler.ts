@@ -5,6 +5,9 @@
  *     commit; scheduler.endTurn();
  *     if the turn was empty and used no disk, sleep until a request comes, the gate wakes this partition, or `retryAtMs`
  *
+ * A stream is the requests of one view, or of the store itself, and has an I/O class. A lane is one client's queue of a
+ * stream's requests. The partitions on one disk take their places at its gate (gate.ts).
+ *
  * Alone on its disk, a stream gets turns of any size. Beside others a turn is cut to a slice, and bulk work never
  * joins a turn whose commit a latency-sensitive stream is waiting for.
  *
@@ -16,7 +19,7 @@
  */
 import type { Clock } from '../base/clock.js';
 import type { DiskProfile } from '../base/settings.js';
-import { StreamAccount, Tier } from './account.js';
+import { Priority, StreamAccount } from './account.js';
 import { Chooser } from './chooser.js';
 import { DiskCosts } from './costs.js';
 import { Activity, DiskGate } from './gate.js';
@@ -41,11 +44,11 @@ export interface SchedulerOptions {
 /** A chosen lane keeps its place for a run of small requests, so that choosing costs little for each. */
 const RUN_REQUESTS = 16;
 const RUN_BYTES = 64 * 1024;
-/** An ordinary turn comes this often, to tell the gate that the stream is still active. */
+/** A lane stays solo for at most this long. A normal turn then tells the gate that its stream is still active. */
 const SOLO_MS = 100;
 
-/** A request whose completion somebody wants to know. */
-interface Watched {
+/** A request whose time of completion is needed, for a deadline or a trace. */
+interface TimedRequest {
   local: LocalStream;
   call: Call | undefined;
   issuedMs: number;
@@ -55,7 +58,7 @@ interface Watched {
 
 export class Scheduler<Q extends RequestQueue> {
   readonly costs: DiskCosts;
-  /** Set it to record. */
+  /** While this is set, requests and device calls are recorded in it. */
   trace: TraceBuffer | undefined;
   readonly #options: SchedulerOptions;
   readonly #clock: Clock;
@@ -68,19 +71,19 @@ export class Scheduler<Q extends RequestQueue> {
   #lane: Lane<Q> | undefined;
   readonly #run: Run = { startMs: 0, requests: 0, payloadBytes: 0, readBytes: 0, jumps: 0 };
   #runLimit = 0;
-  #runIsWatched = false;
+  #runIsTimed = false;
   #issuedMs = 0;
 
   readonly #turnLanes = new Set<Lane<Q>>();
-  readonly #uncommitted: Watched[] = [];
+  readonly #uncommitted: TimedRequest[] = [];
   #turnBytes = 0;
   #turnActivity: Activity = Activity.any;
   #turnSyncs = 0;
   #turnUsedDisk = false;
 
-  /** Not 0 while `#lane` is solo. */
+  /** When the solo of `#lane` ends at the latest; 0 if it is not solo. */
   #soloUntilMs = 0;
-  /** The gate's `switchedAtMs` as the solo began; -1 if the gate was not told of it. */
+  /** The gate's `switchedAtMs` as the solo began; -1 if its last turn used no disk, so the gate does not know of it. */
   #soloSwitchMs = -1;
   #soloRequests = 0;
   #soloBytes = 0;
@@ -149,7 +152,7 @@ export class Scheduler<Q extends RequestQueue> {
     return queue.hasRequest() ? queue : undefined;
   }
 
-  /** Whether a device call may pass the gate by. If not, it goes between `enterDisk` and `noteDiskCall`. */
+  /** Whether a device call may skip the gate. If not, it goes between `enterDisk` and `noteDiskCall`. */
   hasDiskToItself(): boolean {
     if (this.#soloUntilMs === 0) return false;
     if (this.#gate.switchedAtMs === this.#soloSwitchMs) return true;
@@ -173,7 +176,7 @@ export class Scheduler<Q extends RequestQueue> {
       if (!midTurn && this.retryAtMs === Number.POSITIVE_INFINITY) this.#gate.leave();
       return undefined;
     }
-    if (midTurn && lane.tier !== Tier.rescued && this.#wouldDelayCommit(lane)) return undefined;
+    if (midTurn && lane.priority !== Priority.rescued && this.#wouldDelayCommit(lane)) return undefined;
     this.#beginRun(lane, nowMs);
     return lane.queue;
   }
@@ -191,10 +194,10 @@ export class Scheduler<Q extends RequestQueue> {
     const lane = this.#lane!;
     run.requests += requests;
     run.payloadBytes += bytes;
-    if (!this.#runIsWatched) return;
-    const watched = { local: lane.local, call: lane.call, issuedMs: this.#issuedMs, startMs: run.startMs, bytes };
-    if (replied) this.#complete(watched, this.#clock.nowMs());
-    else this.#uncommitted.push(watched);
+    if (!this.#runIsTimed) return;
+    const timed = { local: lane.local, call: lane.call, issuedMs: this.#issuedMs, startMs: run.startMs, bytes };
+    if (replied) this.#complete(timed, this.#clock.nowMs());
+    else this.#uncommitted.push(timed);
   }
 
   /** Counts what a queue's client has done by itself under the lease. The work that follows is done in its name. */
@@ -215,7 +218,7 @@ export class Scheduler<Q extends RequestQueue> {
     );
   }
 
-  /** True if the turn used the disk. Another must then follow before any sleep: an empty one gives up the seat. */
+  /** True if the turn used the disk. The worker must then take another before it sleeps, to leave the gate. */
   endTurn(): boolean {
     const usedDisk = this.#turnUsedDisk;
     if (this.#soloUntilMs !== 0) this.#soloTurnRequests = this.#turnBytes = 0;
@@ -227,10 +230,10 @@ export class Scheduler<Q extends RequestQueue> {
     const lanes = this.#turnLanes;
     const nowMs = this.#clock.nowMs();
     this.#endRun(nowMs);
-    for (const watched of this.#uncommitted) this.#complete(watched, nowMs);
+    for (const timed of this.#uncommitted) this.#complete(timed, nowMs);
     const syncShareMs = (this.#turnSyncs * this.costs.syncMs) / lanes.size;
     for (const lane of lanes) {
-      if (syncShareMs > 0 && lane.tier !== Tier.reserved) lane.local.account.spendTime(syncShareMs);
+      if (syncShareMs > 0 && lane.priority !== Priority.reserved) lane.local.account.spendTime(syncShareMs);
       if (!lane.local.isOpen()) lane.local = this.#local(STORE_STREAM);
     }
     if (this.#lane !== undefined && this.#turnUsedDisk) this.#noteActive(this.#lane, nowMs);
@@ -246,7 +249,7 @@ export class Scheduler<Q extends RequestQueue> {
     this.#turnUsedDisk = false;
   }
 
-  /** How much the current stream may write and sync at once. */
+  /** A slice: how much the current stream may write and sync at once. */
   sliceBytes(nowMs: number): number {
     const lane = this.#lane;
     const gate = this.#gate;
@@ -254,8 +257,8 @@ export class Scheduler<Q extends RequestQueue> {
     if (this.#isUncontended(nowMs)) return Number.POSITIVE_INFINITY;
     const own = lane === undefined ? Activity.any : lane.activity;
     if (own === undefined) return this.costs.smallSliceBytes;
-    const minded = own === Activity.realtime ? Activity.realtime : Activity.sensitive;
-    return gate.othersActive(stream, minded, nowMs) ? this.costs.smallSliceBytes : this.costs.largeSliceBytes;
+    const protectedKind = own === Activity.realtime ? Activity.realtime : Activity.sensitive;
+    return gate.othersActive(stream, protectedKind, nowMs) ? this.costs.smallSliceBytes : this.costs.largeSliceBytes;
   }
 
   /**
@@ -269,10 +272,11 @@ export class Scheduler<Q extends RequestQueue> {
     let nowMs = this.#clock.nowMs();
     this.#turnUsedDisk = true;
     if (lane === undefined) return;
-    if (waits && lane.tier !== Tier.rescued && gate.blocker(lane, nowMs) !== undefined) {
+    if (waits && lane.priority !== Priority.rescued && gate.blocker(lane, nowMs) !== undefined) {
       const giveUpMs = nowMs + this.costs.starvationMs;
       const isBlocked = () =>
-        gate.blocker(lane, this.#clock.nowMs()) !== undefined && this.#chooser.bestWaitingTier(lane) >= lane.tier;
+        gate.blocker(lane, this.#clock.nowMs()) !== undefined &&
+        this.#chooser.bestWaitingPriority(lane) >= lane.priority;
       for (; nowMs < giveUpMs; nowMs = this.#clock.nowMs()) {
         gate.await(lane, nowMs);
         if (!isBlocked()) break;
@@ -290,7 +294,7 @@ export class Scheduler<Q extends RequestQueue> {
     if (kind === TraceKind.read && lane !== undefined && this.#runLimit > 0) {
       this.#run.readBytes += bytes;
       if (lane.noteRead(positionBytes, bytes)) this.#run.jumps++;
-      if (lane.tier === Tier.reserved) this.#chooser.sweepBytes = lane.positionBytes;
+      if (lane.priority === Priority.reserved) this.#chooser.sweepBytes = lane.positionBytes;
     }
     if (this.trace === undefined) return;
     const { id: stream, name } = lane?.local ?? this.#local(STORE_STREAM);
@@ -311,15 +315,15 @@ export class Scheduler<Q extends RequestQueue> {
 
   #isUncontended(nowMs: number): boolean {
     const stream = this.#lane?.stream ?? STORE_STREAM;
-    // What partitions ask of each other is some stream's work, and no company for it.
+    // Requests between partitions are made for some stream, so they do not contend with that one.
     return !(stream === PEER_STREAM
       ? this.#gate.isShared(nowMs)
       : this.#gate.othersActive(stream, Activity.any, nowMs));
   }
 
-  /** Reservations keep their deadlines in view, and on a disk that seeks the head's place must be followed. */
+  /** A solo skips the bookkeeping, so there is none where deadlines, the disk head or a trace must be followed. */
   #considerSolo(lane: Lane<Q>, nowMs: number): void {
-    const isPlain = lane.tier === Tier.bestEffort || lane.tier === Tier.realtime;
+    const isPlain = lane.priority === Priority.bestEffort || lane.priority === Priority.realtime;
     if (!isPlain || this.costs.seeks || this.trace !== undefined || this.retryAtMs !== Number.POSITIVE_INFINITY) return;
     if (!this.#chooser.lanes.includes(lane) || this.#chooser.hasRequestBeside(lane.queue)) return;
     if (!this.#gate.isAlone(lane.stream, nowMs)) return;
@@ -328,7 +332,7 @@ export class Scheduler<Q extends RequestQueue> {
     this.#gate.leave();
   }
 
-  /** `midTurn`: the turn goes on as an ordinary one. */
+  /** With `midTurn`, the rest of the turn is ranked and charged as usual. */
   #endSolo(midTurn: boolean): void {
     if (this.#soloUntilMs === 0) return;
     this.#soloUntilMs = this.#soloTurnRequests = 0;
@@ -360,12 +364,12 @@ export class Scheduler<Q extends RequestQueue> {
   }
 
   #beginRun(lane: Lane<Q>, nowMs: number): void {
-    const watched = lane.call !== undefined || this.trace !== undefined;
+    const isTimed = lane.call !== undefined || this.trace !== undefined;
     this.#lane = lane;
-    this.#runIsWatched = watched;
+    this.#runIsTimed = isTimed;
     this.#run.startMs = nowMs;
-    this.#runLimit = watched || lane.tier === Tier.rescued ? 1 : RUN_REQUESTS;
-    if (watched) this.#issuedMs = lane.queue.issuedMs() || lane.waitingSinceMs;
+    this.#runLimit = isTimed || lane.priority === Priority.rescued ? 1 : RUN_REQUESTS;
+    if (isTimed) this.#issuedMs = lane.queue.issuedMs() || lane.waitingSinceMs;
     this.#turnLanes.add(lane);
     this.#turnActivity = Math.max(this.#turnActivity, lane.activity ?? Activity.any) as Activity;
     if (this.#gate.isSeated) this.#gate.hold(lane, nowMs);
@@ -384,13 +388,13 @@ export class Scheduler<Q extends RequestQueue> {
 
   #noteActive(lane: Lane<Q>, nowMs: number): void {
     const { activity } = lane;
-    // Upkeep between turns is done in a lane's name, but is no sign of its stream.
+    // Upkeep between turns is charged to the last lane, but does not mean that its stream is active.
     if (activity === undefined || lane.stream === PEER_STREAM || this.#turnLanes.size === 0) return;
     this.#gate.noteActive(lane.stream, activity, lane.activeUntilMs(nowMs));
     if (activity === Activity.any) this.#gate.noteBulk(nowMs);
   }
 
-  #complete({ local, call, issuedMs, startMs, bytes }: Watched, endMs: number): void {
+  #complete({ local, call, issuedMs, startMs, bytes }: TimedRequest, endMs: number): void {
     const missed = call !== undefined && !call.missed && endMs > call.deadlineMs;
     if (missed) {
       call.missed = true;

@@ -21,7 +21,7 @@ import {
 export const STORE_STREAM = 0;
 
 /**
- * What partitions ask of each other, for a transaction that has had its turn at its coordinator already. These requests
+ * What partitions ask of each other, for a transaction that its coordinator has scheduled already. These requests
  * hold locks that any class may be waiting for, so they go ahead of the rest of best effort.
  */
 export const PEER_STREAM = 1;
@@ -71,7 +71,7 @@ export class StreamTable {
     const serial = Atomics.add(ints, Header.int.streamsOpened, 1) >>> 0;
     const id = ((serial % GENERATIONS) + 1) * STREAM_SLOTS + slot;
     this.#fill(slot, options, options.name ?? `view-${serial + 1}`, nowMs);
-    // Published before the test, so that two threads that reserve at once cannot both miss the other.
+    // Published before the admission test, so that two threads that reserve at once cannot both miss the other.
     Atomics.store(ints, streamAt(slot) * 2 + Stream.int.id, id);
     try {
       if (io.class === 'reserved') admit(io, disks, (disk) => this.#reservations(disk, id));

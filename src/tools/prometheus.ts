@@ -103,7 +103,8 @@ function states(partitions: Array<[PartitionStats, Labels]>): string {
 function latencies(streams: Array<[StreamStats, Labels]>): string {
   const name = 'request_duration_seconds';
   const samples = streams.flatMap(([{ latency }, labels]) => [
-    // Through the exponent, because a bound must be spelt without the noise that a division leaves.
+    // Milliseconds become seconds by way of the text `e-3`, since dividing by 1000 would put rounding noise in the
+    // label.
     ...latency.buckets.map(({ upToMs, count }) =>
       sample(`${name}_bucket`, { ...labels, le: Number(`${upToMs}e-3`) }, count),
     ),

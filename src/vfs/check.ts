@@ -42,7 +42,9 @@ export interface CheckHooks {
 }
 
 const ATTEMPTS = 3;
-/** Each sum stands for a 4,096th of the store, and all the names behind these are held in memory at once. */
+/**
+ * How many tallies (protocol/check.ts) that do not cancel are traced in one pass. Their names are all held in memory.
+ */
 const TALLIES_AT_ONCE = 256;
 const INOS_AT_ONCE = 16_384;
 
@@ -85,7 +87,7 @@ class StoreCheck {
     }
   }
 
-  /** No work across partitions is under way while they take their checkpoints, so these agree with each other. */
+  /** Has each partition take a checkpoint to check. Transactions between partitions pause meanwhile, so these agree. */
   *#begin(partitions: number[]): Op {
     const link = this.#link;
     try {
@@ -98,7 +100,7 @@ class StoreCheck {
     }
   }
 
-  /** Side by side. A partition that fails is a finding, and is left out from then on. */
+  /** Runs `work` on all partitions at once. A partition that fails is a finding, and is left out from then on. */
   *#onEach(partitions: number[], work: (this: StoreCheck, partition: number) => Op): Op {
     const works = partitions.map((partition) => spawn(work.call(this, partition)));
     for (const each of works) yield each;

@@ -51,7 +51,7 @@ export class Listing {
   readonly #edges: Edge[];
   readonly #options: ListingOptions;
   #current: Pending | undefined;
-  /** Subdirectories are found again by path when their turn comes, in case they have left the session's root. */
+  /** Subdirectories are found again by path when they are listed, in case they have left the session's root. */
   readonly #waiting: Array<{ below: ByteString; parent: Pending }> = [];
 
   private constructor(session: Session, edges: Edge[], node: NodeRef, options: ListingOptions) {

@@ -18,7 +18,7 @@ import { call, transact } from './router.js';
 import { lookUpTopName, noteTopName } from './top-names.js';
 
 export interface NewName extends PlacementOptions, Omit<NewInode, 'policy'> {
-  /** The caller then releases it. */
+  /** Holds the new inode, which the caller must then release. */
   hold?: boolean;
   durability?: Durability;
   /** Places it round-robin, like a directory under the root, with this as its number in the rotation. */
@@ -40,7 +40,7 @@ export interface Rename {
 
 export type ListOptions = Partial<Omit<Request<'list'>, 'dir'>> & { limit: number };
 
-/** A plain file that inherits all else from its directory, and that nobody waits to hold or to have synced. */
+/** Whether a create may be posted to the intake: a plain file with inherited settings, neither held nor synced. */
 const isPostable = ({ kind, hold, durability, partition, qos, metadata }: NewName): boolean =>
   kind === Kind.file && !hold && durability !== 'synced' && !metadata && partition === undefined && qos === undefined;
 
@@ -58,26 +58,31 @@ export class Names {
     return cached === MISS ? yield* this.ask(dir, name) : cached;
   }
 
-  /** The first half of a lookup. */
+  /** Looks a name up in the cache alone. */
   cached(dir: NodeRef, name: ByteString): Cached<Entry | undefined> {
     const cache = this.#transport.cache(dir.partition);
     return cache === undefined ? MISS : cache.lookup(dir.ino, name);
   }
 
-  /** The second half. */
+  /** Looks a name up by asking its partition. */
   ask(dir: NodeRef, name: ByteString): Op<Entry | undefined> {
     if (dir.ino === ROOT_INO) return lookUpTopName(this.#transport, dir, name);
     return call(this.#transport, dir, 'lookup', { dir: dir.ino, name });
   }
 
-  /** An entry and, if its inode is beside the directory, the details of that inode, as they were at one instant. */
+  /**
+   * An entry and, if its inode is on the directory's partition, the details of that inode, as they were at one instant.
+   */
   *head(dir: NodeRef, name: ByteString): Op<Reply<'head'>> {
     const cache = this.#transport.cache(dir.partition);
     const cached = cache === undefined ? MISS : cachedHead(cache, dir.ino, name);
     return cached === MISS ? yield* call(this.#transport, dir, 'head', { dir: dir.ino, name }) : cached;
   }
 
-  /** Some of the names after `after`, in byte order; none only at the end. `details` come for inodes beside the directory. */
+  /**
+   * Some of the names after `after`, in byte order; none only at the end. `details` come for inodes on the directory's
+   * partition.
+   */
   *page(dir: NodeRef, { prefix = '', after, limit, reverse = false, details = false }: ListOptions): Op<Listed[]> {
     const request = { dir: dir.ino, prefix, after, limit, reverse, details };
     const cached = this.#transport.cache(dir.partition)?.list(request) ?? MISS;

@@ -3,7 +3,7 @@ import { coded, codeOf } from '../base/errors.js';
 import { drive, Future, type Op, wait } from '../base/op.js';
 import type { NodeError } from '../protocol/frames.js';
 import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
-import { doubtOf, NO_PARTITION } from '../protocol/relocate.js';
+import { NO_PARTITION, outageBehind } from '../protocol/relocate.js';
 import type { PartitionStats } from '../protocol/stats.js';
 import type { BranchOptions, Change, Transport } from '../runtime/client/transport.js';
 import { Files } from './files.js';
@@ -17,7 +17,7 @@ export interface Scope extends Pick<Change, 'directories' | 'names'> {
   root: NodeRef;
 }
 
-/** With the longest back-off, about half a minute of losing to others. */
+/** How often `retrying` repeats an operation that loses races: about half a minute at the longest back-off. */
 const MAX_ATTEMPTS = 2000;
 const EAGER_ATTEMPTS = 2;
 const MAX_BACK_OFF_MS = 32;
@@ -102,7 +102,7 @@ export class Session {
     if (yielding !== undefined) yield yielding;
   }
 
-  /** Repeats an operation that loses to another's change. An inode that is gone twice running is gone for good. */
+  /** Repeats an operation that loses to another's change. It gives up on an inode that is missing twice in a row. */
   *retrying<T>(attempt: () => Op<T>): Op<T> {
     const { transport } = this;
     for (let attempts = 1, goneIno = 0; ; attempts++) {
@@ -113,7 +113,7 @@ export class Session {
         const isNewlyGone = code === 'ESTALE' && (error as NodeError).ino !== goneIno;
         if (isNewlyGone) goneIno = (error as NodeError).ino;
         if (!(isNewlyGone || code === 'EAGAIN' || code === 'EREMOTE') || attempts === MAX_ATTEMPTS)
-          throw doubtOf(error) ?? error;
+          throw outageBehind(error) ?? error;
       }
       if (attempts <= EAGER_ATTEMPTS) continue;
       yield transport.sleep(transport.random() * Math.min(MAX_BACK_OFF_MS, 2 ** (attempts - EAGER_ATTEMPTS)));

@@ -18,7 +18,7 @@ import { call } from './router.js';
 export const keepsTopNames = ({ config, readOnly }: Transport): boolean =>
   config.folder !== undefined && config.partitions.length > 1 && !readOnly;
 
-/** Undefined if the name has gone to another meanwhile, or will expire. */
+/** The hint for a directory under the root. Undefined if the name now points elsewhere, or will expire. */
 export function* hintFor(
   transport: Transport,
   root: NodeRef,
@@ -26,7 +26,8 @@ export function* hintFor(
   directory: NodeRef,
 ): Op<TopName | undefined> {
   const node = { partition: directory.partition, ino: directory.ino };
-  // In this order: the version that a later rename gives must not be taken for the one that goes with this name.
+  // The version is read before the name is checked, or a rename between the two would pair a new version with the old
+  // name.
   const { version, birthtimeMs } = yield* call(transport, node, 'stat', { ino: node.ino });
   const entry = yield* call(transport, root, 'lookup', { dir: root.ino, name });
   return entry?.ino === node.ino && entry.expiresAtMs === 0 ? { name, ...node, version, birthtimeMs } : undefined;

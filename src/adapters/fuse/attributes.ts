@@ -1,4 +1,4 @@
-/** Wanted QoS and placement, shown as extended attributes. */
+/** Shows a file's QoS target and partition as extended attributes. */
 
 import type { Qos } from '../../api/options/options.js';
 import type { Store } from '../../api/store.js';

@@ -67,8 +67,9 @@ export class Operations {
 
   /** The kernel itself turns O_TRUNC into `truncate` and O_SYNC into `fsync`. */
   async open(path: string, flags: number): Promise<number> {
-    // It appends at the size that it has cached, which a write through another name or client leaves too small. Only a
-    // file that cannot be mapped may ignore its positions, though: mapped pages come back through the same handle.
+    // The kernel appends at the size that it has cached, which is stale after a write by another name or client, so
+    // O_APPEND is passed on. Only for write-only files, though: the others can be mapped, and their pages are written
+    // back through this handle at positions that must be kept.
     const kept = flags & O_WRONLY ? O_WRONLY | O_APPEND : O_RDWR;
     return this.#keep(await this.#fs.open(path, flags & kept));
   }

@@ -21,7 +21,7 @@ const hasProgress = (arg: unknown): boolean => typeof (arg as TaskOptions | unde
 
 /** Calls a method in the owner. A signal and a progress callback stay here, and the owner is given others for them. */
 async function invoke(session: Session, line: Line, method: string, given: unknown[]): Promise<unknown> {
-  // The owner has a working directory of its own.
+  // A relative path is resolved here, since the owner's working directory may differ.
   if (method === 'backup') given[0] = checkFolder(given[0], "the backup's folder");
   const at = given.findIndex((arg) => hasSignal(arg) || hasProgress(arg));
   const rest: TaskOptions = { ...(given[at] as TaskOptions) };

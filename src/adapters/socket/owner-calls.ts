@@ -7,7 +7,7 @@ export type ServedStore = Omit<Store, 'owner'>;
 /** By name, such as `backup` or `qos.set`. */
 export type OwnerCalls = Map<string, (args: unknown[]) => unknown>;
 
-/** A client could make these itself, but may not yet have heard of a new partition. */
+/** Calls that must reach every partition. The owner makes them, since a client may not yet know of a new one. */
 const ON_EVERY_PARTITION = ['stats', 'sync'];
 
 function methodsOf(prototype: object): string[] {

@@ -35,7 +35,9 @@ const change = struct({ renamed: flag, directories: list(whole), names: list(byt
 
 /** A branch is a client's view, or the connection itself, which is branch 0. Clients number branches and tasks. */
 export const toOwner = union({
-  /** A request's frame follows, with its age for its time of issue. `watched` is what the client takes to be so. */
+  /**
+   * A request's frame follows, with its age for its time of issue. `watched`: whether the client knows of a watcher.
+   */
   request: struct({ branch: u32, partition: u8, watched: flag }),
   branch: struct({ task: u32, parent: u32, options: value }),
   close: struct({ branch: u32 }),

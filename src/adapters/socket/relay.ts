@@ -30,20 +30,20 @@ const MAX_UNSENT_BYTES = 8 * 1024 * 1024;
 const MAX_BRANCHES = 4096;
 /** How long a client that is being dropped has to take its last packets. */
 const LINGER_MS = 1000;
-/** Partitions send these to each other, and the owner the last. */
+/** Only partitions send the first three, to each other, and only the owner sends `beginBackup`. */
 const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set(['prepare', 'finish', 'resolve', 'beginBackup']);
 
 type Packet<T extends ToOwner['type']> = Extract<ToOwner, { type: T }>;
 
 export interface RelaySetup {
   control: Control;
-  /** The store's own. */
+  /** The transport of the store itself, and not of a view. */
   transport: Transport;
   release: string;
   calls: OwnerCalls;
 }
 
-/** A transaction writes keys without looking them up only while nobody watches, since that cannot be announced. */
+/** Whether a transaction puts keys without looking them up. Watchers could not be told of such changes. */
 const writesKeysUnseen = (call: Call): boolean => call.type === 'transact' && call.request.steps[0]?.type === 'put';
 
 export class Relay {

@@ -20,7 +20,7 @@ const WINDOW_BYTES = 1024 * 1024;
  * One view's requests to one partition. Only a window of them is with the owner at a time. The rest wait here, not yet
  * encoded, where they are in no other view's way.
  */
-class Lane {
+class RequestWindow {
   readonly #send: (call: PendingCall) => number;
   #first: PendingCall | undefined;
   #last: PendingCall | undefined;
@@ -64,7 +64,7 @@ export class SocketTransport implements Transport {
   readonly readOnly = false;
   readonly #line: Line;
   readonly #branch: number;
-  readonly #lanes: (Lane | undefined)[] = [];
+  readonly #windows: (RequestWindow | undefined)[] = [];
   #closed = false;
 
   constructor(line: Line, branch = 0) {
@@ -92,8 +92,8 @@ export class SocketTransport implements Transport {
     issuedMs: number = realClock.nowMs(),
   ): Future<Reply<T>> {
     const call = new PendingCall(type, request, into, issuedMs);
-    this.#lanes[partition] ??= new Lane((next) => this.#transmit(partition, next));
-    this.#lanes[partition].push(call);
+    this.#windows[partition] ??= new RequestWindow((next) => this.#transmit(partition, next));
+    this.#windows[partition].push(call);
     return call as Future<unknown> as Future<Reply<T>>;
   }
 

@@ -18,7 +18,7 @@ function readUmask(): number {
   }
 }
 
-/** From a shortcut, for a call that has no result. */
+/** What a shortcut gives when it has done a call that has no result, since `undefined` means that it did nothing. */
 export const DONE = Symbol('done');
 
 /**

@@ -180,7 +180,7 @@ export const writeFile = withShortcut(writeCall('w'), (context, [target, data, o
   const { encoding, flag, flush, mode, signal } = optionsArgument(optionsGiven);
   if (typeof target !== 'string' || flush !== undefined || signal?.aborted) return undefined;
   if (flag !== undefined && flag !== 'w' && flag !== 'wx') return undefined;
-  // Long text would be encoded twice.
+  // Long text skips the shortcut: if the shortcut then gave up, the text would be encoded a second time.
   if (typeof data === 'string' && data.length > SHORT_TEXT) return undefined;
   const bytes = dataArgument(data, encoding);
   const path = pathArgument(target);

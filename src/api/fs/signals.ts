@@ -9,7 +9,7 @@ import { checkNotAborted } from '../../vfs/refusals.js';
 import { type Options, optionsArgument } from './arguments.js';
 import { type Call, withShortcut } from './context.js';
 
-/** Two turns, since the caller's own `setImmediate` comes after the first. */
+/** Yields to the event loop twice, since an abort in the caller's own `setImmediate` comes after the first time. */
 export function* chanceToAbort(signal: AbortSignal): Op {
   checkNotAborted(signal);
   const turned = new Future<unknown>();

@@ -6,7 +6,7 @@ import type { Qos } from '../options/options.js';
 export interface MakeDirectoryOptions extends node.MakeDirectoryOptions {
   /** Pins the directory, and all that is made below it, to this partition. */
   partition?: string;
-  /** What the data below the directory wants. */
+  /** The QoS target of the data below the directory. */
   qos?: Qos;
 }
 

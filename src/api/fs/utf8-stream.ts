@@ -25,7 +25,7 @@ function settingsOf(given: unknown) {
   if (contentMode !== 'utf8' && contentMode !== 'buffer') {
     throw invalidValue('options.contentMode', contentMode, "must be one of: 'buffer', 'utf8'");
   }
-  // A store never gives EAGAIN, so there is nothing to ask it about.
+  // A store never gives EAGAIN, so `retryEAGAIN` is checked and never called.
   if (retryEAGAIN !== undefined) functionArgument(retryEAGAIN, 'options.retryEAGAIN');
   const settings = {
     append: flag('append', true),

@@ -35,7 +35,7 @@ interface WatchOptions extends Pick<Options, 'encoding' | 'signal'> {
   ignore: Array<(filename: string) => unknown>;
 }
 
-/** Whoever a subscription tells. Neither is called in the middle of an operation. */
+/** Receives a subscription's events. Neither method is called in the middle of an operation. */
 interface Audience {
   changed(eventType: string, filename: string | Buffer): void;
   closed(): void;
@@ -83,7 +83,9 @@ function nameFor(change: Change, found: Found, path: ByteString, recursive: bool
   return change.names.slice(depth).map(escapeName).join('/');
 }
 
-/** All that watching holds. It knows its watcher only as an audience, so that a watcher can be collected before it. */
+/**
+ * The resources of one watch. It knows its watcher only as an audience, so that a watcher can be collected before it.
+ */
 class Subscription {
   /** Does nothing but hold the event loop, as a watcher of the host's files does. */
   readonly keepAlive = setInterval(() => undefined, MAX_INT32);
@@ -93,7 +95,7 @@ class Subscription {
   #queued: Array<[type: string, name: ByteString]> = [];
   #closed = false;
 
-  /** Without `found` it hears nothing, and holds nothing. */
+  /** Without `found`, the file to watch, the subscription gets no events and keeps nothing alive. */
   constructor(
     { session }: Context,
     path: ByteString,

@@ -1,3 +1,4 @@
+/** The import command: a folder or a tar, into a directory or a bucket. */
 import * as hostFs from 'node:fs/promises';
 import type { Command } from 'commander';
 import type { ServedStore } from '../../adapters/socket/owner-calls.js';
@@ -65,7 +66,7 @@ async function intoPath(
   partition?: string,
 ) {
   await store.fs.promises.mkdir(path, { recursive: true, partition });
-  // The view holds the import in even while other clients of a served store rename things under it.
+  // A view confines the import to its directory, even while other clients of a served store rename things there.
   const view = await store.view({ root: path });
   try {
     await writeFolder(view.fs.promises as unknown as FileSystem, '/', entries, tally, { owners: true });

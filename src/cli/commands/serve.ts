@@ -50,7 +50,7 @@ async function mount(dir: string, folder: string, { readOnly = false, allowOther
     },
     { serve: !readOnly },
   ).catch(reportFailure);
-  // The binding would keep the process alive.
+  // The FUSE binding would keep the process alive.
   process.exit();
 }
 

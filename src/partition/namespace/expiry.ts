@@ -5,7 +5,7 @@ import { type Op, spawn, wait } from '../../base/op.js';
 import { PREFIX_BYTES, RecordKey, RecordType } from '../../format/records.js';
 import { encode } from '../../protocol/codec.js';
 import { type Entry, holdsKeys } from '../../protocol/nodes.js';
-import { doubtOf, following } from '../../protocol/relocate.js';
+import { following, outageBehind } from '../../protocol/relocate.js';
 import { type Step, steps } from '../../protocol/steps.js';
 import type { Engine, LiveState } from '../engine.js';
 import { applySteps, type Coordinator } from '../txn/coordinator.js';
@@ -96,7 +96,7 @@ export class Expiry {
       yield* this.#coordinator.transact(unbind, [{ partition: entry.partition, steps: unlink }]);
       engine.begin().inodes.nextExpiryMs = 0;
     } catch (error) {
-      if (codeOf(error) === 'ESTALE' && doubtOf(error) === undefined)
+      if (codeOf(error) === 'ESTALE' && outageBehind(error) === undefined)
         engine.run((state) => applySteps(state, unbind, 0));
     } finally {
       this.#underWay.delete(ino);

@@ -47,7 +47,8 @@ class TarWriter {
 
   /**
    * Directories and symbolic links go last, in name order. Files come in the disk's order, and tar sets a directory's
-   * time and mode as soon as it has left it, so a directory given earlier would lose the one and obstruct by the other.
+   * time and mode as soon as it has left it, so a directory given earlier would lose its time, and its mode could shut
+   * files out.
    */
   async write(entries: AsyncIterable<ArchiveEntry>, base?: string): Promise<void> {
     const last: Array<{ order: string; header: NewHeader }> = [];

@@ -84,7 +84,7 @@ function bytesPerSecond(
   requestBytes: number,
 ): number {
   forget?.();
-  // Untimed, to bring the head here.
+  // An untimed read, so that the seek to this position is not measured.
   device.read(window.subarray(0, requestBytes), startBytes);
   const first = window.length > requestBytes ? requestBytes : 0;
   const startMs = clock.nowMs();

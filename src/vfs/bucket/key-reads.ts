@@ -7,7 +7,7 @@ import { type Op, spawn, waitAll } from '../../base/op.js';
 import { type Cached, MISS } from '../../lookup/cache-reader.js';
 import type { Detail, Listed } from '../../protocol/messages.js';
 import { type Entry, type Inode, InodeFlag, Kind, type NodeRef } from '../../protocol/nodes.js';
-import { doubtOf } from '../../protocol/relocate.js';
+import { outageBehind } from '../../protocol/relocate.js';
 import { call } from '../router.js';
 import type { Session } from '../session.js';
 import type { Shard } from './shards.js';
@@ -238,5 +238,5 @@ export class KeyListing {
 /** By the time that ESTALE gets this far, it is the bucket's own directory that is gone. */
 export function asBucketError(error: unknown): unknown {
   if (codeOf(error) !== 'ESTALE') return error;
-  return doubtOf(error) ?? coded('ENOENT', 'the bucket or the value has been removed', error);
+  return outageBehind(error) ?? coded('ENOENT', 'the bucket or the value has been removed', error);
 }

@@ -11,7 +11,7 @@ import type { Entry, NodeRef } from '../../protocol/nodes.js';
 import { refusal } from '../refusals.js';
 import type { Session } from '../session.js';
 
-/** A partition's epoch from before a name was looked up there. While it lasts, no directory there has lost its name. */
+/** A partition's epoch, read before a lookup. If it is unchanged later, no directory there was renamed or removed. */
 export interface Witness {
   cache: CacheReader;
   epoch: number;

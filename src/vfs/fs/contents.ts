@@ -52,7 +52,8 @@ export function* readWhole(session: Session, path: ByteString, options: WholeFil
       const bytes = yield* session.files.readSmall(entry);
       if (bytes !== undefined) return bytes;
     } catch (error) {
-      // The file went in mid-read. Whatever has the name now is read through a handle, which keeps it alive.
+      // The file was removed or replaced during the read. Whatever has the name now is read through a handle, which
+      // keeps it alive.
       if (!lostRace(error)) throw error;
     }
   }
@@ -143,7 +144,7 @@ function* copyTo(session: Session, source: OpenFile, path: ByteString, exclusive
 
 function* overwrite(session: Session, source: NodeRef, target: OpenFile): Op {
   if (source.ino === target.node.ino) return;
-  // It starts again if a recovery has cost the version.
+  // It starts again if the partition has recovered meanwhile, and so lost the held version.
   yield* session.retrying(() =>
     withVersion(session, source, (node, inode) => copyVersion(session, node, inode, target)),
   );

@@ -11,7 +11,7 @@ import { MAX_KEY_BYTES, MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../base/limits
 import type { Op } from '../../base/op.js';
 import { MISS } from '../../lookup/cache-reader.js';
 import { type Entry, InodeFlag, Kind, type NodeRef, ROOT_INO } from '../../protocol/nodes.js';
-import { doubtOf } from '../../protocol/relocate.js';
+import { outageBehind } from '../../protocol/relocate.js';
 import { refusal } from '../refusals.js';
 import type { Session } from '../session.js';
 import { confirm, isUndisturbed, type Witness, witnessFor } from './confinement.js';
@@ -181,7 +181,7 @@ function* losingAsBusy<T>(op: Op<T>): Op<T> {
   try {
     return yield* op;
   } catch (error) {
-    throw lostRace(error) && doubtOf(error) === undefined ? refusal('EAGAIN') : error;
+    throw lostRace(error) && outageBehind(error) === undefined ? refusal('EAGAIN') : error;
   }
 }
 

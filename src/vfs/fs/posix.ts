@@ -131,7 +131,8 @@ export const rename = persistent(function* (session: Session, fromPath: ByteStri
     }
     if (isDirectory !== (replaced.kind === Kind.directory)) throw refusal(isDirectory ? 'ENOTDIR' : 'EISDIR');
   }
-  // While both trails hold, the new parent is not below the directory that moves, so no cycle can form.
+  // While the names along both paths are unchanged, the new parent is not below the directory that moves, so no cycle
+  // can form.
   const edges = isDirectory && from.dir.ino !== to.dir.ino ? [...from.trail, ...to.trail] : [];
   const guards = new Map(
     edges.map(({ dir, name, entry: { ino } }) => [`${dir.ino}/${ino}/${name}`, { dir, name, ino }]),

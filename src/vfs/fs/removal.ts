@@ -24,7 +24,7 @@ export const removeTree = persistent(function* (session: Session, path: ByteStri
     if (occupied !== undefined) trail.push(occupied);
     else {
       trail.pop();
-      // Names made behind the sweep leave the directory occupied: start again, after a back-off.
+      // Names that were made during the removal leave the directory not empty: start again, after a back-off.
       if (!(yield* removeEdge(session, trail, edge))) throw refusal('EAGAIN');
     }
   }

@@ -15,7 +15,7 @@ import { blocksIn, changedRuns, type Run } from '../../qos/runs.js';
 /** Told of each piece copied. It may wait, and it may throw to end the copy. */
 export type OnPiece = (bytes: number) => Op;
 
-/** It does not follow an inode that has moved, since its blocks are those of one partition. */
+/** A file's runs of blocks. It does not follow an inode that has moved, since its blocks are those of one partition. */
 export function* layoutOf(link: Link, { partition, ino }: NodeRef): Op<Run[]> {
   const runs: Run[] = [];
   for (let fromBlock = 0; ; ) {
@@ -47,7 +47,7 @@ export class FileCopy {
   readonly #window: number;
   #sizeBytes = 0;
   /** The copy may hold bytes that the layout does not account for. */
-  #spoilt = false;
+  #isDirty = false;
 
   /** `window`: how many reads, and how many writes, are under way at once. With 1, none is during `onPiece`. */
   constructor(link: Link, source: NodeRef, target: NodeRef, window: number) {
@@ -61,13 +61,13 @@ export class FileCopy {
   *catchUp({ size }: Inode, onPiece: OnPiece | undefined): Op {
     const isInline = size <= INLINE_BYTES;
     const runs = isInline ? [{ fileBlock: 0, block: 0, count: 1 }] : yield* layoutOf(this.#link, this.#source);
-    let changed = this.#spoilt || isInline || size < this.#sizeBytes ? undefined : changedRuns(this.runs, runs);
+    let changed = this.#isDirty || isInline || size < this.#sizeBytes ? undefined : changedRuns(this.runs, runs);
     if (changed === undefined) {
       yield* this.#resize(0);
       changed = runs;
     }
     this.runs = runs;
-    this.#spoilt = isInline;
+    this.#isDirty = isInline;
     const { partition, ino } = this.#target;
     yield* wait(this.#link.send(partition, 'reserve', { ino, blocks: blocksIn(changed) }));
     yield* this.#copy(changed, onPiece);
@@ -92,7 +92,7 @@ export class FileCopy {
       const { position, length, answer } = reads.shift()!;
       const { data } = yield* wait(answer);
       const end = position + data.length;
-      if (data.length < length && end < this.#sizeBytes) this.#spoilt = true;
+      if (data.length < length && end < this.#sizeBytes) this.#isDirty = true;
       if (data.length > 0) this.#sizeBytes = Math.max(this.#sizeBytes, end);
       writes.push(link.send(partition, 'write', { ino, position, data, truncate: false, synced: false }));
       if (writes.length === this.#window) yield* wait(writes.shift()!);

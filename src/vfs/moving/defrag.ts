@@ -6,7 +6,7 @@ import { blocksIn, fragmentsOf } from '../../qos/runs.js';
 import { dataBytesOf, type Job, type Moved } from './job.js';
 import { currentLayout, lookAt, oncePerInode, type Seen, survey } from './survey.js';
 
-/** So many are found before any is moved, which bounds the memory and still gives progress a total. */
+/** This many files are found before any is moved, which bounds the memory and still gives progress a total. */
 const BATCH_FILES = 50_000;
 
 export function* defragment(job: Job, path: string): Op<Moved> {

@@ -9,7 +9,7 @@ import { migrate } from './migration.js';
 const MAX_IDLE_ATTEMPTS = 50;
 const WAIT_MS = 40;
 
-/** Gives whether files that are open are still held by way of the partition. */
+/** Gives whether the partition still keeps holds, for files that were open when they moved. */
 export function* drain(job: Job, partition: number, name: string): Op<{ held: boolean }> {
   const { transport } = job.session;
   yield* migrate(job, '/', partition);
@@ -26,7 +26,10 @@ export function* drain(job: Job, partition: number, name: string): Op<{ held: bo
   }
 }
 
-/** What no name led to: files that are open and deleted, or still being written, and what was renamed meanwhile. */
+/**
+ * Moves what the survey of names missed: files that are open and deleted, or still being written, and what was renamed
+ * meanwhile.
+ */
 function* moveRest(job: Job, partition: number): Op<boolean> {
   const { transport } = job.session;
   let lacksRoom = false;

@@ -33,7 +33,7 @@ export class Findings {
   /** Files with data that would be better off elsewhere. */
   readonly misplaced: Candidate[] = [];
   /** The same for directories, symbolic links and empty files, which take next to no room. Parents come first. */
-  readonly light: Candidate[] = [];
+  readonly dataless: Candidate[] = [];
   /** Files that may be moved out of the way. */
   readonly others: Candidate[] = [];
   /** More is misplaced than the lists hold. */
@@ -78,7 +78,7 @@ export class Findings {
       if (bytes > 0 && livePin(this.config, policy) === undefined) keepLargest(this.others, candidate);
     } else if (bytes > 0) {
       if (keepLargest(this.misplaced, candidate)) this.overflowed = true;
-    } else if (this.light.length < MAX_CANDIDATES) this.light.push(candidate);
+    } else if (this.dataless.length < MAX_CANDIDATES) this.dataless.push(candidate);
     else this.overflowed = true;
   }
 

@@ -26,15 +26,15 @@ export interface JobSettings {
   pace?(point: 'between files' | 'within a file'): Op;
   onProgress?(progress: MoveProgress): void;
   onRootMoved?(partition: number): void;
-  /** For a job that must not be noticed. Directories stand still while they move, so they take a faster `link`. */
+  /** For a background job. A directory is frozen while it moves, so directories go over the faster `link`. */
   gentle?: { maxEntries: number; link: Link };
 }
 
-/** Moves that run together share their syncs. */
+/** How many moves run at once, sharing their syncs. */
 const WIDTH = 32;
 const INVENTORY_PAGE = 512;
 
-/** Holes are not moved. */
+/** The bytes that moving a file copies, which leaves out its holes. */
 export const dataBytesOf = ({ size, blocks }: Inode): number =>
   size <= INLINE_BYTES ? size : Math.min(size, blocks * BLOCK_BYTES);
 
@@ -50,7 +50,7 @@ export class Job {
   readonly #waiting: Moved = { files: 0, bytes: 0 };
   #copyingBytes = 0;
 
-  /** The session must have queues of its own. */
+  /** The session must be a branch with queues of its own, or a frozen inode could block the job's own requests. */
   constructor(
     readonly session: Session,
     settings: JobSettings = {},

@@ -11,7 +11,9 @@ import { type Candidate, Findings } from './findings.js';
 import type { Job, Moved } from './job.js';
 import { lookAt, type Seen } from './survey.js';
 
-/** Writers can always give the next round something to do. Rounds that filled their lists are not counted. */
+/**
+ * A limit, since writers can keep a migration busy for ever. Rounds that found more than they could list do not count.
+ */
 const MAX_ROUNDS = 6;
 /** The most data in moves that run together. A larger file moves alone. */
 const WAVE_BLOCKS = 1024;
@@ -38,7 +40,7 @@ export function* migrate(job: Job, path: string, leaving?: number): Op<Moved> {
   return job.result();
 }
 
-/** Every name has just been seen to point where its inode is. One that was missed is still found, by asking around. */
+/** Safe once a survey has corrected every name. A name that it missed still works: every partition is then asked. */
 function* dropForwardingRecords(job: Job): Op {
   const { transport } = job.session;
   for (const partition of transport.partitionIds().filter((id) => transport.freeBytes(id) >= 0)) {
@@ -75,7 +77,7 @@ class Round {
     const concerns = leaving === undefined ? undefined : (seen: Seen) => seen.entry.partition === leaving;
     yield* findings.gather({ top, concerns });
     // Directories first, so that their files can follow them.
-    yield* this.#moveLight(findings.light);
+    yield* this.#moveDataless(findings.dataless);
     if (findings.misplaced.length === 0 || this.isOutdated) return;
 
     const free = yield* this.#freeBlocks();
@@ -174,8 +176,11 @@ class Round {
     for (const { item } of moves.slice(next)) job.expect(item.candidate.bytes, -1);
   }
 
-  /** They go where they would be put if they were made now. A directory moves alone, since it stalls moves of its names. */
-  *#moveLight(candidates: Candidate[]): Op {
+  /**
+   * Moves inodes without data to where new ones would go. A directory moves alone, since it blocks moves of its
+   * entries.
+   */
+  *#moveDataless(candidates: Candidate[]): Op {
     const job = this.#job;
     const { transport } = job.session;
     const wave: Future<boolean>[] = [];

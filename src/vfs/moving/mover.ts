@@ -20,8 +20,10 @@ import { type Step, steps as stepsCodec, subjectOf } from '../../protocol/steps.
 import { fragmentsOf } from '../../qos/runs.js';
 import { FileCopy, layoutOf, type OnPiece } from './copy.js';
 
-/** How often a changing file is caught up with before its writers are made to wait. */
-const OPEN_ROUNDS = 3;
+/**
+ * How often the copy of a changing file is brought up to date before the file is frozen, which makes its writers wait.
+ */
+const LIVE_ROUNDS = 3;
 const FROZEN_ROUNDS = 3;
 const PIECES_AT_ONCE = 4;
 const ENTRIES_AT_ONCE = 512;
@@ -61,7 +63,7 @@ class Move {
   readonly #options: MoveOptions;
   #name: MoveOptions['name'];
   /** What to undo at the end, the last first. */
-  readonly #held: (() => Op<unknown>)[] = [];
+  readonly #cleanups: (() => Op<unknown>)[] = [];
 
   constructor(link: Link, source: NodeRef, to: number, options: MoveOptions) {
     this.#link = link;
@@ -77,11 +79,11 @@ class Move {
       if (detail.inode.kind === Kind.directory) return yield* this.#moveDirectory();
       if (this.#to !== this.#source.partition && fitsOneRequest(detail.inode)) {
         if (yield* this.#moveSmall(detail)) return detail.inode;
-        yield* this.#letGo();
+        yield* this.#cleanUp();
       }
       return yield* this.#moveFile();
     } finally {
-      yield* this.#letGo();
+      yield* this.#cleanUp();
     }
   }
 
@@ -97,14 +99,14 @@ class Move {
     const link = this.#link;
     const { ino } = this.#source;
     const { version } = yield* this.#ask('hold', { ino, holdsVersion: true });
-    this.#held.push(() => this.#ask('release', { ino, version }));
+    this.#cleanups.push(() => this.#ask('release', { ino, version }));
     // A held file's metadata is never replaced. If it is dropped, `arrive` drops the copy's too.
     const target = yield* this.#stage(yield* this.#describe(), NO_BYTES);
     const copy = new FileCopy(link, this.#source, target, this.#options.gentle ? 1 : PIECES_AT_ONCE);
-    for (let round = 0; round < OPEN_ROUNDS + (this.#options.gentle ? 0 : FROZEN_ROUNDS); round++) {
-      if (round === OPEN_ROUNDS) yield* this.#freeze();
+    for (let round = 0; round < LIVE_ROUNDS + (this.#options.gentle ? 0 : FROZEN_ROUNDS); round++) {
+      if (round === LIVE_ROUNDS) yield* this.#freeze();
       const { inode } = yield* this.#describe();
-      yield* copy.catchUp(inode, round < OPEN_ROUNDS ? this.#options.onPiece : undefined);
+      yield* copy.catchUp(inode, round < LIVE_ROUNDS ? this.#options.onPiece : undefined);
       // This fails if a recovery has lost the held version, on which catching up relies, and the file has changed.
       yield* this.#ask('read', { ino, position: 0, length: 0, version, readahead: false });
       const inPlace = this.#to === this.#source.partition;
@@ -114,7 +116,7 @@ class Move {
     throw coded('EBUSY', 'the file keeps changing');
   }
 
-  /** Its inode does not show every change of its names, so a directory stands still from the start. */
+  /** Its inode does not show every change of its names, so a directory is frozen from the start. */
   *#moveDirectory(): Op<Inode> {
     const { ino } = this.#source;
     yield* this.#freeze();
@@ -143,18 +145,18 @@ class Move {
   *#freeze(): Op {
     const { ino } = this.#source;
     yield* this.#ask('freeze', { ino });
-    this.#held.push(() => this.#ask('thaw', { ino }));
+    this.#cleanups.push(() => this.#ask('thaw', { ino }));
   }
 
   *#stage({ inode, metadata }: Detail, content: Uint8Array): Op<NodeRef> {
     const { kind, mode, flags, shards, policy } = inode;
     const request = { dir: 0, name: '', kind, mode, flags, shards, policy, content, metadata };
     const ino = yield* wait(this.#link.send(this.#to, 'create', { ...request, hold: true, synced: false }));
-    this.#held.push(() => wait(this.#link.send(this.#to, 'release', { ino, version: 0 })));
+    this.#cleanups.push(() => wait(this.#link.send(this.#to, 'release', { ino, version: 0 })));
     return { partition: this.#to, ino };
   }
 
-  /** False if the inode has changed, or the name has; a name that has is left out from then on. */
+  /** Swaps the copy in. False if the inode or its name has changed; later attempts leave a changed name alone. */
   *#commit(copy: NodeRef, inode: Inode): Op<boolean> {
     const source = this.#source;
     const { ino } = source;
@@ -167,7 +169,7 @@ class Move {
     const entry = { partition: this.#to, ino, kind: inode.kind, expiresAtMs: 0 };
     if (name !== undefined) steps.push({ type: 'bind', ...name, expectIno: ino, entry });
 
-    // The router would follow the copy if that too were moved, and the departure would then name the wrong partition.
+    // Not through the router: if the copy were moved too it would follow, and `depart` would name the wrong partition.
     const stepsOn = (partition: number): Step[] => steps.filter((step) => subjectOf(step).partition === partition);
     const others = [...new Set(steps.map((step) => subjectOf(step).partition))]
       .slice(1)
@@ -182,8 +184,8 @@ class Move {
     }
   }
 
-  *#letGo(): Op {
-    for (let undo = this.#held.pop(); undo !== undefined; undo = this.#held.pop()) {
+  *#cleanUp(): Op {
+    for (let undo = this.#cleanups.pop(); undo !== undefined; undo = this.#cleanups.pop()) {
       try {
         yield* undo();
       } catch {

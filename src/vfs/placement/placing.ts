@@ -8,7 +8,7 @@ import { decodePolicy, encodePolicy } from '../../qos/policy.js';
 import type { Transport } from '../../runtime/client/transport.js';
 import { candidates, suits } from './rules.js';
 
-/** Data turns to another partition while this much is left, so that its name still fits beside its directory. */
+/** A partition with only this much free takes no new data, so that it still has room for its directories' entries. */
 export const HEADROOM_BYTES = 256 * 1024;
 
 export interface PlacementOptions {
