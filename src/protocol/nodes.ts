@@ -61,3 +61,7 @@ export const holdsKeys = ({ flags, shards }: Inode): boolean => (flags & InodeFl
 
 /** What a change must survive before it is acknowledged: the death of the process, or a power cut. */
 export type Durability = 'written' | 'synced';
+
+/** The set-user-id and set-group-id bits of an inode's `mode`. */
+export const SET_UID = 0o4000;
+export const SET_GID = 0o2000;

@@ -58,7 +58,7 @@ test('a bystander moves only to make room', () => {
 const upTo = (max) => fc.integer({ min: 0, max });
 const exactly = (length, item) => fc.array(item, { minLength: length, maxLength: length });
 
-test('every move fits when its turn comes, the total falls, and no plain gain is left', () => {
+test('every move fits by the time it is made, the total falls, and no plain gain is left', () => {
   const costs = exactly(4, fc.oneof({ weight: 6, arbitrary: upTo(8) }, fc.constant(Infinity)));
   const files = fc.array(fc.tuple(upTo(3), upTo(3), fc.integer({ min: 1, max: 30 })), { maxLength: 40, size: 'max' });
   const property = fc.property(exactly(4, costs), files, exactly(4, upTo(25)), (classes, specs, free) => {

@@ -4,13 +4,12 @@ import type * as Promises from 'node:fs/promises';
 import { posix } from 'node:path';
 import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES, MAX_NAME_BYTES } from '../../base/limits.js';
+import { SET_GID, SET_UID } from '../../protocol/nodes.js';
 
 export type FileSystem = typeof Promises;
 
 const { O_APPEND, O_CREAT, O_EXCL, O_RDWR, O_WRONLY, S_IFMT, S_IFREG } = constants;
 const PERMISSIONS = 0o7777;
-const SET_UID = 0o4000;
-const SET_GID = 0o2000;
 /** What `chown` is given for an id that stays. */
 const UNCHANGED_ID = 2 ** 32 - 1;
 /** The largest write that the kernel sends whole; programs size their buffers by it. */

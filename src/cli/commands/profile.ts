@@ -5,6 +5,7 @@ import type { Command } from 'commander';
 import { coded } from '../../base/errors.js';
 import type { QosLevels } from '../../base/settings.js';
 import { parseSize } from '../../base/units.js';
+import { LEVEL_NAMES } from '../../qos/score.js';
 import type { DiskReport, ProfileReport } from '../../tools/profile/profile.js';
 import { command, interruption, parsedBy, usageError } from '../command.js';
 import { formatBytes, formatMs, table } from '../format.js';
@@ -18,7 +19,6 @@ interface Flags {
   json?: boolean;
 }
 
-const LEVEL_NAMES = ['low', 'medium', 'high'];
 const rate = (bytesPerSecond: number): string => `${formatBytes(bytesPerSecond)}/s`;
 
 function describeDisk({ path, model, partitions, transfers, profile }: DiskReport): string {

@@ -7,6 +7,7 @@
 import { randomBytes } from 'node:crypto';
 import { type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
 import { coded, codeOf } from '../../base/errors.js';
+import { SET_GID, SET_UID } from '../../protocol/nodes.js';
 import {
   asPathArgument,
   type Content,
@@ -23,7 +24,7 @@ import { InFlight } from './in-flight.js';
 
 const ENTRIES_IN_FLIGHT = 64;
 const WRITES_IN_FLIGHT = 8;
-const SET_ID_BITS = 0o6000;
+const SET_ID_BITS = SET_UID | SET_GID;
 const ZEROS = Buffer.alloc(WHOLE_FILE_BYTES);
 
 type Path = string | Buffer;

@@ -3,13 +3,10 @@ import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import { MAX_FILE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
-import { type Inode, Kind } from '../../protocol/nodes.js';
+import { type Inode, Kind, SET_GID, SET_UID } from '../../protocol/nodes.js';
 import { refusal } from '../refusals.js';
 import type { Session } from '../session.js';
 import { announce, existing, type Found, persistent, walk } from './paths.js';
-
-const SET_UID = 0o4000;
-const SET_GID = 0o2000;
 
 export interface Status {
   ino: number;

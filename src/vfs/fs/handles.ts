@@ -11,9 +11,7 @@ import type { Session } from '../session.js';
 import { type AttributeChange, changeAttributes, type Status } from './attributes.js';
 import { allowsReading, allowsWriting, createFile, durabilityOf, walkToOpen } from './opening.js';
 import { announce, type Found, persistently } from './paths.js';
-
-/** A call with a signal looks at it after this many bytes. */
-const ABORTABLE_BYTES = 16 * PIECE_BYTES;
+import { ABORTABLE_BYTES } from './versions.js';
 
 /** An offset in the file, or `null` for the handle's own position, which the call then advances. */
 export type Position = number | null;
