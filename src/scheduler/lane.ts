@@ -83,7 +83,10 @@ export class Lane<Q extends RequestQueue = RequestQueue> implements Claim, Sweep
   /** Whether its last read continued the one before. */
   sequential = false;
   readonly #costs: DiskCosts;
-  /** By time of issue, since the requests of concurrent calls arrive interleaved. */
+  /**
+   * By time of issue, since the requests of concurrent calls arrive interleaved. Not an `lru-cache`, which takes 4 to
+   * 8 ms to load, and `open` waits for a worker's start.
+   */
   readonly #recentCalls = new Map<number, Call>();
   #meanRequestBytes = 0;
   /** From the end of one call to the start of the next. */
