@@ -6,8 +6,8 @@ const AT_ONCE = 16;
 const REFUSALS = 32;
 /** What an emptied partition may keep: the pages of an index that has been deeper. */
 const KEPT_BYTES = 32 * 1024;
-/** Filling ends when one shard has no room for names, and how full the others are by then depends on the order of the puts. */
-const LEAST_REFILL = 0.5;
+/** Filling ends when one shard has no room for names. The other partitions may have much left by then. */
+const MOST_LEFT = 0.2;
 
 async function atOnce(items, width, act) {
   const left = [...items];
@@ -38,8 +38,6 @@ export class Ballast {
   #padding;
   #keys = [];
   #made = 0;
-  #bytes = 0;
-  #firstBytes;
   #firstFreeBytes;
 
   constructor(world, random) {
@@ -68,7 +66,6 @@ export class Ballast {
           try {
             await bucket.put(key, value, { durability: 'written' });
             this.#keys.push(key);
-            this.#bytes += key.length + size;
           } catch (error) {
             if (error.code !== 'ENOSPC') throw error;
             refusals++;
@@ -76,7 +73,6 @@ export class Ballast {
         }
       });
     }
-    this.#firstBytes ??= this.#bytes;
     await this.#world.store.sync();
   }
 
@@ -106,10 +102,10 @@ export class Ballast {
     for await (const { key } of (await this.#bucket()).list()) throw new Violation(`${way} left the key ${key}`);
     await this.#expectSpaceBack(way);
     this.#keys = [];
-    this.#bytes = this.#made = 0;
     await this.fill();
-    if (this.#bytes < LEAST_REFILL * this.#firstBytes)
-      throw new Violation(`the store took ${this.#firstBytes} bytes at first, and ${this.#bytes} after ${way}`);
+    const free = await this.#freeBytes();
+    if (free.every((bytes, at) => bytes > MOST_LEFT * this.#firstFreeBytes[at]))
+      throw new Violation(`after ${way}, the store refuses puts with ${free} bytes free`);
   }
 
   async #freeBytes() {
