@@ -49,7 +49,15 @@ class Life {
     for (let round = 0; round < rounds; round++) {
       if (round % 3 === 0) await ballast?.fill();
       await ballast?.loosen();
-      await this.#round();
+      try {
+        await this.#round();
+      } catch (error) {
+        if (!(error instanceof TooHard)) throw error;
+        this.#tally('rounds not checked, because the search gave up');
+        // What the names hold is not known now, and a full store has no room for others.
+        if (ballast !== undefined) break;
+        await this.#nextStage();
+      }
     }
     await ballast?.emptyAndRefill(() => this.#removeStage());
     if (ballast !== undefined) this.#tally('stores emptied and filled again');
@@ -150,9 +158,9 @@ export async function live(world, seed, settings) {
   try {
     await new Life(world, seed, settings).run(settings.rounds);
   } catch (error) {
-    if (!(error instanceof TooHard)) throw error;
-    settings.tally('seeds cut short by a search that gave up');
-  } finally {
-    await world.close();
+    // A store that is stuck cannot be closed either, and the first failure is the one to report.
+    await world.close().catch(() => undefined);
+    throw error;
   }
+  await world.close();
 }

@@ -1,6 +1,6 @@
 /** Shrinks a history that is not linearizable to the calls that matter, and words it. */
 import { KINDS } from './calls/index.js';
-import { changesNothing, cutAt, offsetsIn, outcomeOf } from './history.js';
+import { changesNothing, cutAt, offsetsIn, outcomeOf, unknown } from './history.js';
 import { describeNames, fileAt, NAMES } from './model.js';
 import { TooHard } from './search.js';
 import { State } from './state.js';
@@ -93,6 +93,13 @@ export function describeCall(call, originMs = 0) {
   const plain = (value) => JSON.stringify(value)?.replace(/"(\w+)":/g, '$1:');
   const outcome = isUnknown ? 'unknown' : code === undefined ? (plain(result) ?? 'nothing') : `${code} (${message})`;
   return `${time(startMs)} ${time(endMs)}  client ${client}: ${kind} ${names.join(' ')} ${plain(given)} -> ${outcome}`;
+}
+
+export function describeWaiting(calls) {
+  const waiting = calls.filter(({ endMs }) => !Number.isFinite(endMs));
+  return ['these calls still wait:', ...waiting.map((call) => describeCall(unknown(call), calls[0].startMs))].join(
+    '\n',
+  );
 }
 
 export function violationOf(history, circumstance) {

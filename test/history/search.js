@@ -12,7 +12,7 @@ import { State } from './state.js';
 /** The search has given up. The history is then neither right nor wrong. */
 export class TooHard extends Error {}
 
-const MAX_CONFIGURATIONS = 400_000;
+const MAX_CONFIGURATIONS = 100_000;
 
 /** The steps that may come next, the likeliest first. */
 function candidatesOf(head) {

@@ -9,11 +9,11 @@ import { open } from '#dist/index.js';
 import { Random } from '../../simulator/random.js';
 import { Client } from '../client.js';
 import { unknown } from '../history.js';
-import { Violation } from '../report.js';
+import { describeWaiting, Violation } from '../report.js';
 import { time } from './time.js';
 
 const REMOTE = fileURLToPath(new URL('./remote.js', import.meta.url));
-const PATIENCE_MS = 60_000;
+const PATIENCE_MS = 30_000;
 
 class Remote {
   isDead = false;
@@ -41,6 +41,10 @@ class Remote {
   async play(round) {
     await this.#ask('play', round);
     if (this.isDead) await this.#exited;
+  }
+
+  /** Those of the last round, so far. */
+  calls() {
     // What follows the last line break is nothing, or a line that the kill has cut.
     const lines = readFileSync(this.#logPath, 'utf8').split('\n').slice(0, -1);
     const calls = new Map(lines.map((line) => JSON.parse(line)).map((call) => [call.id, call]));
@@ -70,20 +74,21 @@ class Remote {
 }
 
 function local(client) {
+  let calls = [];
   return {
     prepare: (round) => client.prepare(round),
-    async play(round) {
-      const calls = [];
-      await client.play(round, { began: (call) => calls.push(call) });
-      return calls;
+    play(round) {
+      calls = [];
+      return client.play(round, { began: (call) => calls.push(call) });
     },
+    calls: () => calls,
   };
 }
 
-async function patiently(promise) {
+async function patiently(promise, describe) {
   let timer;
   const stuck = new Promise((_, reject) => {
-    timer = setTimeout(() => reject(new Violation(`a call is still waiting after ${PATIENCE_MS} ms`)), PATIENCE_MS);
+    timer = setTimeout(() => reject(new Violation(`after ${PATIENCE_MS} ms, ${describe()}`)), PATIENCE_MS);
   });
   return Promise.race([promise, stuck]).finally(() => clearTimeout(timer));
 }
@@ -117,17 +122,23 @@ export class RealWorld {
     await Promise.all(
       this.#plan.clients.map((_, number) => players[number]?.isDead !== false && number > 0 && this.#start(number)),
     );
-    await patiently(Promise.all(players.map((player) => player.prepare(round))));
+    await patiently(
+      Promise.all(players.map((player) => player.prepare(round))),
+      () => 'a client has not opened its buckets',
+    );
     const victim = accident === undefined ? undefined : this.#random.between(1, players.length - 1);
     const fate = { victim, callsToLive: this.#random.between(1, Math.ceil(round.calls / 2)) };
-    const played = await patiently(Promise.all(players.map((player) => player.play({ ...round, ...fate }))));
-    return { calls: played.flat() };
+    const calls = () => players.flatMap((player) => player.calls());
+    await patiently(Promise.all(players.map((player) => player.play({ ...round, ...fate }))), () =>
+      describeWaiting(calls()),
+    );
+    return { calls: calls() };
   }
 
   async close() {
     await Promise.all(this.#players.map((player) => player.kill?.()));
     try {
-      await patiently(this.store?.close());
+      await patiently(this.store?.close(), () => 'the store has not closed');
     } finally {
       rmSync(this.#folder, { recursive: true, force: true });
     }
