@@ -12,16 +12,16 @@ async function totalsOf(...args) {
 }
 
 test('simulated histories are linearizable, through power cuts and deaths', async () => {
-  const totals = await totalsOf('--stores', 'roomy', '--operations', '6000');
+  const totals = await totalsOf('--stores', 'roomy', '--seeds', '2');
   expect(totals['power cut']).toBeGreaterThan(0);
   expect(totals['death of the process']).toBeGreaterThan(0);
   expect(totals['code ECONFLICT']).toBeGreaterThan(0);
 });
 
 test('a full store keeps its histories linearizable, and can be emptied and filled again', async () => {
-  const totals = await totalsOf('--stores', 'full', '--seeds', '2', '--rounds', '6');
+  const totals = await totalsOf('--stores', 'full', '--seeds', '1', '--rounds', '9');
   expect(totals['code ENOSPC']).toBeGreaterThan(0);
-  expect(totals['stores emptied and filled again']).toBe(2);
+  expect(totals['stores emptied and filled again']).toBe(1);
 });
 
 test('histories of threads and of processes on a socket are linearizable, with clients killed', async () => {
@@ -45,7 +45,7 @@ test.each([
   ['refused-clear', 'full', /clear only frees space, and was refused with ENOSPC/],
   ['rename-does-nothing', 'roomy', /no order of the calls explains.*: rename /s],
 ])('the checker finds the fault %s when its fix is taken out', async (name, stores, evidence) => {
-  const { code, stderr } = await histories('--sabotage', name, '--stores', stores, '--seeds', '100');
+  const { code, stderr } = await histories('--sabotage', name, '--stores', stores, '--rounds', '10', '--seeds', '300');
   expect(stderr).toMatch(/^seed \d+: Violation: /m);
   expect(stderr).toMatch(evidence);
   expect(code).toBe(1);

@@ -44,9 +44,10 @@ function fewOf(random, weights) {
 }
 
 export function planRound(random, store, stage, firstSerial) {
+  const isNarrow = random.chance(0.6);
   const unused = [...(random.chance(0.4) ? KEYS : NAMES)];
   const names = Array.from(
-    { length: random.pick([1, 2, 2, 3, 4, 5]) },
+    { length: random.pick(isNarrow ? [1, 1, 2, 2] : [2, 3, 4, 5]) },
     () => unused.splice(random.below(unused.length), 1)[0],
   );
   const possible = Object.entries(KINDS).filter(([, { needs }]) => needs !== 'keys' || names.some(isKey));
@@ -60,8 +61,8 @@ export function planRound(random, store, stage, firstSerial) {
     names,
     lanes,
     calls: Math.ceil(random.pick([60, 120, 200]) / lanes.length),
-    kinds: random.chance(0.5) ? fewOf(random, weights) : someOf(random, weights, random.pick([0.5, 1])),
-    handleRate: random.pick([0, 0.3, 1]),
+    kinds: isNarrow ? fewOf(random, weights) : someOf(random, weights, random.pick([0.5, 1])),
+    handleRate: random.pick([0, 0.5, 1]),
     forms: someOf(random, { promise: 5, sync: 2, callback: 1 }, 0.7),
     sizes: { inline: 30, ...someOf(random, { empty: 1, blocks: 10, long: 1, pieces: 0.3 }, 0.5) },
     syncRate: random.pick([0, 0.3, 0.9]),

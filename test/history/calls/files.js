@@ -143,7 +143,7 @@ const fileWrite = (flags) => ({
   codes: ['EEXIST'],
   plan(dice) {
     const flag = dice.random.weighted(flags);
-    const form = dice.random.chance(0.5) ? dice.formOrHandle() : dice.form();
+    const form = dice.random.chance(0.25) ? dice.formOrHandle() : dice.form();
     const size = Math.max(flag === 'a' ? 4 : 0, dice.size());
     const abortMs = form === 'promise' ? dice.abortMs() : undefined;
     const value = valueNumber(dice.serial());

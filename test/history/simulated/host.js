@@ -53,6 +53,8 @@ class Host {
   #running = [];
   #untilPreemption = NEVER;
   #preemptionGap;
+  /** Unless 0, it picks a third of the shared words, at which alone a caller is preempted, and then all the more often. */
+  #focus;
   #eagerness;
   #progressMs = START_MS;
 
@@ -65,9 +67,10 @@ class Host {
   shuffle() {
     const { random } = this;
     this.#progressMs = this.timeMs;
-    this.#preemptionGap = random.pick([8, 30, 200, 1e9]);
+    this.#focus = random.chance(0.6) ? random.uint32() | 1 : 0;
+    this.#preemptionGap = random.pick(this.#focus === 0 ? [12, 40, 150, 1e9] : [4, 10]);
     this.#untilPreemption = random.below(this.#preemptionGap);
-    this.#eagerness = random.pick([0.1, 0.5, 0.9]);
+    this.#eagerness = random.pick([0.02, 0.1, 0.5, 0.9]);
     for (const thread of this.threads) thread.speed = random.pick([1, 1, 0.1]);
   }
 
@@ -104,7 +107,8 @@ class Host {
     }
   }
 
-  mayPreempt() {
+  mayPreempt(array = [], index = 0) {
+    if ((Math.imul(array.length + 7919 * index, this.#focus) >>> 16) % 3 !== 0) return;
     if (--this.#untilPreemption >= 0 || this.#running.length > 0) return;
     do this.#stepOne();
     while (this.random.chance(0.5));
@@ -233,7 +237,7 @@ export const receiveMessageOnPort = ({ inbox }) => (inbox.length > 0 ? { message
 
 function changing(compute) {
   return (array, index, value, other) => {
-    host.mayPreempt();
+    host.mayPreempt(array, index);
     const old = array[index];
     array[index] = compute(old, value, other);
     return old;
@@ -242,11 +246,11 @@ function changing(compute) {
 
 Object.assign(Atomics, {
   load(array, index) {
-    host.mayPreempt();
+    host.mayPreempt(array, index);
     return array[index];
   },
   store(array, index, value) {
-    host.mayPreempt();
+    host.mayPreempt(array, index);
     array[index] = value;
     return value;
   },
