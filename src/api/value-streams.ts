@@ -24,7 +24,7 @@ export class IterableSource implements Source {
   constructor(iterable: AsyncIterable<unknown>, signal: AbortSignal | undefined) {
     this.#iterable = iterable;
     this.#signal = signal;
-    // A stream that fails before its turn comes would otherwise end the process. Its iterator gives the error later.
+    // A stream that fails before it is read would otherwise end the process. Its iterator gives the error later.
     if (iterable instanceof Readable) iterable.on('error', () => undefined);
   }
 

@@ -31,23 +31,23 @@ export function putKey(
 ): Promise<{ version: number }> {
   return new Promise((resolve, reject) => {
     session.enter();
-    const turn = new Future();
-    const earlier = ordering.enter(write.name, turn);
+    const ticket = new Future();
+    const earlier = ordering.enter(write.name, ticket);
     if (earlier !== undefined || !canBeCarried(session, write)) {
       const op = afterAll(earlier ?? [], writeKey(session, write, settings));
-      finish(session, ordering, write, turn, op, resolve, reject);
+      finish(session, ordering, write, ticket, op, resolve, reject);
       return;
     }
     const answer = send(session, write, settings);
     answer.onSettled(() => {
       if (answer.failed) {
-        finish(session, ordering, write, turn, conclude(session, write, settings, answer), resolve, reject);
+        finish(session, ordering, write, ticket, conclude(session, write, settings, answer), resolve, reject);
         return;
       }
       const { version, replacedIno } = answer.result();
       if (session.watched) announceKey(session, write, replacedIno);
       resolve({ version });
-      ordering.leave(write.name, turn);
+      ordering.leave(write.name, ticket);
       session.leave();
     });
   });
@@ -89,7 +89,7 @@ function finish(
   session: Session,
   ordering: Ordering,
   write: KeyWrite,
-  turn: Future,
+  ticket: Future,
   op: Op<Committed>,
   resolve: (outcome: { version: number }) => void,
   reject: (error: unknown) => void,
@@ -99,7 +99,7 @@ function finish(
     ({ version }) => resolve({ version }),
     (error) => reject(asBucketError(error)),
     () => {
-      ordering.leave(write.name, turn);
+      ordering.leave(write.name, ticket);
       session.leave();
     },
   );
