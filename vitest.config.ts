@@ -4,6 +4,7 @@ export default defineConfig({
   resolve: { alias: [{ find: /^bladefs$/, replacement: `${import.meta.dirname}/dist/index.js` }] },
   test: {
     include: ['test/**/*.test.ts'],
+    env: { BLADEFS_CHECK_EVERYTHING: '1' },
     pool: 'forks',
     // One more than the cores that CI has, since tests also wait for the disk.
     maxWorkers: 3,

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { open } from 'bladefs';
 import { onTestFinished } from 'vitest';
 
-export const LIBRARY_URL = new URL('../dist/index.js', import.meta.url).href;
+export const LIBRARY_URL = new URL('../dist/joined/index.js', import.meta.url).href;
 export const KIB = 2 ** 10;
 export const MIB = 2 ** 20;
 

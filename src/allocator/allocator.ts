@@ -116,6 +116,7 @@ export class Allocator {
 
   unclaim(block: number, count: number): void {
     const at = block - this.geometry.firstBlock;
+    assert(this.#live.next(at, at + count, true) === at + count, 'a block that is given up is not live');
     this.#taken.fill(at, count, false);
     this.freeBlocks += count;
     for (let container = this.#containerOf(at); container * this.#size < at + count; container++)
@@ -181,6 +182,20 @@ export class Allocator {
     }
   }
 
+  /** Counts the bitmaps anew, and compares. It takes time in proportion to the device. */
+  checkCounts(): void {
+    let [live, taken, backed] = [0, 0, 0];
+    for (let container = 0; container < this.containers; container++)
+      backed += this.#backed.has(container) ? this.#size : 0;
+    for (let at = 0; at < this.containers * this.#size; at += 32) {
+      live += this.#live.countIn(at);
+      taken += this.#taken.countIn(at);
+    }
+    assert(live === this.liveBlocks, 'the count of live blocks is that of their bitmap');
+    assert(backed - taken === this.freeBlocks, 'a block with host space is free or taken');
+    assert(taken >= live + this.retiredBlocks, 'a block that is live or retired is taken');
+  }
+
   isLive(block: number): boolean {
     const at = block - this.geometry.firstBlock;
     return at >= 0 && at < this.containers * this.#size && this.#live.has(at);
@@ -240,6 +255,7 @@ export class Allocator {
     const end = at + count;
     assert(at >= 0 && end <= this.containers * this.#size, 'a run lies on the device');
     assert(this.#live.next(at, end, live) === end, 'a block is allocated once and freed once');
+    assert(this.#taken.next(at, end, false) === end, 'a block is claimed for as long as it is live');
     this.#live.fill(at, count, live);
     this.liveBlocks += live ? count : -count;
     for (let container = this.#containerOf(at); container * this.#size < end; container++) this.changed.add(container);

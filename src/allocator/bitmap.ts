@@ -15,6 +15,13 @@ export class Bitmap {
     return (this.#words[bit >>> 5] & (1 << bit)) !== 0;
   }
 
+  /** How many bits are set in the word that has `bit`. */
+  countIn(bit: number): number {
+    let count = 0;
+    for (let word = this.#words[bit >>> 5]; word !== 0; word &= word - 1) count++;
+    return count;
+  }
+
   fill(start: number, count: number, value: boolean): void {
     const words = this.#words;
     for (let bit = start, end = start + count; bit < end; ) {

@@ -19,7 +19,10 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
-/** Checks an invariant of the engine. A failure is a fault in bladefs, and fails the call, never the process. */
+/** Whether invariants that cost much to check are checked too. The tests and the simulator set it. */
+export const CHECKS_EVERYTHING: boolean = process.env.BLADEFS_CHECK_EVERYTHING === '1';
+
+/** Checks an invariant. A failure is a fault in bladefs: it fails the call and fences its partition, never the process. */
 export function assert(condition: unknown, invariant: string): asserts condition {
   if (!condition) throw coded('EINTERNAL', `internal error: ${invariant}`);
 }

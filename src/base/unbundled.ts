@@ -1,8 +1,8 @@
 /** Stops a bundled copy of bladefs as it loads. Import it first, before anything that a bundle breaks less clearly. */
 import { coded } from './errors.js';
 
-// A bundle has its own URL, or as CommonJS none at all.
-if (!/\/base\/unbundled\.js(\?|$)/.test(import.meta.url)) {
+// Somebody else's bundle has its own URL, or as CommonJS none at all.
+if (!/\/dist\/(base\/unbundled|joined\/[\w-]+)\.js(\?|$)/.test(import.meta.url)) {
   throw coded(
     'ENOTSUP',
     'bladefs cannot be bundled: its worker threads and native calls load from their own files. Mark it as external ' +

@@ -23,7 +23,9 @@ export interface JournalStart {
   position: number;
 }
 
-const PRIME_BYTES = 256 * 1024;
+const MIN_PRIME_BYTES = 32 * 1024;
+const MAX_PRIME_BYTES = 256 * 1024;
+const zeros = new Uint8Array(MAX_PRIME_BYTES);
 
 export class Journal {
   records = 0;
@@ -60,6 +62,16 @@ export class Journal {
     return roundUp(this.usedBytes + HEADER_BYTES + bodyBytes, BLOCK_BYTES) <= this.#ring.sizeBytes;
   }
 
+  /**
+   * Whether a record can be appended. The ring takes its space from the host during its first lap, so that an empty
+   * store takes little. If the host is full by then, groups are committed by checkpoints, which have a reserve.
+   */
+  makeRoom(bodyBytes: number): boolean {
+    if (!this.fits(bodyBytes)) return false;
+    const upTo = roundUp(this.#head + HEADER_BYTES + bodyBytes, BLOCK_BYTES);
+    return upTo <= this.#primed || this.#primed >= this.#ring.sizeBytes || this.#prime(upTo);
+  }
+
   append(body: RecordBody): void {
     assert(this.fits(body.length), 'a record fits the ring');
     const at = this.#head % BLOCK_BYTES;
@@ -81,7 +93,6 @@ export class Journal {
     const position = this.#head - at;
     const offset = position % this.#ring.sizeBytes;
     const first = Math.min(length, this.#ring.sizeBytes - offset);
-    this.#prime(position + length);
     this.#device.write(viewOf(staging, 0, first), this.#ring.startBytes + offset);
     if (first < length) this.#device.write(viewOf(staging, first, length - first), this.#ring.startBytes);
 
@@ -99,6 +110,7 @@ export class Journal {
 
   /** Call it when a sync that commits records has ended. */
   noteSynced(upToSequence: number = this.#sequence - 1): void {
+    assert(this.#syncedSequence <= upToSequence && upToSequence < this.#sequence, 'a sync covers written records');
     this.#syncedSequence = upToSequence;
     this.#endBlock();
   }
@@ -119,9 +131,12 @@ export class Journal {
   }
 
   /** Writes zeros ahead of the first lap: the host syncs blocks that it has written before much faster than new ones. */
-  #prime(upTo: number): void {
-    if (upTo <= this.#primed || upTo >= this.#ring.sizeBytes) return;
-    this.#primed = Math.min(upTo + PRIME_BYTES, this.#ring.sizeBytes);
-    this.#device.write(Buffer.alloc(this.#primed - upTo), this.#ring.startBytes + upTo);
+  #prime(upTo: number): boolean {
+    const { startBytes, sizeBytes } = this.#ring;
+    const end = Math.min(upTo + Math.min(Math.max(upTo, MIN_PRIME_BYTES), MAX_PRIME_BYTES), sizeBytes);
+    if (!this.#device.reserve(startBytes + this.#primed, end - this.#primed)) return false;
+    if (end > upTo) this.#device.write(viewOf(zeros, 0, end - upTo), startBytes + upTo);
+    this.#primed = end;
+    return true;
   }
 }

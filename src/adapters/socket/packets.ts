@@ -3,9 +3,11 @@
  *
  * The owner speaks first, with `greeting`. That one never changes, so that any two releases can tell that they differ.
  */
+
 import { readFileSync } from 'node:fs';
 import { checksum } from '../../base/checksum.js';
 import { MAX_BATCH_BYTES, MAX_KEY_BYTES } from '../../base/limits.js';
+import { PACKAGE_FILE } from '../../base/package-files.js';
 import type { StoreConfig } from '../../base/settings.js';
 import {
   byteString,
@@ -71,6 +73,6 @@ export type ToClient = Decoded<typeof toClient>;
 
 /** Requests may change from one release to the next, so both ends must be of the same. */
 export function release(): string {
-  const { version } = JSON.parse(readFileSync(new URL('../../../package.json', import.meta.url), 'utf8'));
+  const { version } = JSON.parse(readFileSync(PACKAGE_FILE, 'utf8'));
   return `${version} (${checksum(Buffer.from(Object.keys(messages).join())).toString(16)})`;
 }

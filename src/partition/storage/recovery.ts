@@ -65,7 +65,8 @@ export const newCounts = (): StorageCounts => ({
 
 /** Some 64 containers at least, and few enough on a large device for their records to load quickly. */
 function containerBlocksFor(capacityBytes: number): number {
-  if (capacityBytes === Number.POSITIVE_INFINITY) return 512;
+  // The first is taken from the host at once, so it is small.
+  if (capacityBytes === Number.POSITIVE_INFINITY) return 256;
   if (capacityBytes >= 2 ** 38) return 4096;
   return Math.min(512, Math.max(32, 2 ** Math.floor(Math.log2(capacityBytes / BLOCK_BYTES / 64))));
 }
@@ -90,7 +91,7 @@ export function formatPartition(device: Device, options: FormatOptions): void {
     counts: newCounts(),
   };
   const allocator = allocatorFor(setup, superblock);
-  if (!device.reserve(0, (RING_BLOCK + superblock.ringBlocks) * BLOCK_BYTES) || !allocator.ensure(1)) {
+  if (!device.reserve(0, RING_BLOCK * BLOCK_BYTES) || !allocator.ensure(1)) {
     throw coded('ENOSPC', `there is no room for a journal of ${options.journalBytes} bytes and the first data`);
   }
   const storage = new Storage(setup, superblock, allocator);

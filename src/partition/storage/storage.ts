@@ -9,13 +9,14 @@
 import { Allocator } from '../../allocator/allocator.js';
 import { copyBytes, viewOf } from '../../base/bytes.js';
 import { checksum } from '../../base/checksum.js';
-import { assert } from '../../base/errors.js';
+import { assert, CHECKS_EVERYTHING } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { JournalMode } from '../../base/settings.js';
 import type { Arena } from '../../cache/arena.js';
 import { BlockCache } from '../../cache/cache.js';
 import { RecordBody } from '../../format/journal-record.js';
 import type { Key } from '../../format/key.js';
+import { isWellFormed } from '../../format/page.js';
 import { CHUNK_BYTES, RecordKey, RecordType } from '../../format/records.js';
 import { encodeSuperblock, RING_BLOCK, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
 import { Journal, type JournalStart, type RingExtent } from '../../journal/journal.js';
@@ -389,7 +390,7 @@ export class Storage {
 
     const { root } = this.tree;
     assert(this.cache.dirtySlots === 0, 'a checkpoint has written every dirty block');
-    assert(this.allocator.isLive(root.block), "a checkpoint's root is allocated");
+    if (CHECKS_EVERYTHING) this.allocator.checkCounts();
     const superblock: Superblock = {
       ...this.#superblock,
       ...this.#journal.end,
@@ -445,7 +446,7 @@ export class Storage {
     );
     this.#directBlocks = 0;
     body.counters(this.counters);
-    if (!this.#journal.fits(body.length)) return false;
+    if (!this.#journal.makeRoom(body.length)) return false;
     this.#journal.append(body);
     body.length = 0;
     this.#written = this.#ended;
@@ -457,6 +458,9 @@ export class Storage {
   #writeBack(limit: number): number {
     const count = this.blocks.writeJournaled(limit);
     const pages = count < limit ? this.tree.seal(limit - count) : [];
+    for (const slot of CHECKS_EVERYTHING ? pages : []) {
+      assert(isWellFormed(this.tree.view, this.cache.arena.offsetOf(slot)), 'a page that is written is well formed');
+    }
     this.blocks.writeSlots(pages);
     return count + pages.length;
   }

@@ -3,13 +3,13 @@
 import { fileURLToPath } from 'node:url';
 import { Piscina } from 'piscina';
 import { type CodedError, coded, codeOf, messageOf } from '../../base/errors.js';
+import { WORKER_FILE } from '../../base/package-files.js';
 import type { PartitionConfig } from '../../base/settings.js';
 import { clearTimeout, setTimeout } from '../../base/timers.js';
 import { type Control, Status } from '../ipc/control.js';
 import { threadId } from '../ipc/threads.js';
 import type { StartTask, TaskFailure } from '../worker/worker.js';
 
-const WORKER_FILE = fileURLToPath(new URL('../worker/worker.js', import.meta.url));
 const RETRY_MS = 1000;
 
 export class Host {
@@ -64,7 +64,7 @@ export class Host {
       await this.#discardPool();
       // The flags of the parent, such as --input-type or -e, would keep the thread from starting.
       const pool = new Piscina({
-        filename: WORKER_FILE,
+        filename: fileURLToPath(WORKER_FILE),
         minThreads: 1,
         maxThreads: 1,
         atomics: 'disabled',

@@ -5,10 +5,12 @@
  * neither this thread's syncs nor the worker's can hide a failure from the other. After a sync of the worker's has
  * failed, the gated device or the fence must keep this one from being used.
  */
+
 import { fstatSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { coded } from '../../base/errors.js';
 import { fadvise } from '../../base/libc.js';
+import { SYNC_THREAD_FILE } from '../../base/package-files.js';
 import type { BackgroundSync } from '../../device/device.js';
 import type { Doorbell } from '../ipc/doorbell.js';
 import { SyncState, type SyncTask } from './sync-task.js';
@@ -59,7 +61,7 @@ export class Syncer implements BackgroundSync {
     try {
       const { dev, ino } = fstatSync(this.#descriptor, { bigint: true });
       const workerData: SyncTask = { path: this.#path, dev, ino, state: this.#state, doorbell: this.#doorbell.word };
-      const thread = new Worker(new URL('./sync-thread.cjs', import.meta.url), { workerData, execArgv: [] });
+      const thread = new Worker(SYNC_THREAD_FILE, { workerData, execArgv: [] });
       thread.on('error', () => undefined).unref();
     } catch {
       // The state stays `absent`.
