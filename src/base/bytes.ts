@@ -79,7 +79,21 @@ const shortSlab = new Slab(SLAB_BYTES / 8);
 const slab = new Slab(SLAB_BYTES);
 
 export function allocate(length: number): Buffer {
-  return length <= SHORT_BYTES || length > SLAB_BYTES / 8 ? Buffer.allocUnsafe(length) : slab.take(length);
+  if (length <= SHORT_BYTES) return Buffer.allocUnsafe(length);
+  if (bytesToTeachMalloc > 0) teachMalloc(length);
+  return length > SLAB_BYTES / 8 ? Buffer.allocUnsafe(length) : slab.take(length);
+}
+
+let bytesToTeachMalloc = 4 * 2 ** 20;
+
+/**
+ * V8 frees dead buffers some 32 MiB at a time. glibc hands that back to the kernel at once, so every later result costs
+ * page faults, which take ten times as long as its copy. It keeps more once it has seen a large block freed. So a thread
+ * that reads much drops one such block, which it never touches.
+ */
+function teachMalloc(length: number): void {
+  bytesToTeachMalloc -= length;
+  if (bytesToTeachMalloc <= 0) Buffer.allocUnsafeSlow(31 * 2 ** 20);
 }
 
 /** As `ownedCopy`, of up to `SHORT_BYTES`. */

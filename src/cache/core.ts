@@ -11,6 +11,7 @@ export interface Core {
   attach(scratchArea: number, writes: boolean): void;
   slotOf(block: number): number;
   touch(slot: number): void;
+  touchRun(first: number, count: number): void;
   find(keyLength: number): number;
   descend(keyLength: number, before: boolean): number;
   indexInLeaf(leaf: number, keyLength: number): number;

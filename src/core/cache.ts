@@ -66,6 +66,7 @@ export function emptyCache(): void {
   freeList = load<i32>(FREE_LIST_START);
   ghosts = load<i32>(GHOSTS_START);
   memory.fill(buckets, 0, load<i32>(BUCKET_COUNT) << 2);
+  memory.fill(blocks, 0, slotCount << 2);
   memory.fill(isPage, 0, slotCount);
   memory.fill(places, FREE, slotCount);
   setItem(older, slotCount, slotCount);

@@ -22,6 +22,6 @@ export {
 export { findValue } from './keys';
 export { attach } from './memory';
 export { makePuts, setOwner } from './puts';
-export { slotOf, touch } from './slots';
+export { slotOf, touch, touchRun } from './slots';
 export { descend, find, indexInLeaf } from './tree-reads';
 export { openTree, place, remove, seal } from './tree-writes';

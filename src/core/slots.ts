@@ -27,6 +27,10 @@ export function slotAt(offset: i32): i32 {
   return (offset - slotsStart) >>> 12;
 }
 
+export function touchRun(first: i32, count: i32): void {
+  for (let slot = first; slot < first + count; slot++) touch(slot);
+}
+
 /** Notes a use, for eviction. */
 export function touch(slot: i32): void {
   const stamp = item(stamps, slot);

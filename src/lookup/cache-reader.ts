@@ -92,6 +92,8 @@ export class CacheReader {
   #inlineAt = 0;
   /** The blocks of the plan, if the host must give any of them; else 0. */
   #hostPlanBlocks = 0;
+  /** A first try is guarded by the sequence number alone. Later ones go by the slots' versions, which others' writes leave alone. */
+  #notesVersions = false;
   readonly #slots = new Int32Array(MAX_BLOCKS);
   readonly #versions = new Int32Array(MAX_BLOCKS);
 
@@ -188,6 +190,7 @@ export class CacheReader {
     for (let attempt = 0; attempt < ATTEMPTS; attempt++) {
       const sequence = this.#begin();
       if (sequence & 1) break;
+      this.#notesVersions = attempt > 0;
       let found: Cached<boolean>;
       try {
         found = name === undefined ? this.#plan(ino, start, end) : this.#planKey(ino, name, start, end);
@@ -215,7 +218,7 @@ export class CacheReader {
         copyBytes(result, 0, arena.part(this.#inlineAt, length), 0, length);
         if (!arena.holds(sequence)) continue;
         arena.callerHits[1]++;
-      } else if (!this.#copyBlocks(result, start % BLOCK_BYTES)) continue;
+      } else if (!this.#copyBlocks(result, start % BLOCK_BYTES, sequence)) continue;
       arena.callerHits[0]++;
       return result;
     }
@@ -276,17 +279,19 @@ export class CacheReader {
     let window = Math.floor(first / MAX_EXTENT_BLOCKS);
     let place = first - window * MAX_EXTENT_BLOCKS;
     if (window > 0) map = queries.findWindow(ino, window);
-    for (let i = 0; i < count; i++, place++) {
+    for (let i = 0, slot = HOLE; i < count; i++, place++) {
       if (place === MAX_EXTENT_BLOCKS) {
         place = 0;
         map = queries.findWindow(ino, ++window);
       }
       const offset = place * WINDOW_SLOT_BYTES;
       const block = offset < queries.windowBytes ? arena.view.getInt32(map + offset, true) : 0;
-      const slot = block === 0 ? HOLE : arena.slotOf(block);
+      // Neighbours in a file are mostly neighbours in the cache.
+      slot = block === 0 ? HOLE : slot >= 0 && arena.blocks[slot + 1] === block ? slot + 1 : arena.slotOf(block);
       this.#slots[i] = slot;
-      if (slot >= 0) this.#versions[i] = Atomics.load(arena.versions, slot);
-      else if (block !== 0 && !this.#planOnHost(i, count, block, arena.view.getInt32(map + offset + 4, true)))
+      if (slot >= 0) {
+        if (this.#notesVersions) this.#versions[i] = Atomics.load(arena.versions, slot);
+      } else if (block !== 0 && !this.#planOnHost(i, count, block, arena.view.getInt32(map + offset + 4, true)))
         return MISS;
     }
     return true;
@@ -307,31 +312,42 @@ export class CacheReader {
   }
 
   /** Carries out the plan, neighbouring slots in one copy. False if a slot changed meanwhile. */
-  #copyBlocks(result: Buffer, skipBytes: number): boolean {
+  #copyBlocks(result: Buffer, skipBytes: number, sequence: number): boolean {
     const arena = this.arena;
     const slots = this.#slots;
     let count = 0;
+    let fromHost = 0;
     for (let at = 0; at < result.length; ) {
-      const slot = slots[count];
-      const skip = count === 0 ? skipBytes : 0;
+      const first = count;
+      const slot = slots[first];
+      const skip = first === 0 ? skipBytes : 0;
       let length = BLOCK_BYTES - skip;
       for (count++; slot >= 0 && at + length < result.length && slots[count] === slots[count - 1] + 1; count++) {
         length += BLOCK_BYTES;
       }
       length = Math.min(length, result.length - at);
       if (slot === HOLE) result.fill(0, at, at + length);
-      else if (slot === ON_HOST) copyBytes(result, at, this.#host!.block(count - 1), skip, length);
-      else copyBytes(result, at, arena.part(arena.offsetOf(slot) + skip, length), 0, length);
+      else if (slot === ON_HOST) {
+        copyBytes(result, at, this.#host!.block(first), skip, length);
+        fromHost++;
+      } else {
+        copyBytes(result, at, arena.part(arena.offsetOf(slot) + skip, length), 0, length);
+        // A scan in small reads meets each block several times, which must count as one use.
+        const begun = skip > 0 ? 1 : 0;
+        arena.core.touchRun(slot + begun, count - first - begun);
+      }
       at += length;
     }
-    for (let i = 0; i < count; i++) {
-      if (slots[i] === ON_HOST) arena.callerHits[2]++;
-      if (slots[i] < 0) continue;
-      if (!arena.slotHolds(slots[i], this.#versions[i])) return false;
-      // A scan in small reads meets each block several times, which must count as one use.
-      if (i > 0 || skipBytes === 0) arena.touch(slots[i]);
-    }
+    if (!(this.#notesVersions ? this.#slotsHeld(count) : arena.holds(sequence))) return false;
     arena.callerHits[1] += count;
+    if (fromHost > 0) arena.callerHits[2] += fromHost;
+    return true;
+  }
+
+  #slotsHeld(count: number): boolean {
+    const slots = this.#slots;
+    for (let i = 0; i < count; i++)
+      if (slots[i] >= 0 && !this.arena.slotHolds(slots[i], this.#versions[i])) return false;
     return true;
   }
 }

@@ -6,7 +6,7 @@
  * hold keeps them in place. Whatever fails is asked of the worker, which also reports damage.
  */
 import { read } from 'node:fs';
-import { dataViewOf, NO_BYTES, roundUp, viewOf } from '../../base/bytes.js';
+import { allocate, dataViewOf, NO_BYTES, roundUp, viewOf } from '../../base/bytes.js';
 import { checksum, joinedChecksum } from '../../base/checksum.js';
 import { BLOCK_BYTES, PIECE_BYTES, SPAN_BYTES } from '../../base/limits.js';
 import { type Arena, Header } from '../../cache/arena.js';
@@ -43,7 +43,7 @@ class DeviceReads {
       expected = joinedChecksum(expected, map.getInt32((first + index) * WINDOW_SLOT_BYTES + 4, true));
     }
     if (starts.length > MAX_RUNS) return undefined;
-    const bytes = Buffer.allocUnsafe(count * BLOCK_BYTES);
+    const bytes = allocate(count * BLOCK_BYTES);
     const reads = starts.map((start, run) => {
       const end = starts[run + 1] ?? count;
       return this.#fills(span, viewOf(bytes, start * BLOCK_BYTES, (end - start) * BLOCK_BYTES), blockAt(start));
@@ -97,7 +97,7 @@ export class ValueChunks {
     const direct = this.#isLong ? await this.#fromDevice(start, end) : undefined;
     if (direct !== undefined) return direct;
     const { node, inode } = this.#held;
-    const chunk = Buffer.allocUnsafe(end - start);
+    const chunk = allocate(end - start);
     await this.#session.run(this.#session.files.read(node, start, chunk, { version: inode.version }));
     return chunk;
   }
