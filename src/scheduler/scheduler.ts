@@ -168,7 +168,8 @@ export class Scheduler<Q extends RequestQueue> {
     }
     const nowMs = this.#clock.nowMs();
     this.#endRun(nowMs);
-    const midTurn = this.#turnLanes.size > 0;
+    // A request that met a lock has nothing to commit, and must not keep out the one that would end the lock.
+    const midTurn = this.#turnLanes.size > 0 && this.#turnBytes > 0;
     if (midTurn && this.#turnBytes >= this.sliceBytes(nowMs)) return undefined;
 
     const lane = this.#chooser.choose(last, nowMs);

@@ -155,6 +155,15 @@ describe('the disk gate', () => {
 });
 
 describe('a turn', () => {
+  it('goes on past a realtime request that has met a lock, to the one that may end the lock', () => {
+    const { open, partition } = rig();
+    const { scheduler, queue } = partition(0);
+    const [locked, other] = [queue(open(REALTIME), 4 * KIB), queue(open(BEST_EFFORT), 4 * KIB)];
+    expect(scheduler.next()).toBe(locked);
+    locked.hasRequest = () => false;
+    expect(scheduler.next()).toBe(other);
+  });
+
   it('commits a realtime request before bulk work joins it', () => {
     const { open, partition } = rig();
     const only = partition(0);
