@@ -36,7 +36,7 @@ test.each(['finishSync', 'sync'])('one that has failed fences the device at the 
 });
 
 test('the thread starts without the thread pool, whose opens would leak if it were ended meanwhile', async () => {
-  const urlOf = (name) => JSON.stringify(new URL(`runtime/${name}.js`, LIBRARY_URL).href);
+  const urlOf = (name) => JSON.stringify(new URL(`../runtime/${name}.js`, LIBRARY_URL).href);
   const folder = temporaryFolder();
   execFileSync('mkfifo', [join(folder, 'pipe')]);
   const source = `
