@@ -17,10 +17,12 @@ export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
 export type { FileSystem } from './api/fs/index.js';
 export type {
   BatchOperation,
+  ClearOptions,
   DeleteOptions,
   ListOptions,
   PutOptions,
   Range,
+  UploadOptions,
   Value,
   WriteOptions,
 } from './api/options/key-arguments.js';
@@ -32,6 +34,7 @@ export type { IoEvent, IoTrace } from './protocol/io-trace.js';
 export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StoreWarning, StreamStats } from './protocol/stats.js';
 export type { AttributeReport, PartitionReport, PlacedPath, QosFigures, QosReport } from './qos/report.js';
+export type { ConflictError } from './vfs/bucket/key-conditions.js';
 export type { ReadInto } from './vfs/bucket/key-reads.js';
 export type { CheckReport, Problem } from './vfs/check.js';
 export type { Moved, MoveProgress } from './vfs/moving/job.js';

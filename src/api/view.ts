@@ -96,6 +96,7 @@ export class View {
     const { session } = this;
     if (!session.isOpen) throw coded('ECLOSED', 'the store or the view is closed');
     const content: SharedContent = { ...session.transport.share(), scope: session.scope };
+    session.keep();
     return { bladefs: content };
   }
 

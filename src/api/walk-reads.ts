@@ -5,6 +5,7 @@ import { coded } from '../base/errors.js';
 import { PIECE_BYTES } from '../base/limits.js';
 import type { Op } from '../base/op.js';
 import { holdsKeys, type Inode, Kind, type NodeRef } from '../protocol/nodes.js';
+import { OwnedHold } from '../vfs/owned-hold.js';
 import type { Session } from '../vfs/session.js';
 import { rescan, type Scanned, unlessGone } from '../vfs/tree-scan.js';
 
@@ -43,6 +44,8 @@ export async function* chunksOf(session: Session, scanned: Scanned): AsyncGenera
   const inode = await session.run(unlessGone(session.files.hold(node, true)));
   if (inode === undefined) throw gone(scanned);
   const size = Math.min(inode.size, scanned.inode.size);
+  // A generator that is dropped halfway never runs its `finally`.
+  const hold = new OwnedHold(session, { node, inode });
   const readFrom = (start: number): Promise<Buffer> | undefined => {
     if (start >= size) return undefined;
     const chunk = session.run(readVersion(session, node, inode, start, Math.min(size, start + CHUNK_BYTES)));
@@ -60,7 +63,7 @@ export async function* chunksOf(session: Session, scanned: Scanned): AsyncGenera
       chunk = following;
     }
   } finally {
-    if (session.isOpen) await session.run(session.files.release(node, inode.version));
+    await hold.release();
   }
 }
 

@@ -1,5 +1,5 @@
 /** Time as the scheduler and the modelled disks see it: real, or virtual for experiments and tests. */
-import { performance } from './timers.js';
+import { hrtime, performance } from './timers.js';
 
 export interface Clock {
   nowMs(): number;
@@ -15,7 +15,7 @@ function measureOriginMs(): number {
   let leastMs = Number.POSITIVE_INFINITY;
   for (let attempt = 0; attempt < 4; attempt++) {
     const localMs = performance.now();
-    leastMs = Math.min(leastMs, Number(process.hrtime.bigint()) / 1e6 - localMs);
+    leastMs = Math.min(leastMs, Number(hrtime()) / 1e6 - localMs);
   }
   return leastMs;
 }

@@ -1,5 +1,5 @@
 /** Runs the operations on one key one after another, in the order in which they were started. */
-import { Future, type Op } from '../base/op.js';
+import { Future, type Op, spawn, waitAll } from '../base/op.js';
 
 const ending: Future[] = [];
 let isEnding = false;
@@ -17,10 +17,32 @@ function end(ticket: Future): void {
   isEnding = false;
 }
 
+function* unlessAborted(futures: Future[], abort: Future | undefined): Op {
+  for (const future of futures) {
+    if (future.settled) continue;
+    const either = new Future();
+    future.onSettled(() => either.resolve());
+    abort?.onSettled(() => either.resolve());
+    yield either;
+    if (abort?.settled) abort.result();
+  }
+}
+
+/** An operation on every key with a prefix. */
+interface Sweep {
+  prefix: string;
+  ticket: Future;
+  /** Ends its present wait, so that it looks again at what is stalled. */
+  news: Future | undefined;
+}
+
 export class Ordering {
   /** The end of the last operation started on each key. */
   readonly #tickets = new Map<string, Future>();
-  #sweeps: { prefix: string; ticket: Future }[] = [];
+  #sweeps: Sweep[] = [];
+  /** The keys of each operation on several that has not begun, in the order of their calls. */
+  readonly #waitingGroups = new Set<string[]>();
+  readonly #stalled = new Set<string[]>();
 
   isBusy(key: string): boolean {
     return this.#tickets.has(key);
@@ -50,33 +72,70 @@ export class Ordering {
     end(ticket);
   }
 
-  /** Takes its place in the queues of all its keys at once, so that two such operations cannot wait for each other. */
-  *runOnAll<T>(keys: string[], op: Op<T>): Op<T> {
-    const earlier = keys.flatMap((key) => [this.#tickets.get(key) ?? [], this.#sweepsOver(key)].flat());
-    const ticket = new Future();
-    for (const key of keys) this.#tickets.set(key, ticket);
+  /**
+   * Takes its place in the queues of all its keys at once, so that two such operations cannot wait for each other. If
+   * `abort` fails while it waits, it gives up those places.
+   */
+  *runOnAll<T>(keys: string[], op: Op<T>, abort?: Future): Op<T> {
+    const places = keys.map((key) => {
+      const ticket = new Future();
+      return { key, ticket, earlier: this.enter(key, ticket) };
+    });
     try {
-      yield* earlier;
+      if (keys.length > 1) this.#waitingGroups.add(keys);
+      for (const { earlier } of places) if (earlier !== undefined) yield* unlessAborted(earlier, abort);
+      this.#waitingGroups.delete(keys);
       return yield* op;
     } finally {
-      for (const key of keys) if (this.#tickets.get(key) === ticket) this.#tickets.delete(key);
-      end(ticket);
+      this.#waitingGroups.delete(keys);
+      for (const { key, ticket, earlier } of places) {
+        if (earlier === undefined) this.leave(key, ticket);
+        else spawn(waitAll(earlier)).onSettled(() => this.leave(key, ticket));
+      }
     }
   }
 
-  /** The same for every key that starts with `prefix`. */
-  *runOnPrefix<T>(prefix: string, op: Op<T>): Op<T> {
-    const earlier = [...this.#tickets].filter(([key]) => key.startsWith(prefix)).map(([, ticket]) => ticket);
-    earlier.push(...this.#sweeps.map(({ ticket }) => ticket));
-    const sweep = { prefix, ticket: new Future() };
+  /** The same for every key that starts with `prefix`, but it does not wait for keys that a stalled operation holds up. */
+  *runOnPrefix<T>(prefix: string, op: Op<T>, abort?: Future): Op<T> {
+    const earlier = [...this.#tickets].filter(([key]) => key.startsWith(prefix));
+    const earlierSweeps = this.#sweeps.map(({ ticket }) => ticket);
+    const groups = [...this.#waitingGroups];
+    const sweep: Sweep = { prefix, ticket: new Future(), news: undefined };
     this.#sweeps.push(sweep);
     try {
-      yield* earlier;
+      yield* unlessAborted(earlierSweeps, abort);
+      let heldUp = new Set<string>();
+      for (const [key, ticket] of earlier) {
+        while (!ticket.settled && !heldUp.has(key)) {
+          if (this.#stalled.size > 0) heldUp = this.#heldUp(groups);
+          if (heldUp.has(key)) break;
+          const news = new Future();
+          sweep.news = news;
+          ticket.onSettled(() => news.resolve());
+          yield* unlessAborted([news], abort);
+        }
+      }
       return yield* op;
     } finally {
       this.#sweeps = this.#sweeps.filter((other) => other !== sweep);
       end(sweep.ticket);
     }
+  }
+
+  /** Says that the operation which is running on these keys waits for somebody else. Gives the function that ends this. */
+  stall(keys: string[]): () => void {
+    this.#stalled.add(keys);
+    for (const { news } of this.#sweeps) news?.resolve();
+    return () => void this.#stalled.delete(keys);
+  }
+
+  /** The keys of stalled operations, and of those `groups` that wait behind them. */
+  #heldUp(groups: string[][]): Set<string> {
+    const keys = new Set([...this.#stalled].flat());
+    for (const group of groups) {
+      if (this.#waitingGroups.has(group) && group.some((key) => keys.has(key))) for (const key of group) keys.add(key);
+    }
+    return keys;
   }
 
   #sweepsOver(key: string): Future[] {

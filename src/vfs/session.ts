@@ -1,6 +1,8 @@
 /** One client's use of a store, or of the tree under one directory: it runs operations, and ends when they have. */
+
 import { coded, codeOf } from '../base/errors.js';
 import { drive, Future, type Op, wait } from '../base/op.js';
+import { queueMicrotask } from '../base/timers.js';
 import type { NodeError } from '../protocol/frames.js';
 import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import { NO_PARTITION, outageBehind } from '../protocol/relocate.js';
@@ -22,6 +24,8 @@ const MAX_ATTEMPTS = 2000;
 const EAGER_ATTEMPTS = 2;
 const MAX_BACK_OFF_MS = 32;
 
+const kept = new Set<Session>();
+
 export class Session {
   readonly root: NodeRef;
   readonly files: Files;
@@ -30,6 +34,7 @@ export class Session {
   /** By bucket. A client's views share them, so that its writes to a key keep their order through any of them. */
   #orderings = new Map<number, Ordering>();
   readonly #closeListeners = new Set<() => unknown>();
+  #owners: FinalizationRegistry<() => unknown> | undefined;
   #running = 0;
   #drained: Future | undefined;
   #closing: Promise<void> | undefined;
@@ -75,8 +80,35 @@ export class Session {
   *branch(options: BranchOptions, scope: Scope = this.scope): Op<Session> {
     const branch = yield* Session.within(yield* this.transport.branch(options), scope);
     branch.#orderings = this.#orderings;
-    branch.onClose(this.onClose(() => branch.close(this.#closedBy)));
+    branch.onClose(this.#adopt(new WeakRef(branch), branch.transport));
     return branch;
+  }
+
+  /** Ends a branch when this session closes, or sooner if nothing can reach it. Gives the function that undoes this. */
+  #adopt(branch: WeakRef<Session>, transport: Transport): () => void {
+    const end = (): unknown => {
+      forget();
+      return branch.deref()?.close(this.#closedBy) ?? transport.close();
+    };
+    const undo = [this.onClose(end), this.whenUnreachable(branch.deref()!, end)];
+    const forget = (): void => {
+      for (const step of undo) step();
+    };
+    return forget;
+  }
+
+  /** Calls `free`, which must not refer to `owner`, once that is garbage. Gives the function that calls this off. */
+  whenUnreachable(owner: object, free: () => unknown): () => void {
+    this.#owners ??= new FinalizationRegistry((call) => void call());
+    this.#owners.register(owner, free, free);
+    return () => void this.#owners!.unregister(free);
+  }
+
+  /** For a session that another thread may rely on: it lasts until it is closed, reachable or not. */
+  keep(): void {
+    if (kept.has(this)) return;
+    kept.add(this);
+    this.onClose(() => kept.delete(this));
   }
 
   run<T>(op: Op<T>): Promise<T> {

@@ -1,9 +1,11 @@
 /** Connects to a store that another process serves. */
+
 import { serialize } from 'node:v8';
 import { checkFolder } from '../../api/admin/folder.js';
 import { View } from '../../api/view.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { drive, wait } from '../../base/op.js';
+import { queueMicrotask } from '../../base/timers.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import { Session } from '../../vfs/session.js';
 import { dial } from './address.js';

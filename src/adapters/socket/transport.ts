@@ -32,6 +32,7 @@ class RequestWindow {
   }
 
   push(call: PendingCall): void {
+    call.isQueued = true;
     if (this.#last === undefined) this.#first = call;
     else this.#last.next = call;
     this.#last = call;
@@ -44,6 +45,8 @@ class RequestWindow {
       this.#first = call.next;
       if (call.next === undefined) this.#last = undefined;
       call.next = undefined;
+      call.isQueued = false;
+      if (call.settled) continue;
       const bytes = this.#send(call) + (call.type === 'read' ? (call.request as Request<'read'>).length : 0);
       if (call.settled) continue;
       this.#calls++;

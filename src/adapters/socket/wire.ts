@@ -1,7 +1,9 @@
 /** Packets over a socket: gathered into few writes on the way out, and cut apart again on the way in. */
+
 import type { Socket } from 'node:net';
 import { NO_BYTES, ownedCopy } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
+import { nextTick } from '../../base/timers.js';
 import { type Codec, Decoder, Encoder, malformed } from '../../protocol/codec.js';
 
 const LENGTH_BYTES = 4;
@@ -40,7 +42,7 @@ export class PacketWriter<Packet> {
     }
     out.view.setUint32(start, length, true);
     if (out.length >= FLUSH_BYTES) this.flush();
-    else if (start === 0) process.nextTick(this.flush);
+    else if (start === 0) nextTick(this.flush);
     return length;
   }
 

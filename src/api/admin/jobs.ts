@@ -1,6 +1,8 @@
 /** Runs the jobs that move files, one at a time: those that are asked for, and migration while the store is idle. */
+
 import { coded } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
+import { queueMicrotask } from '../../base/timers.js';
 import type { Job, MoveProgress } from '../../vfs/moving/job.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';

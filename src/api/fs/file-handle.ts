@@ -4,6 +4,8 @@ import type { ReadStream, WriteStream } from 'node:fs';
 import type { Interface } from 'node:readline';
 import { coded } from '../../base/errors.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
+import { checkStallTimeout } from '../options/key-arguments.js';
+import { hearErrors, isAsyncIterable, uploaded } from '../upload.js';
 import { booleanArgument, objectArgument, optionsArgument, pathArgument } from './arguments.js';
 import type { Call, Context } from './context.js';
 import { traced } from './errors.js';
@@ -216,6 +218,7 @@ export class FileHandle extends EventEmitter {
   }
 
   async #writeChunks(chunks: Chunks, options: unknown): Promise<void> {
+    hearErrors(chunks);
     const fd = this.#openFd('writeFile');
     this.#pending++;
     if (this.#held !== undefined) await this.#held;
@@ -227,12 +230,16 @@ export class FileHandle extends EventEmitter {
   }
 }
 
+const stallTimeoutIn = (options: object): number | undefined =>
+  checkStallTimeout((options as { stallTimeoutMs?: unknown }).stallTimeoutMs);
+
 async function writeChunks(context: Context, fd: number, chunks: Chunks, optionsGiven: unknown): Promise<void> {
   const options = optionsArgument(optionsGiven);
   const { encoding, signal } = options;
   const flush = calls.wantsFlush(options);
   if (signal !== undefined) await context.promise(() => chanceToAbort(signal), []);
-  for await (const chunk of chunks) {
+  const limits = { signal, stallTimeoutMs: stallTimeoutIn(options) };
+  for await (const chunk of isAsyncIterable(chunks) ? uploaded(context.session, chunks, limits) : chunks) {
     const data = ArrayBuffer.isView(chunk)
       ? chunk
       : Buffer.from(chunk as string, (encoding || 'utf8') as BufferEncoding);
@@ -248,8 +255,10 @@ export function handlePromises(context: Context, streams: Streams) {
   }
 
   async function writeChunksAt(path: unknown, chunks: Chunks, optionsGiven: unknown, flag: string): Promise<void> {
+    hearErrors(chunks);
     const options = optionsArgument(optionsGiven);
     calls.wantsFlush(options);
+    stallTimeoutIn(options);
     pathArgument(path);
     const { signal } = options;
     if (signal !== undefined) await context.promise(() => chanceToAbort(signal), []);

@@ -1,5 +1,7 @@
 /** Turns one call into its promise, callback and sync forms. */
+
 import { promisify } from 'node:util';
+import { nextTick } from '../../base/timers.js';
 import { type Callback, functionArgument } from './arguments.js';
 import type { Call, Context } from './context.js';
 
@@ -12,8 +14,8 @@ export function named<F extends Method>(name: string, method: F): F {
 /** Calls back from a tick of its own, so that an exception there is an uncaught exception and not a rejection. */
 export function deliver<T>(callback: Callback, outcome: Promise<T>, spread?: (value: T) => unknown[]): void {
   outcome.then(
-    (value) => process.nextTick(callback, null, ...(spread?.(value) ?? (value === undefined ? [] : [value]))),
-    (error) => process.nextTick(callback, error),
+    (value) => nextTick(callback, null, ...(spread?.(value) ?? (value === undefined ? [] : [value]))),
+    (error) => nextTick(callback, error),
   );
 }
 

@@ -1,6 +1,8 @@
 /** Assembles the node:fs face of a session. Every member is a closure, so it works when taken off the object. */
+
 import { constants, Dirent, Stats } from 'node:fs';
 import { coded } from '../../base/errors.js';
+import { nextTick } from '../../base/timers.js';
 import { abortError } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';
 import { functionArgument, objectArgument, optionsArgument, timeArgument } from './arguments.js';
@@ -117,7 +119,7 @@ function irregulars(fs: Members, context: Context): Members {
     existsSync: syncForm(context, 'exists', paths.exists),
     exists: withPromisified((path, callback) => {
       const answer = functionArgument(callback, 'cb');
-      exists(path).then((found) => process.nextTick(answer, found));
+      exists(path).then((found) => nextTick(answer, found));
     }, exists),
     close: (fd: unknown, callback: unknown = throwIfError) => close(fd, callback),
     cp: (from: unknown, to: unknown, ...rest: unknown[]) => {

@@ -3,7 +3,7 @@ import { EventEmitter } from 'node:events';
 import type * as nodeFs from 'node:fs';
 import { posix } from 'node:path';
 import { coded } from '../../base/errors.js';
-import { clearInterval, setInterval } from '../../base/timers.js';
+import { clearInterval, nextTick, setInterval } from '../../base/timers.js';
 import {
   booleanArgument,
   type Callback,
@@ -69,7 +69,7 @@ class Utf8Stream extends EventEmitter {
     this.#fs = { ...fs, ...objectArgument(options.fs, 'options.fs') } as unknown as typeof nodeFs;
     if (typeof target === 'number') {
       this.#fd = target;
-      process.nextTick(() => this.emit('ready'));
+      nextTick(() => this.emit('ready'));
     } else if (typeof target === 'string') this.#open(target);
     else throw invalidType('fd', 'of type number or string', target);
     const { periodicFlush } = this.#settings;
@@ -128,7 +128,7 @@ class Utf8Stream extends EventEmitter {
 
   flush(callback: unknown = () => undefined): void {
     const done = functionArgument(callback, 'cb');
-    if (this.#destroyed) process.nextTick(done, destroyedError());
+    if (this.#destroyed) nextTick(done, destroyedError());
     else this.#then(() => this.#writeOut().then(() => this.#call('fsync', this.#fd)), done);
   }
 
@@ -191,7 +191,7 @@ class Utf8Stream extends EventEmitter {
     this.#pending++;
     const settle = (error: unknown) => {
       this.#pending--;
-      process.nextTick(done, error);
+      nextTick(done, error);
     };
     this.#steps = this.#steps.then(step).then(() => settle(null), settle);
   }
@@ -209,7 +209,7 @@ class Utf8Stream extends EventEmitter {
     const flags = append ? 'a' : 'w';
     const opened = (fd: number) => {
       this.#fd = fd;
-      process.nextTick(() => this.emit('ready'));
+      nextTick(() => this.emit('ready'));
     };
     this.#file = file;
     if (sync) {
@@ -237,7 +237,7 @@ class Utf8Stream extends EventEmitter {
     if (this.#settings.sync) {
       try {
         this.#writeOutSync();
-        process.nextTick(() => this.emit('drain'));
+        nextTick(() => this.emit('drain'));
       } catch (error) {
         this.emit('error', error);
       }
@@ -249,7 +249,7 @@ class Utf8Stream extends EventEmitter {
       if (openings !== this.#openings) return;
       this.#isWriteDue = false;
       await this.#writeOut();
-      if (!this.#isWriteDue) process.nextTick(() => this.emit('drain'));
+      if (!this.#isWriteDue) nextTick(() => this.emit('drain'));
     });
   }
 

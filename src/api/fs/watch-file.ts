@@ -3,7 +3,7 @@
 import { EventEmitter } from 'node:events';
 import { posix } from 'node:path';
 import type { ByteString } from '../../base/bytes.js';
-import { clearInterval, setInterval } from '../../base/timers.js';
+import { clearInterval, nextTick, setInterval } from '../../base/timers.js';
 import { type Status, statusAt } from '../../vfs/fs/attributes.js';
 import { functionArgument, integerArgument, MAX_INT32, MAX_UINT32, type Options, pathArgument } from './arguments.js';
 import type { Context } from './context.js';
@@ -45,7 +45,7 @@ class StatWatcher extends EventEmitter {
     this.#stopped = true;
     clearInterval(this.#timer);
     this.#forgetSession();
-    process.nextTick(() => this.emit('stop'));
+    nextTick(() => this.emit('stop'));
   }
 
   ref(): this {
@@ -67,7 +67,7 @@ class StatWatcher extends EventEmitter {
     // The first look reports only a missing file.
     if (this.#seen === undefined ? status === undefined : now !== this.#seen) {
       const event = [statsOf(status, options), statsOf(this.#previous, options)];
-      process.nextTick(() => this.#stopped || this.emit('change', ...event));
+      nextTick(() => this.#stopped || this.emit('change', ...event));
     }
     this.#seen = now;
     this.#previous = status ?? this.#previous;

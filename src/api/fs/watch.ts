@@ -6,7 +6,7 @@ import { types } from 'node:util';
 import { type ByteString, fromByteString } from '../../base/bytes.js';
 import { coded, codeOf } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
-import { clearInterval, setImmediate, setInterval } from '../../base/timers.js';
+import { clearInterval, nextTick, setImmediate, setInterval } from '../../base/timers.js';
 import { Kind } from '../../protocol/nodes.js';
 import { escapeName } from '../../vfs/fs/escape.js';
 import { type Found, reach } from '../../vfs/fs/paths.js';
@@ -111,7 +111,7 @@ class Subscription {
     if (!persistent) this.keepAlive.unref();
     const close = () => this.close();
     this.#undo.push(session.onClose(close), () => signal?.removeEventListener('abort', close));
-    if (signal?.aborted) process.nextTick(close);
+    if (signal?.aborted) nextTick(close);
     else signal?.addEventListener('abort', close);
     if (found === undefined) return;
     const hear = (change: Change) => {
@@ -126,7 +126,7 @@ class Subscription {
     this.#closed = true;
     clearInterval(this.keepAlive);
     for (const undo of this.#undo) undo();
-    process.nextTick(() => this.#audience.closed());
+    nextTick(() => this.#audience.closed());
   }
 
   /** Changes are heard in the middle of operations, where no listener may run. Like inotify, it merges repeats. */

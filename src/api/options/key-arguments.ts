@@ -21,7 +21,12 @@ export interface DeleteOptions extends WriteOptions {
   ifVersion?: number;
 }
 
-export interface PutOptions extends DeleteOptions {
+export interface UploadOptions extends WriteOptions {
+  /** ETIMEDOUT if a value that is a stream gives nothing for this long. Default: a minute. `Infinity` for no limit. */
+  stallTimeoutMs?: number;
+}
+
+export interface PutOptions extends DeleteOptions, UploadOptions {
   /** Kept as JSON, of at most 8 KiB. */
   metadata?: unknown;
   /** The key goes by itself after this long. */
@@ -30,8 +35,12 @@ export interface PutOptions extends DeleteOptions {
   ifAbsent?: boolean;
 }
 
+export interface ClearOptions extends WriteOptions {
+  prefix?: string;
+}
+
 export type BatchOperation =
-  | ({ type: 'put'; key: string; value: Value } & Omit<PutOptions, keyof WriteOptions>)
+  | ({ type: 'put'; key: string; value: Value } & Omit<PutOptions, keyof UploadOptions>)
   | { type: 'delete'; key: string; ifVersion?: number };
 
 /** Byte offsets. `end` is inclusive. */
@@ -77,14 +86,6 @@ export function checkBytes(value: unknown, what: string, expected = 'a string or
   throw mustBe(what, expected, value);
 }
 
-export function checkValue(value: unknown, what: string): Uint8Array | AsyncIterable<unknown> {
-  if (isUint8Array(value)) return value;
-  const isStream = typeof (value as AsyncIterable<unknown> | undefined)?.[Symbol.asyncIterator] === 'function';
-  return isStream
-    ? (value as AsyncIterable<unknown>)
-    : checkBytes(value, what, 'a string, a Uint8Array or an async iterable of them');
-}
-
 export function checkMetadata(metadata: unknown): ByteString {
   if (metadata === undefined) return '';
   let json: string | undefined;
@@ -106,6 +107,11 @@ export function checkTtl(ttlMs: unknown): number {
   if (ttlMs === undefined || ttlMs === Number.POSITIVE_INFINITY) return 0;
   if (typeof ttlMs !== 'number' || !(ttlMs > 0)) throw mustBe('ttlMs', 'a positive number', ttlMs);
   return Math.min(MAX_TTL_MS, Math.ceil(ttlMs));
+}
+
+export function checkStallTimeout(ms: unknown): number | undefined {
+  if (ms === undefined || (typeof ms === 'number' && ms > 0)) return ms;
+  throw mustBe('stallTimeoutMs', 'a positive number', ms);
 }
 
 export function checkCount(count: unknown, what: string): number | undefined {

@@ -44,7 +44,7 @@ async function put(dir: string, name: string, key: string, file: string | undefi
     const bucket = await store.bucket(name);
     return withProgress('Storing', 'bytes', (report) => {
       const value = metered(input.chunks, (bytes) => report(bytes, input.size));
-      return bucket.put(key, value, { ttlMs, metadata, ifAbsent, ifVersion });
+      return bucket.put(key, value, { ttlMs, metadata, ifAbsent, ifVersion, stallTimeoutMs: Number.POSITIVE_INFINITY });
     });
   });
   if (flags.json) await printJson({ key, version });

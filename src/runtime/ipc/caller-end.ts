@@ -12,7 +12,7 @@ import { CacheReader } from '../../lookup/cache-reader.js';
 import { isRunReply, peekId, readReply, readRunReply, writeCall } from '../../protocol/frames.js';
 import { type MessageType, messages } from '../../protocol/messages.js';
 import { NO_PARTITION } from '../../protocol/relocate.js';
-import { broadcast, listen, receive } from './broadcast.js';
+import { broadcast, close, listen, receive } from './broadcast.js';
 import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role, type Welcome } from './channel.js';
 import { type Control, Status } from './control.js';
 import type { Doorbell } from './doorbell.js';
@@ -32,6 +32,8 @@ export class PendingCall extends Future<unknown> {
   next: PendingCall | undefined;
   /** The id of the call that was sent after this one. */
   nextId = 0;
+  /** It has not left this thread yet. If it is rejected meanwhile, it never does. */
+  isQueued = false;
   readonly writes: boolean;
 
   constructor(
@@ -144,6 +146,7 @@ export class CallerEnd implements IntakeWriterHost {
       this.#worker.ring();
       return;
     }
+    call.isQueued = true;
     if (this.#lastWaiting === undefined) this.#firstWaiting = call;
     else this.#lastWaiting.next = call;
     this.#lastWaiting = call;
@@ -225,7 +228,7 @@ export class CallerEnd implements IntakeWriterHost {
       attachment.cache = new CacheReader(arena, intake, this.#partition, dateMs, isUser);
       if (isUser) attachment.intakeWriter = new IntakeWriter(intake, attachment.cache, this);
     }
-    attachment.inbox?.close();
+    if (attachment.inbox !== undefined) close(attachment.inbox);
     attachment.inbox = undefined;
   }
 
@@ -266,7 +269,8 @@ export class CallerEnd implements IntakeWriterHost {
       this.#firstWaiting = call.next;
       if (call.next === undefined) this.#lastWaiting = undefined;
       call.next = undefined;
-      this.#write(attachment, call);
+      call.isQueued = false;
+      if (!call.settled) this.#write(attachment, call);
       this.#worker.ring();
       moved = true;
     }

@@ -31,7 +31,10 @@ export async function writeBucket(
   }
 
   async function put(key: string, content: Content): Promise<void> {
-    await bucket.put(key, Buffer.isBuffer(content) ? content : counted(content), { durability: 'written' });
+    await bucket.put(key, Buffer.isBuffer(content) ? content : counted(content), {
+      durability: 'written',
+      stallTimeoutMs: Number.POSITIVE_INFINITY,
+    });
     if (Buffer.isBuffer(content)) tally.add('bytes', content.length);
     tally.add('files');
   }

@@ -5,6 +5,7 @@ import { PIECE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
 import type { NodeRef } from '../../protocol/nodes.js';
 import type { Put } from '../../protocol/steps.js';
+import type { Abort } from '../abort.js';
 import { partitionsFor, staysBeside } from '../placement/placing.js';
 import type { Session } from '../session.js';
 import type { Shard } from './shards.js';
@@ -28,7 +29,12 @@ export interface WriteSettings {
   synced: boolean;
   /** Throws if the caller has given up. */
   checkAborted?: () => void;
+  /** Present if the call has a signal. */
+  abort?: Abort;
 }
+
+/** Every request that may commit a write goes through this, so that an aborted call is sure to have changed nothing. */
+export const committing = <T>({ abort }: WriteSettings, op: Op<T>): Op<T> => abort?.commit(op) ?? op;
 
 export const deletion = (shard: Shard, name: ByteString, ifVersion?: number): KeyWrite => ({
   shard,

@@ -4,7 +4,7 @@ import { MAX_BATCH_OPERATIONS } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
 import type { Session } from '../session.js';
-import { deletion } from './key-change.js';
+import { deletion, type WriteSettings } from './key-change.js';
 import { writeKeys } from './key-transaction.js';
 import type { Shard } from './shards.js';
 
@@ -19,12 +19,13 @@ const SORTED_BYTES = 16 * 1024 * 1024;
 const KEY_BYTES = 64;
 
 /** Deletes the keys of one shard that start with `prefix`, a batch at a time, and gives how many went. */
-export function* clearShard(session: Session, shard: Shard, prefix: ByteString): Op<number> {
+export function* clearShard(session: Session, shard: Shard, prefix: ByteString, settings: WriteSettings): Op<number> {
   let removed = 0;
   let keys: { name: ByteString; ino: number }[] = [];
   let bytes = 0;
   for (let after: ByteString | undefined, isAtEnd = false; !isAtEnd; ) {
     yield* session.pause();
+    settings.checkAborted?.();
     const page = yield* session.names.list(shard.node, { prefix, after, limit: PAGE_KEYS });
     after = page.at(-1)?.name;
     isAtEnd = page.length === 0;
@@ -37,11 +38,11 @@ export function* clearShard(session: Session, shard: Shard, prefix: ByteString):
     keys.sort((a, b) => a.ino - b.ino);
     for (let at = 0; at < keys.length; at += MAX_BATCH_OPERATIONS) {
       const writes = keys.slice(at, at + MAX_BATCH_OPERATIONS).map(({ name }) => deletion(shard, name));
-      removed += (yield* writeKeys(session, writes, { synced: false })).removed;
+      removed += (yield* writeKeys(session, writes, { ...settings, synced: false })).removed;
     }
     keys = [];
     bytes = 0;
   }
-  yield* session.files.sync(shard.node);
+  if (settings.synced) yield* session.files.sync(shard.node);
   return removed;
 }

@@ -6,8 +6,9 @@ import { MAX_FILE_BYTES } from '../../base/limits.js';
 import { type Op, spawn, waitAll } from '../../base/op.js';
 import { type Cached, MISS } from '../../lookup/cache-reader.js';
 import type { Detail, Listed } from '../../protocol/messages.js';
-import { type Entry, type Inode, InodeFlag, Kind, type NodeRef } from '../../protocol/nodes.js';
+import { type Entry, InodeFlag, Kind } from '../../protocol/nodes.js';
 import { outageBehind } from '../../protocol/relocate.js';
+import type { HeldValue } from '../owned-hold.js';
 import { call } from '../router.js';
 import type { Session } from '../session.js';
 import type { Shard } from './shards.js';
@@ -19,12 +20,6 @@ export interface KeyDetail {
   name: ByteString;
   entry: Entry;
   detail: Detail;
-}
-
-/** One version of a value, readable until it is released. */
-export interface HeldValue {
-  node: NodeRef;
-  inode: Pick<Inode, 'size' | 'version'>;
 }
 
 export function cachedValue(

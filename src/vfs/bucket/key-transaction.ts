@@ -14,7 +14,15 @@ import type { Step } from '../../protocol/steps.js';
 import { onFirstWithRoom } from '../placement/placing.js';
 import { transact } from '../router.js';
 import type { Session } from '../session.js';
-import { announceKey, canBeCarried, type KeyWrite, placesFor, putOf, type WriteSettings } from './key-change.js';
+import {
+  announceKey,
+  canBeCarried,
+  committing,
+  type KeyWrite,
+  placesFor,
+  putOf,
+  type WriteSettings,
+} from './key-change.js';
 
 /** The most bytes of values in one transaction's own request. */
 const CARRIED_BYTES = 2 * 1024 * 1024;
@@ -133,7 +141,10 @@ class KeyTransaction {
       } else steps.push({ type: 'put', ...put });
       if (staged !== undefined) steps.push({ type: 'link', node: staged, delta: 1 });
     }
-    const committed = yield* transact(session.transport, steps, this.#settings.synced, this.issuedMs);
+    const committed = yield* committing(
+      this.#settings,
+      transact(session.transport, steps, this.#settings.synced, this.issuedMs),
+    );
     if (looks && session.watched) this.#announce();
     return committed;
   }

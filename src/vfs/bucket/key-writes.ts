@@ -1,26 +1,41 @@
 /** Changing one of a bucket's keys. A value that can travel with its name takes one request, and any other a transaction. */
 import { codeOf } from '../../base/errors.js';
-import { drive, Future, type Op } from '../../base/op.js';
+import { drive, Future, type Op, wait } from '../../base/op.js';
+import { Header } from '../../cache/arena.js';
 import type { Committed, Reply } from '../../protocol/messages.js';
 import { isMisdirected } from '../../protocol/relocate.js';
 import type { Ordering } from '../ordering.js';
 import type { Session } from '../session.js';
-import { announceKey, canBeCarried, expiryOf, type KeyWrite, type WriteSettings } from './key-change.js';
+import { announceKey, canBeCarried, committing, expiryOf, type KeyWrite, type WriteSettings } from './key-change.js';
+import { explained, underConditions } from './key-conditions.js';
 import { asBucketError } from './key-reads.js';
 import { writeKeys } from './key-transaction.js';
 
-type Answer = Future<Reply<'put'>>;
-
 export function* writeKey(session: Session, write: KeyWrite, settings: WriteSettings): Op<Committed> {
+  if (!canBeCarried(session, write)) return yield* writeBatch(session, [write], settings);
+  if (settings.abort !== undefined) yield* outwaitLocks(session, [write]);
+  return yield* conclude(session, write, settings, committing(settings, request(session, write, settings)));
+}
+
+export function* writeBatch(session: Session, writes: KeyWrite[], settings: WriteSettings): Op<Committed> {
   settings.checkAborted?.();
-  if (!canBeCarried(session, write)) return yield* writeKeys(session, [write], settings);
-  const answer = send(session, write, settings);
-  yield answer;
-  return yield* conclude(session, write, settings, answer);
+  if (settings.abort !== undefined) yield* outwaitLocks(session, writes);
+  return yield* underConditions(session, writes, writeKeys(session, writes, settings));
 }
 
 /**
- * `writeKey` for a put, in its key's order and as a promise. When it is first in line and succeeds, as most do, no
+ * A commit that waits in the worker for a transaction's lock cannot be called back, but a lookup that waits there can be
+ * left behind.
+ */
+function* outwaitLocks(session: Session, writes: KeyWrite[]): Op {
+  for (const { shard, name } of writes) {
+    const header = session.transport.cache(shard.node.partition)?.arena.header;
+    if (header !== undefined && header[Header.lockSets] !== 0) yield* session.names.lookup(shard.node, name);
+  }
+}
+
+/**
+ * `writeKey` for a put without a signal, in its key's order and as a promise. When it is first in line and succeeds, as most do, no
  * generator runs: those would cost more than all the rest of the caller's work.
  */
 export function putKey(
@@ -41,7 +56,7 @@ export function putKey(
     const answer = send(session, write, settings);
     answer.onSettled(() => {
       if (answer.failed) {
-        finish(session, ordering, write, ticket, conclude(session, write, settings, answer), resolve, reject);
+        finish(session, ordering, write, ticket, conclude(session, write, settings, wait(answer)), resolve, reject);
         return;
       }
       const { version, replacedIno } = answer.result();
@@ -53,7 +68,7 @@ export function putKey(
   });
 }
 
-function send(session: Session, write: KeyWrite, { synced }: WriteSettings): Answer {
+function send(session: Session, write: KeyWrite, { synced }: WriteSettings): Future<Reply<'put'>> {
   const { node, policy } = write.shard;
   return session.transport.send(node.partition, 'put', {
     dir: node.ino,
@@ -68,16 +83,26 @@ function send(session: Session, write: KeyWrite, { synced }: WriteSettings): Ans
   });
 }
 
+function* request(session: Session, write: KeyWrite, settings: WriteSettings): Op<Reply<'put'>> {
+  return yield* wait(send(session, write, settings));
+}
+
 /** A write that was refused for a reason that a transaction can overcome is made as one. */
-function* conclude(session: Session, write: KeyWrite, settings: WriteSettings, answer: Answer): Op<Committed> {
+function* conclude(
+  session: Session,
+  write: KeyWrite,
+  settings: WriteSettings,
+  answer: Op<Reply<'put'>>,
+): Op<Committed> {
   try {
-    const { version, replacedIno } = answer.result();
+    const { version, replacedIno } = yield* answer;
     if (session.watched) announceKey(session, write, replacedIno);
     return { version, removed: write.value === undefined && replacedIno !== 0 ? 1 : 0 };
   } catch (error) {
-    if (!['EAGAIN', 'EREMOTE', 'ENOSPC'].includes(codeOf(error) ?? '') && !isMisdirected(error)) throw error;
+    if (!['EAGAIN', 'EREMOTE', 'ENOSPC'].includes(codeOf(error) ?? '') && !isMisdirected(error))
+      throw yield* explained(session, [write], error);
   }
-  return yield* writeKeys(session, [write], settings);
+  return yield* writeBatch(session, [write], settings);
 }
 
 function* afterAll<T>(earlier: Future[], op: Op<T>): Op<T> {

@@ -30,6 +30,9 @@ export function shardIndexOf(key: ByteString, shards: number): number {
   return ((hash ^ (hash >>> 16)) & 0x7fffffff) % shards;
 }
 
+export const shardOf = (shards: Shard[], key: ByteString): Shard =>
+  shards[shards.length === 1 ? 0 : shardIndexOf(key, shards.length)];
+
 function shardsWanted({ transport }: Session, { spread }: BucketSettings): number {
   if (spread !== true) return Number(spread ?? 0);
   return Math.max(1, transport.config.partitions.filter(({ exclusive, draining }) => !exclusive && !draining).length);

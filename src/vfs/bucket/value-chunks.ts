@@ -11,9 +11,9 @@ import { checksum, joinedChecksum } from '../../base/checksum.js';
 import { BLOCK_BYTES, PIECE_BYTES, SPAN_BYTES } from '../../base/limits.js';
 import { type Arena, Header } from '../../cache/arena.js';
 import { WINDOW_SLOT_BYTES } from '../../format/records.js';
+import type { HeldValue } from '../owned-hold.js';
 import { call } from '../router.js';
 import type { Session } from '../session.js';
-import type { HeldValue } from './key-reads.js';
 
 export const CHUNK_BYTES = 4 * PIECE_BYTES;
 /** A chunk in more runs than this takes longer on the thread pool than on the worker. */

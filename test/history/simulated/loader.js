@@ -9,6 +9,8 @@ const REPLACED = ['node:timers', 'node:perf_hooks', 'node:worker_threads'];
 
 /** Where the store has no seam for what the simulation needs. */
 const EDITS = {
+  // The simulation's date is a fake that the store must believe.
+  'base/timers.js': [/const isDateReal = .*;/, 'const isDateReal = true;'],
   // Callers open the intake's file by its path.
   'device/side-file.js': [
     /(function openSideWriter\(path, header\) \{)/,
