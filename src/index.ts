@@ -27,6 +27,7 @@ export type {
   WriteOptions,
 } from './api/options/key-arguments.js';
 export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options/options.js';
+export type { Snapshot } from './api/snapshots/snapshot.js';
 export type { Store } from './api/store.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
 export type { WalkEntry, WalkOptions } from './api/walk.js';

@@ -33,6 +33,13 @@ export interface HostSpace {
   discard(block: number, count: number): void;
 }
 
+/** Wants some blocks left as they are after they have been given up. It hands those back with `retireKept`. */
+export interface Keeper {
+  noteAllocated(block: number, count: number): void;
+  reaches(block: number): boolean;
+  keep(block: number): void;
+}
+
 const rankOf = (blocks: number): number => 31 - Math.clz32(blocks);
 
 export class Allocator {
@@ -44,6 +51,7 @@ export class Allocator {
   retiredBlocks = 0;
   /** Containers whose live blocks differ from their last saved record. */
   readonly changed = new Set<number>();
+  keeper: Keeper | undefined;
 
   readonly #host: HostSpace;
   readonly #size: number;
@@ -126,6 +134,7 @@ export class Allocator {
   /** Makes claimed blocks live. */
   commit(block: number, count: number): void {
     this.#setLive(block, count, true);
+    this.keeper?.noteAllocated(block, count);
   }
 
   /** Makes live blocks merely claimed again. */
@@ -135,8 +144,19 @@ export class Allocator {
 
   /** Gives up claimed blocks that were once live. They are reused only after `releaseRetired`. */
   retire(block: number, count: number): void {
-    this.#retired.push(block - this.geometry.firstBlock, count);
-    this.retiredBlocks += count;
+    const { keeper } = this;
+    if (keeper === undefined) this.retireKept(block, count);
+    else {
+      for (let each = block; each < block + count; each++) {
+        if (keeper.reaches(each)) keeper.keep(each);
+        else this.retireKept(each, 1);
+      }
+    }
+  }
+
+  /** The same for blocks that the keeper does not want, or no longer. */
+  retireKept(block: number, count: number): void {
+    this.#addRetired(block - this.geometry.firstBlock, count);
   }
 
   /** Call it once no replay can read the retired blocks. */
@@ -235,6 +255,14 @@ export class Allocator {
     }
     this.#relist(container);
     return true;
+  }
+
+  #addRetired(at: number, count: number): void {
+    const runs = this.#retired;
+    const last = runs.length - 2;
+    if (last >= 0 && runs[last] + runs[last + 1] === at) runs[last + 1] += count;
+    else runs.push(at, count);
+    this.retiredBlocks += count;
   }
 
   #containerOf(at: number): number {

@@ -17,6 +17,7 @@ import { createFs, type FileSystem } from './fs/index.js';
 import { checkText } from './options/key-arguments.js';
 import { checkIo, type IoOptions } from './options/options.js';
 import { checkKeys, mustBe } from './options/shapes.js';
+import type { Snapshot } from './snapshots/snapshot.js';
 import type { WalkEntry, WalkOptions } from './walk.js';
 
 export interface ViewOptions {
@@ -40,6 +41,9 @@ interface SharedContent {
 }
 
 const MAX_VIEW_NAME_BYTES = 64;
+
+/** Kept, since an `import()` takes longer than a snapshot even when it has nothing to load. */
+let snapshots: typeof import('./snapshots/snapshot.js') | undefined;
 
 export class View {
   /** @internal */
@@ -117,6 +121,12 @@ export class View {
   /** Every name at and below `path`, with its attributes and a way to read it. Links below it are not followed. */
   async *walk(path = '/', options?: WalkOptions): AsyncGenerator<WalkEntry> {
     yield* (await import('./walk.js')).walk(this.session, path, options);
+  }
+
+  /** All that is under the root as it is now, read-only. It stays so while writes go on, until it is closed. */
+  async snapshot(): Promise<Snapshot> {
+    snapshots ??= await import('./snapshots/snapshot.js');
+    return snapshots.takeSnapshot(this.session);
   }
 
   /** Makes every write that has been acknowledged survive a power cut. */

@@ -32,6 +32,7 @@ export interface Core {
   markClean(slot: number): void;
 
   openTree(rootBlock: number): void;
+  freezeTree(checkpointed: number, frozen: number): void;
   place(keyLength: number, valueLength: number): number;
   remove(keyLength: number): Bit;
   seal(limit: number): number;

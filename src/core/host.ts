@@ -3,7 +3,7 @@
 /** Reads and verifies a page into the cache, and gives its slot. On a caller's thread it throws. */
 export declare function loadPage(block: i32, checksum: i32): i32;
 export declare function allocatePage(): i32;
-/** `checkpointed`: the last checkpoint still reaches the block. */
+/** Called while the cache still has the page as it was. `checkpointed`: the last checkpoint still reaches the block. */
 export declare function releasePage(block: i32, checkpointed: bool): void;
 export declare function checksumOfSlot(slot: i32): i32;
 

@@ -24,4 +24,4 @@ export { attach } from './memory';
 export { makePuts, setOwner } from './puts';
 export { slotOf, touch, touchRun } from './slots';
 export { descend, find, indexInLeaf } from './tree-reads';
-export { openTree, place, remove, seal } from './tree-writes';
+export { freezeTree, openTree, place, remove, seal } from './tree-writes';

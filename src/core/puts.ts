@@ -74,7 +74,7 @@ import { findInode, findValue, startKey } from './keys';
 import { add, compare, copy, scratch, slotCount, u16At } from './memory';
 import { offsetOf } from './slots';
 import { foundLength, leafDepth } from './tree-reads';
-import { place } from './tree-writes';
+import { movedDirtyPages, place } from './tree-writes';
 
 const MAX_NAME_BYTES = 1024;
 /** A value that one window maps. A larger one has records besides its inode's. */
@@ -119,7 +119,7 @@ export function makePuts(
   admittedDirectory = touchedDirectory = 0;
   claimedEnd = 0;
   memory.fill(RUN_PUTS, 0, RUN_IS_MID_PUT + 4 - RUN_PUTS);
-  const dirtyBefore = load<i32>(DIRTY_SLOTS);
+  const dirtyBefore = load<i32>(DIRTY_SLOTS) + movedDirtyPages;
   let freedBlocks = 0;
 
   while (load<i32>(RUN_FRAME_BYTES) < frameBytes) {
@@ -128,7 +128,7 @@ export function makePuts(
     const nameLength = u16At(frame + PUT_NAME_LENGTH);
     const valueBlocks = blocksOfValue(load<i32>(frame + PUT_VALUE_LENGTH));
     // Every block that the run has taken is dirty in the cache, or has been freed again.
-    const takenBlocks = load<i32>(DIRTY_SLOTS) - dirtyBefore + freedBlocks;
+    const takenBlocks = load<i32>(DIRTY_SLOTS) + movedDirtyPages - dirtyBefore + freedBlocks;
     if (takenBlocks + valueBlocks + pagesPerPut > spareBlocks) return;
     if (load<i32>(DIRTY_SLOTS) + valueBlocks + 4 * (leafDepth() + 2) > slotCount >> 1) return;
     if (load<i32>(RUN_CHANGE_BYTES) + MAX_CHANGE_BYTES > RUN_CHANGES_ROOM) return;

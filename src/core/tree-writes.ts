@@ -1,8 +1,9 @@
 /**
  * Changes to the copy-on-write B+tree. The key is the one in the scratch area.
  *
- * A page first changed after a checkpoint moves to a new block, so the checkpoint's tree stays whole on disk. The
- * ancestors of a dirty page are dirty, and a parent learns a child's checksum when the child is written back.
+ * A page first changed after a checkpoint moves to a new block, so the checkpoint's tree stays whole on disk. So does
+ * one that a snapshot has frozen, even if it is dirty. The ancestors of a dirty page are dirty, and a parent learns a
+ * child's checksum when the child is written back.
  */
 import {
   CLEAN_PAGE_CHANGED,
@@ -55,6 +56,17 @@ import { descend, hintedIndex, hintedLeaf, leafDepth, pageOf, pathIndex, pathPag
 /** The rightmost leaf while it is known to be dirty and not empty, or 0. */
 let lastLeaf = 0;
 let sealedCount = 0;
+/** The last checkpoint reaches the pages up to the first generation, and it or a snapshot those up to the second. */
+let checkpointedUpTo: f64 = 0;
+let frozenUpTo: f64 = 0;
+/** Counts the pages that took a new block though they were dirty already. */
+export let movedDirtyPages = 0;
+
+export function freezeTree(checkpointed: f64, frozen: f64): void {
+  checkpointedUpTo = checkpointed;
+  frozenUpTo = frozen;
+  lastLeaf = 0;
+}
 
 /** A root of block 0 asks for a new, empty tree. */
 export function openTree(rootBlock: i32): void {
@@ -113,7 +125,7 @@ function placeDirectly(keyLength: i32, valueLength: i32): i32 {
   }
   const leaf = hintedLeaf(hashOf(key, keyLength));
   const index = hintedIndex;
-  if (leaf === 0 || !isDirty(slotAt(leaf))) return 0;
+  if (leaf === 0 || !changesInPlace(leaf)) return 0;
   const order = compareWithCell(key, keyLength, leaf, index);
   if (order === 0) return valueLengthOf(cellOf(leaf, index)) === valueLength ? valueAt(cellOf(leaf, index)) : 0;
   const isBetween = order < 0 && index > 0 && compareWithCell(key, keyLength, leaf, index - 1) > 0;
@@ -141,25 +153,34 @@ function blockOf(page: i32): i32 {
   return item(blocks, slotAt(page));
 }
 
-/** Pages of the present generation are in blocks that no checkpoint reaches, and change in place. */
-function isCheckpointed(page: i32): bool {
-  return load<f64>(page + PAGE_GENERATION) !== load<f64>(GENERATION);
+function isFrozen(page: i32): bool {
+  return load<f64>(page + PAGE_GENERATION) <= frozenUpTo;
+}
+
+/** If it holds for a page, it holds for the page's ancestors. */
+function changesInPlace(page: i32): bool {
+  return isDirty(slotAt(page)) && !isFrozen(page);
+}
+
+function release(page: i32): void {
+  releasePage(blockOf(page), load<f64>(page + PAGE_GENERATION) <= checkpointedUpTo);
 }
 
 function dirtyPath(): void {
   beginChange();
-  if (isDirty(slotAt(pathPage(leafDepth())))) return;
+  if (changesInPlace(pathPage(leafDepth()))) return;
   for (let depth = 0; depth <= leafDepth(); depth++) {
     const page = pathPage(depth);
     const slot = slotAt(page);
-    if (isDirty(slot)) continue;
-    markDirty(slot);
-    if (!isCheckpointed(page)) continue;
-    const block = allocatePage();
-    releasePage(blockOf(page), true);
-    rename(slot, block);
-    store<f64>(page + PAGE_GENERATION, load<f64>(GENERATION));
-    store<i32>(depth === 0 ? ROOT_BLOCK : childOf(pathPage(depth - 1), pathIndex(depth - 1)), block);
+    if (isFrozen(page)) {
+      const block = allocatePage();
+      release(page);
+      rename(slot, block);
+      store<f64>(page + PAGE_GENERATION, load<f64>(GENERATION));
+      store<i32>(depth === 0 ? ROOT_BLOCK : childOf(pathPage(depth - 1), pathIndex(depth - 1)), block);
+      movedDirtyPages += i32(isDirty(slot));
+    }
+    if (!isDirty(slot)) markDirty(slot);
   }
 }
 
@@ -174,7 +195,7 @@ function newPage(level: i32): i32 {
 }
 
 function freePage(page: i32): void {
-  releasePage(blockOf(page), isCheckpointed(page));
+  release(page);
   drop(slotAt(page));
   add(PAGE_COUNT, -1);
 }
@@ -182,7 +203,7 @@ function freePage(page: i32): void {
 /** Adds a cell to the path's page at `depth`, splitting it if need be, and gives the offset for the value. */
 function insert(depth: i32, index: i32, key: i32, keyLength: i32, valueLength: i32): i32 {
   const page = pathPage(depth);
-  if (!isDirty(slotAt(page)) || isCheckpointed(page)) broken(CLEAN_PAGE_CHANGED);
+  if (!changesInPlace(page)) broken(CLEAN_PAGE_CHANGED);
   const at = insertCell(page, index, key, keyLength, valueLength);
   if (at !== 0) return at;
   if (usedBytes(page) + CELL_OVERHEAD + keyLength + valueLength > PAGE_ROOM) {

@@ -16,7 +16,7 @@ import {
 import { nodeError } from '../protocol/frames.js';
 import type { Detail, Listed, Reply, Request } from '../protocol/messages.js';
 import { type Entry, holdsKeys, type Inode, InodeFlag } from '../protocol/nodes.js';
-import type { TreeReader, Visitor } from '../tree/reader.js';
+import type { Records, Visitor } from '../tree/reader.js';
 
 const PAGE_ENTRIES = 1024;
 const PAGE_BYTES = 128 * 1024;
@@ -29,7 +29,7 @@ export class Queries {
   readonly #prefix = new RecordKey();
 
   constructor(
-    readonly tree: TreeReader,
+    readonly tree: Records,
     readonly partition: number,
     readonly nowMs: () => number,
   ) {}

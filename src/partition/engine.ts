@@ -42,6 +42,8 @@ export interface Environment {
   backgroundSync?: BackgroundSync;
   /** Whether nobody contends for the disk, so that callers may post and read by themselves, and be charged afterwards. */
   hasLease(): boolean;
+  /** One word that all partitions share: it counts the instants at which snapshots have been taken. */
+  instants: Int32Array;
   arena: Arena;
   intake: IntakeSetup;
   journal: JournalMode;
@@ -108,6 +110,8 @@ export class Engine {
   readonly device: CountedDevice;
   readonly counts = newCounts();
   readonly intake: Intake;
+  /** Set while a snapshot's instant is awaited. Nothing is posted meanwhile, so that every change passes here first. */
+  beforeChange: (() => void) | undefined;
   #state: LiveState | undefined;
   #failure: Failure | undefined;
   #retryAtMs = 0;
@@ -150,6 +154,7 @@ export class Engine {
   /** The state to run a transaction on; follow it with `endTransaction` or `abandon`. */
   begin(): LiveState {
     this.shutIntake();
+    this.beforeChange?.();
     return this.beginReading(false);
   }
 
@@ -269,7 +274,7 @@ export class Engine {
 
   readonly #write = (state: LiveState): void => {
     const { intake } = this;
-    const opens = intake.prepare(state, this.env);
+    const opens = this.beforeChange === undefined && intake.prepare(state, this.env);
     state.storage.commit(false);
     intake.release(state);
     if (opens) intake.open(state);

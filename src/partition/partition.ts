@@ -20,6 +20,7 @@ import { reportOn } from './inspect/report.js';
 import { BULK_DIRECT_BLOCKS } from './namespace/contents.js';
 import type { Caller, Hold } from './namespace/holds.js';
 import * as requests from './requests.js';
+import { SnapshotService } from './snapshots/service.js';
 import { Coordinator, lockedOut } from './txn/coordinator.js';
 import { BLOCKED } from './txn/locks.js';
 import { Upkeep } from './upkeep.js';
@@ -31,12 +32,14 @@ export class Partition {
   readonly #coordinator: Coordinator;
   readonly #upkeep: Upkeep;
   readonly #services: Services;
+  readonly #snapshots: SnapshotService;
 
   /** Recovers from the device. If that fails the partition is out of service, and `engine.failure` says why. */
   constructor(env: Environment) {
     this.#engine = new Engine(env);
     this.#coordinator = new Coordinator(this.#engine);
     this.#services = { engine: this.#engine, coordinator: this.#coordinator };
+    this.#snapshots = new SnapshotService(this.#services);
     this.#upkeep = new Upkeep(this.#engine, this.#coordinator);
   }
 
@@ -165,6 +168,7 @@ export class Partition {
     for (const hold of this.#engine.holds.of(caller)) this.#release(caller, hold);
     this.#engine.holds.forget(caller);
     this.#engine.state?.checks.abandon(caller);
+    this.#snapshots.disconnect(caller);
     while (this.#coordinator.resume(caller));
   }
 
@@ -200,7 +204,7 @@ export class Partition {
       case 'pause':
         return call.request.paused ? this.#coordinator.pause(caller) : void this.#coordinator.resume(caller);
       default:
-        throw coded('EINVAL', `a partition does not answer '${call.type}' by itself`);
+        return this.#snapshots.serve(caller, call);
     }
   }
 

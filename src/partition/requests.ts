@@ -88,7 +88,7 @@ export function reserve(state: LiveState, { ino, blocks }: Request<'reserve'>): 
   state.contents.units.plan(ino, blocks);
 }
 
-export function seal({ queries, intents, holds }: LiveState): Reply<'seal'> {
+export function seal({ queries, intents, holds, storage }: LiveState): Reply<'seal'> {
   let empty = intents.prepared.size + intents.decisions.size === 0;
   for (let afterIno = 0; empty; ) {
     const page = queries.inventory({ afterIno, limit: Number.POSITIVE_INFINITY });
@@ -97,7 +97,7 @@ export function seal({ queries, intents, holds }: LiveState): Reply<'seal'> {
     afterIno = page[page.length - 1].ino;
   }
   holds.sealed = empty;
-  return { empty, held: !holds.isEmpty };
+  return { empty, held: !holds.isEmpty || storage.frozen.any };
 }
 
 const forwardKey = new RecordKey();

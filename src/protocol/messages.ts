@@ -19,6 +19,7 @@ import {
 } from './codec.js';
 import type { TraceSummary } from './io-trace.js';
 import { putRequest } from './put-codec.js';
+import { type Carried, carried, snapshotId, taken } from './snapshots.js';
 import type { PartitionStats } from './stats.js';
 import { entry, inode, kind, metadata, name, piece, policy, steps } from './steps.js';
 
@@ -69,6 +70,17 @@ const detail = struct({ inode, metadata, firstBlock: u32 });
 const listed = struct({ name, entry, detail: optional(detail) });
 /** `removed`: how many keys were deleted. */
 const committed = struct({ version: whole, removed: u32 });
+
+/** The requests that a snapshot answers: all that only read. */
+export function isRead(type: string): boolean {
+  const { posts, answer } = messages[type as MessageType];
+  return answer === 'at once' && (posts === 'its own' || posts === 'all');
+}
+
+const reads = (part: 'request' | 'reply'): Codec<Carried> =>
+  carried(() =>
+    Object.entries(messages).flatMap(([type, codecs]) => (isRead(type) ? [{ type, codec: codecs[part] }] : [])),
+  );
 
 export const messages = {
   lookup: message('read', byName, optional(entry)),
@@ -235,6 +247,20 @@ export const messages = {
   ),
   /** The next of the blocks that the checkpoint reaches, ascending, with their contents. There are none at the end. */
   readBackup: message('control', struct({ id: whole }), struct({ blocks: list(u32), data: piece })),
+
+  /** Has every partition keep its state as of one instant, until this caller releases it at this partition, or goes. */
+  takeSnapshot: message('anyTime', nothing, taken),
+  releaseSnapshot: message('anyTime', struct({ id: u32 }), nothing),
+  /** Answers a request that only reads, from a snapshot whose instant was at `timeMs`. */
+  readSnapshot: message(
+    'anyTime',
+    struct({ snapshot: snapshotId, timeMs: whole, read: reads('request') }),
+    reads('reply'),
+  ),
+  /** From the partition that takes a snapshot: its three steps, as partition/snapshots/instants.ts gives them. */
+  awaitInstant: message('anyTime', struct({ id: u32 }), nothing),
+  keepInstant: message('anyTime', struct({ id: u32, timeMs: whole }), nothing),
+  dropInstant: message('anyTime', struct({ id: u32 }), nothing),
 };
 
 export type MessageType = keyof typeof messages;

@@ -55,6 +55,8 @@ export interface StorageStats {
     /** Null where the partition grows as far as the host lets it. */
     capacityBytes: number | null;
     usedBytes: number;
+    /** What only snapshots still have. It is in neither `usedBytes` nor `freeBytes`. */
+    snapshotBytes: number;
     freeBytes: number;
     /** The part of `freeBytes` that is the host's, and that other partitions without a capacity may take. */
     hostFreeBytes: number;

@@ -14,6 +14,9 @@ import { cellOf, countOf, keyAt, keyLength, valueAt, valueLength } from '../form
 /** Sees one record, as offsets into the arena, and says whether to go on. It must not use the tree. */
 export type Visitor = (keyAt: number, keyLength: number, valueAt: number, valueLength: number) => boolean;
 
+/** What queries need of a tree. */
+export type Records = Pick<TreeReader, 'bytes' | 'view' | 'valueLength' | 'find' | 'scan' | 'scanBack'>;
+
 export class TreeReader {
   readonly bytes: Buffer;
   readonly view: DataView;

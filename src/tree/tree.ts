@@ -22,6 +22,8 @@ export interface TreeRoot {
 
 export class Tree extends TreeReader {
   readonly #header: Int32Array;
+  #checkpointed = 0;
+  #frozen = 0;
 
   constructor(store: PageStore, root: TreeRoot, generation: number) {
     super(store.cache.arena, store);
@@ -34,13 +36,35 @@ export class Tree extends TreeReader {
     this.core.openTree(root.block);
   }
 
-  /** Pages of this generation are in blocks that no checkpoint reaches, and change in place. */
+  /** Pages of this generation are in blocks that no checkpoint or snapshot reaches, and change in place. */
   get generation(): number {
     return this.view.getFloat64(At.GENERATION, true);
   }
 
+  /** Set it after a checkpoint, which has all earlier generations. */
   set generation(generation: number) {
     this.view.setFloat64(At.GENERATION, generation, true);
+    this.#checkpointed = generation - 1;
+    this.freezeUpTo(this.#frozen);
+  }
+
+  /** The generation of the last checkpoint. */
+  get checkpointed(): number {
+    return this.#checkpointed;
+  }
+
+  /** Freezes the present generation without a checkpoint, and gives its number. */
+  endGeneration(): number {
+    const { generation } = this;
+    this.view.setFloat64(At.GENERATION, generation + 1, true);
+    this.freezeUpTo(generation);
+    return generation;
+  }
+
+  /** Pages up to this generation move when they change, as those of the last checkpoint always do. */
+  freezeUpTo(generation: number): void {
+    this.#frozen = generation;
+    this.core.freezeTree(this.#checkpointed, Math.max(this.#checkpointed, generation));
   }
 
   get pageCount(): number {
@@ -55,7 +79,7 @@ export class Tree extends TreeReader {
     return this.#header[At.MERGES >> 2];
   }
 
-  /** Valid once every dirty page is written back. */
+  /** The checksum is valid once every dirty page is written back. */
   get root(): TreeRoot {
     const header = this.#header;
     return { block: header[At.ROOT_BLOCK >> 2], checksum: header[At.ROOT_CHECKSUM >> 2], pages: this.pageCount };

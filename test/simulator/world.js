@@ -189,6 +189,7 @@ class Node {
       arena: this.arena,
       intake: { memory: this.intake, file: this.sideFile, demand: 1 },
       hasLease,
+      instants: world.instants,
       journal: this.plan.journal,
       capacityBytes: this.capacityBytes,
       readOnly,
@@ -251,6 +252,7 @@ class Node {
 export class World {
   clock = new VirtualClock();
   channels = [];
+  instants = new Int32Array(1);
   /** From the instant of a crash until the next `boot`. */
   halted = false;
   haltedInPost = false;

@@ -30,8 +30,16 @@ const MAX_UNSENT_BYTES = 8 * 1024 * 1024;
 const MAX_BRANCHES = 4096;
 /** How long a client that is being dropped has to take its last packets. */
 const LINGER_MS = 1000;
-/** Only partitions send the first three, to each other, and only the owner sends `beginBackup`. */
-const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set(['prepare', 'finish', 'resolve', 'beginBackup']);
+/** Only partitions send these, to each other; or only the owner. */
+const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set([
+  'prepare',
+  'finish',
+  'resolve',
+  'beginBackup',
+  'awaitInstant',
+  'keepInstant',
+  'dropInstant',
+]);
 
 type Packet<T extends ToOwner['type']> = Extract<ToOwner, { type: T }>;
 

@@ -22,6 +22,7 @@ export function reportOn({ env, state, failure, counts, device, intake }: Engine
     space: {
       capacityBytes: unlimited ? null : capacityBytes,
       usedBytes: allocator.liveBlocks * BLOCK_BYTES,
+      snapshotBytes: state.space.snapshotBlocks * BLOCK_BYTES,
       freeBytes: hostFreeBytes + (unlimited ? state.space.spareBlocks : state.space.freeBlocks) * BLOCK_BYTES,
       hostFreeBytes,
       indexBytes: tree.pageCount * BLOCK_BYTES,

@@ -214,7 +214,10 @@ export class Contents {
     const heldBlocks = position + data.length > file.inode.size ? file.inode.blocks : 0;
     const canRewrite = this.snapshots.of(file.ino) === undefined;
     const isRewritable = (slot: number): boolean =>
-      map[2 * slot] !== 0 && canRewrite && storage.blocks.isDirty(map[2 * slot]);
+      map[2 * slot] !== 0 &&
+      canRewrite &&
+      storage.blocks.isDirty(map[2 * slot]) &&
+      !storage.frozen.reaches(map[2 * slot]);
 
     for (let window = Math.floor(first / MAX_EXTENT_BLOCKS); window * MAX_EXTENT_BLOCKS <= last; window++) {
       const base = window * MAX_EXTENT_BLOCKS;

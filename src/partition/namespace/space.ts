@@ -7,6 +7,7 @@
  */
 import { assert } from '../../base/errors.js';
 import { BLOCK_BYTES, MAX_BATCH_OPERATIONS } from '../../base/limits.js';
+import { formatSize } from '../../base/units.js';
 import { CHUNK_BYTES, INLINE_BYTES } from '../../format/records.js';
 import { nodeError } from '../../protocol/frames.js';
 import type { Storage } from '../storage/storage.js';
@@ -62,7 +63,15 @@ export class Space {
   /** What can still be stored if the host has room. */
   get freeBlocks(): number {
     const { totalBlocks, liveBlocks } = this.#storage.allocator;
-    return Math.max(0, totalBlocks - liveBlocks - this.reserveBlocks - this.promisedBlocks - this.#stepPages);
+    return Math.max(
+      0,
+      totalBlocks - liveBlocks - this.snapshotBlocks - this.reserveBlocks - this.promisedBlocks - this.#stepPages,
+    );
+  }
+
+  /** The blocks that only snapshots have. */
+  get snapshotBlocks(): number {
+    return this.#storage.frozen.keptBlocks;
   }
 
   get isFull(): boolean {
@@ -93,10 +102,11 @@ export class Space {
   admit(demand: Demand, frees: boolean): void {
     const { allocator } = this.#storage;
     const needed = this.neededFor(demand, frees);
-    if (!this.makeRoom(needed)) {
+    if (!this.makeRoom(needed, frees)) {
       this.#refusedBlocks = this.blocksFor(demand);
-      const cause = needed > allocator.totalBlocks - allocator.liveBlocks ? 'is full' : 'cannot grow: its disk is full';
-      throw nodeError('ENOSPC', `partition '${this.#partition.name}' ${cause}`, 0, this.#partition.id);
+      const unused = allocator.totalBlocks - allocator.liveBlocks - this.snapshotBlocks;
+      const cause = needed > unused ? 'is full' : 'cannot grow: its disk is full';
+      throw nodeError('ENOSPC', `partition '${this.#partition.name}' ${cause}${this.#blame}`, 0, this.#partition.id);
     }
     if (!frees) this.#refusedBlocks = 0;
   }
@@ -121,12 +131,19 @@ export class Space {
     return this.#storage.allocator.ensure(blocks + this.promisedBlocks + this.reserveBlocks + reserveGrowth);
   }
 
-  /** Tries everything to have `blocks` free. Call it between transactions. */
-  makeRoom(blocks: number): boolean {
-    const { allocator } = this.#storage;
+  /**
+   * Tries everything to have `blocks` free. Call it between transactions. A change that `frees` space must not fail for
+   * want of it, so unnamed snapshots give way to one.
+   */
+  makeRoom(blocks: number, frees = true): boolean {
+    const { allocator, frozen } = this.#storage;
     if (allocator.ensure(blocks)) return true;
     this.reclaim();
     if (allocator.ensure(blocks)) return true;
+    if (frees && frozen.any) {
+      frozen.releaseAll();
+      return this.makeRoom(blocks);
+    }
     if (allocator.freeBlocks + allocator.retiredBlocks >= blocks && this.onShortage()) this.reclaim();
     return allocator.ensure(blocks);
   }
@@ -136,6 +153,7 @@ export class Space {
     const storage = this.#storage;
     if (!storage.allocator.ensure(this.#stepPages + this.#checkpointPages + this.promisedBlocks)) {
       this.onShortage();
+      storage.frozen.releaseAll();
       storage.checkpoint();
     }
     this.#inodes.reap();
@@ -147,6 +165,11 @@ export class Space {
     this.#contents.units.releaseAll();
     while (this.#inodes.reapable.size > 0) this.reap();
     if (this.#storage.changedSinceCheckpoint) this.#storage.checkpoint();
+  }
+
+  get #blame(): string {
+    const blocks = this.snapshotBlocks;
+    return blocks === 0 ? '' : `; snapshots hold ${formatSize(blocks * BLOCK_BYTES)} of it, which closing them frees`;
   }
 
   /** One step changes a name, its directory, an inode or two and a record of the partition's, each on its own path. */

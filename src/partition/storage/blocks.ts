@@ -6,7 +6,7 @@
  * changed in place, since no durable state reads it from its place: replay would take it from the ring.
  */
 
-import { type Allocator, SizeClass } from '../../allocator/allocator.js';
+import { type Allocator, type Keeper, SizeClass } from '../../allocator/allocator.js';
 import { copyBytes, viewOf } from '../../base/bytes.js';
 import { checksum } from '../../base/checksum.js';
 import { coded } from '../../base/errors.js';
@@ -27,7 +27,14 @@ export interface BlockCounts {
   checksumFailures: number;
 }
 
+export interface PageKeeper extends Keeper {
+  /** Is shown a page that it reaches, and that leaves the tree without having been written. */
+  keepDirtyPage(block: number, page: Uint8Array): void;
+}
+
 export class Blocks implements PageStore {
+  /** Set while an unnamed snapshot is open. */
+  keeper: PageKeeper | undefined;
   /** Set for salvage, to list the damage passed over. A damaged page then reads as an empty leaf. */
   skipped: Set<string> | undefined;
   readonly #arena: Arena;
@@ -92,8 +99,22 @@ export class Blocks implements PageStore {
 
   releasePage(block: number, checkpointed: boolean): void {
     this.#allocator.uncommit(block, 1);
-    if (checkpointed) this.#allocator.retire(block, 1);
-    else this.#sparePages.push(block);
+    const isKept = this.keeper?.reaches(block) === true;
+    if (isKept && this.isDirty(block)) this.keeper!.keepDirtyPage(block, this.#cached(block));
+    if (checkpointed || isKept) this.#allocator.retire(block, 1);
+    else this.addSparePage(block);
+  }
+
+  addSparePage(block: number): void {
+    this.#sparePages.push(block);
+  }
+
+  /** Reads a page without caching it. */
+  copyPage(block: number, sum: number, target: Buffer): void {
+    if (this.isCached(block)) copyBytes(target, 0, this.#cached(block), 0, BLOCK_BYTES);
+    else if (block <= 0 || !this.#device.read(target, block * BLOCK_BYTES, () => isSoundPage(target, sum))) {
+      throw this.#damaged(`the index page in block ${block}`);
+    }
   }
 
   returnSparePages(): void {
@@ -132,8 +153,11 @@ export class Blocks implements PageStore {
       return run;
     }
     this.cache.unpinAll();
-    for (let i = 0; keeps && i < count; i++)
+    for (let i = 0; keeps && i < count; i++) {
+      // Nothing would drop a block that only a snapshot has, before it is reused.
+      if (!this.#allocator.isLive(block + i)) continue;
       this.#install(block + i, this.#stagedBlocks[i], 0, i < wanted ? 'read' : 'prefetched');
+    }
     return staging;
   }
 
@@ -170,7 +194,7 @@ export class Blocks implements PageStore {
     if (slot < 0) return;
     this.cache.beginChange();
     if (this.cache.isDirty(slot)) {
-      if (stillRead) this.writeSlots([slot]);
+      if (stillRead || this.keeper?.reaches(block)) this.writeSlots([slot]);
       this.#uncommitted.delete(slot);
       this.#journaled.delete(slot);
     }
@@ -245,6 +269,10 @@ export class Blocks implements PageStore {
       done += run;
     }
     return viewOf(this.#staging, 0, count * BLOCK_BYTES);
+  }
+
+  #cached(block: number): Uint8Array {
+    return this.#arena.part(this.#arena.offsetOf(this.#arena.slotOf(block)), BLOCK_BYTES);
   }
 
   #damaged(what: string): Error {

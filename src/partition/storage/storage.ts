@@ -21,6 +21,7 @@ import { CHUNK_BYTES, RecordKey, RecordType } from '../../format/records.js';
 import { encodeSuperblock, RING_BLOCK, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
 import { Journal, type JournalStart, type RingExtent } from '../../journal/journal.js';
 import { Tree } from '../../tree/tree.js';
+import { FrozenTrees } from '../snapshots/frozen-trees.js';
 import { type BlockCounts, Blocks } from './blocks.js';
 import type { CountedDevice } from './counted-device.js';
 import { Counters } from './counters.js';
@@ -76,6 +77,7 @@ export class Storage {
   readonly cache: BlockCache;
   readonly blocks: Blocks;
   readonly tree: Tree;
+  readonly frozen: FrozenTrees;
   readonly body = new RecordBody();
   readonly mode: JournalMode;
   readonly counters: Counters;
@@ -117,6 +119,7 @@ export class Storage {
     this.blocks = new Blocks(this.cache, setup.device, allocator, setup.counts);
     const root = { block: superblock.rootBlock, checksum: superblock.rootChecksum, pages: superblock.treePages };
     this.tree = new Tree(this.blocks, root, superblock.generation + 1);
+    this.frozen = new FrozenTrees(this.tree, this.blocks, allocator, setup.device);
     this.#journal = new Journal(setup.device, ringOf(superblock), superblock);
     this.#maxBodyBytes = Math.min(this.#journal.sizeBytes / 2, 8 * 1024 * 1024);
   }
@@ -461,6 +464,7 @@ export class Storage {
     for (const slot of CHECKS_EVERYTHING ? pages : []) {
       assert(isWellFormed(this.tree.view, this.cache.arena.offsetOf(slot)), 'a page that is written is well formed');
     }
+    this.frozen.noteSealed(pages);
     this.blocks.writeSlots(pages);
     return count + pages.length;
   }

@@ -24,6 +24,7 @@ const Word = {
   watchers: 6,
   barrier: 7,
   feeds: 8,
+  instants: 15,
 } as const;
 const Counter = { rotation: 16, channel: 17 } as const;
 const HEADER_WORDS = 32;
@@ -42,6 +43,8 @@ const slotAt = (partition: number): number => HEADER_WORDS + partition * SLOT_WO
 export class Control {
   readonly io: IoMemory;
   readonly barrier: Barrier;
+  /** One word, which counts the instants at which snapshots have been taken. */
+  readonly instants: Int32Array;
   readonly #words: Int32Array;
   readonly #doubles: Float64Array;
   readonly #configText: Buffer;
@@ -55,6 +58,7 @@ export class Control {
     this.#configText = Buffer.from(buffer, CONFIG_AT, CONFIG_BYTES);
     this.io = new IoMemory(buffer, IO_AT);
     this.barrier = new Barrier(this.#words.subarray(Word.barrier, Word.barrier + 1));
+    this.instants = this.#words.subarray(Word.instants, Word.instants + 1);
   }
 
   static create(config: StoreConfig, readOnly: boolean): Control {

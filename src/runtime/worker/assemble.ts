@@ -72,6 +72,7 @@ export function assemble(parts: Parts): Running {
     intake: { memory: intake, file: parts.sideFile, demand },
     backgroundSync: parts.backgroundSync && device.gate(parts.backgroundSync),
     hasLease,
+    instants: control.instants,
     journal,
     capacityBytes,
     readOnly: control.readOnly,
