@@ -88,6 +88,10 @@ export class ClaimedDevice implements Device {
     if (this.#hasLease()) this.#device.discard(positionBytes, lengthBytes);
   }
 
+  uncache(positionBytes: number, lengthBytes: number): void {
+    this.#device.uncache?.(positionBytes, lengthBytes);
+  }
+
   close(): void {
     try {
       this.#leaseEndsMs = Number.NEGATIVE_INFINITY;

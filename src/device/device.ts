@@ -59,6 +59,9 @@ export interface Device {
   /** Gives a range back to the host, if it can. Its content is undefined afterwards. Never throws. */
   discard(positionBytes: number, lengthBytes: number): void;
 
+  /** Says that the host need not keep a range in its own cache. Never throws. */
+  uncache?(positionBytes: number, lengthBytes: number): void;
+
   close(): void;
 }
 

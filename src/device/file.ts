@@ -198,6 +198,10 @@ class FileDevice implements Copy {
     return fstatSync(this.#fd).nlink > 0;
   }
 
+  uncache(positionBytes: number, lengthBytes: number): void {
+    fadvise(this.#fd, positionBytes, lengthBytes, 'dontneed');
+  }
+
   close(): void {
     const fd = this.#fd;
     // The number may be given to another file at once, so it must never be used again.

@@ -205,8 +205,8 @@ export class Engine {
   }
 
   /** Calls `tell` once every change so far would survive the process or, with `sync`, a power cut; or with an error. */
-  whenDurable(sync: boolean, tell: (error: unknown) => void): void {
-    this.#waiters.add(this.#state!.storage.ended, sync, tell);
+  whenDurable(sync: boolean, tell: (error: unknown) => void, calls = 1): void {
+    this.#waiters.add(this.#state!.storage.ended, sync, calls, tell);
     this.#syncWanted ||= sync;
   }
 

@@ -141,7 +141,8 @@ export class Partition {
       const state = engine.begin();
       const run = state.putRuns.make(frames);
       state.storage.endTransaction();
-      if (run !== undefined) engine.whenDurable(runIsSynced(frames), (error) => caller.answerRun(run, error));
+      if (run !== undefined)
+        engine.whenDurable(runIsSynced(frames), (error) => caller.answerRun(run, error), run.count);
       return run;
     } catch (error) {
       engine.abandon(error);

@@ -96,6 +96,10 @@ export class GatedDevice implements Device {
     this.#inner.discard(positionBytes, lengthBytes);
   }
 
+  uncache(positionBytes: number, lengthBytes: number): void {
+    this.#inner.uncache?.(positionBytes, lengthBytes);
+  }
+
   close(): void {
     this.#inner.close();
   }

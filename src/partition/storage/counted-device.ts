@@ -78,6 +78,10 @@ export class CountedDevice implements Device {
     this.#device.discard(positionBytes, lengthBytes);
   }
 
+  uncache(positionBytes: number, lengthBytes: number): void {
+    this.#device.uncache?.(positionBytes, lengthBytes);
+  }
+
   close(): void {
     this.#device.close();
   }

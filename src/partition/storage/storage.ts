@@ -25,6 +25,7 @@ import { FrozenTrees } from '../snapshots/frozen-trees.js';
 import { type BlockCounts, Blocks } from './blocks.js';
 import type { CountedDevice } from './counted-device.js';
 import { Counters } from './counters.js';
+import { DropBehind } from './drop-behind.js';
 
 /** Up to this much data in a group is journaled in its record: one write to the ring is quicker than two anywhere. */
 const MAX_JOURNALED_BLOCKS = 16;
@@ -92,6 +93,7 @@ export class Storage {
   #checkpointHolds = 0;
   #showsEachChange = false;
   readonly #device: CountedDevice;
+  readonly #dropBehind: DropBehind;
   readonly #counts: StorageCounts;
   readonly #key = new RecordKey();
   readonly #maxBodyBytes: number;
@@ -111,6 +113,7 @@ export class Storage {
     readonly allocator: Allocator,
   ) {
     this.#device = setup.device;
+    this.#dropBehind = new DropBehind(setup.device);
     this.#counts = setup.counts;
     this.mode = setup.mode;
     this.#superblock = superblock;
@@ -265,6 +268,7 @@ export class Storage {
     const block = map[2 * first];
     this.#device.write(viewOf(source, from, count * BLOCK_BYTES), block * BLOCK_BYTES);
     this.#directBlocks += count;
+    this.#dropBehind.noteWritten(block, count);
     const { buffer, byteOffset } = source;
     for (let i = 0; i < count; i++) {
       const sum = checksum(new Uint8Array(buffer, byteOffset + from + i * BLOCK_BYTES, BLOCK_BYTES)) | 0;
