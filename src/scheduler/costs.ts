@@ -48,8 +48,10 @@ export class DiskCosts {
     this.pieceMs = this.accessMs + PIECE_BYTES / this.bytesPerMs;
     // A slice takes about as long as the access and sync around it, so cutting costs at most half of the bandwidth.
     const pieces = Math.round(((this.accessMs + this.syncMs) * this.bytesPerMs) / PIECE_BYTES);
-    this.smallSliceBytes = Math.min(4, Math.max(1, pieces)) * PIECE_BYTES;
-    this.largeSliceBytes = 8 * this.smallSliceBytes;
+    // Unprofiled flash is mostly quicker than the stand-in: with one piece, bulk writers kept 66% of their rate, not 80%.
+    const leastPieces = profile === TYPICAL_FLASH ? 2 : 1;
+    this.smallSliceBytes = Math.min(4, Math.max(leastPieces, pieces)) * PIECE_BYTES;
+    this.largeSliceBytes = (8 * this.smallSliceBytes) / leastPieces;
     this.leadMs = this.seeks ? 8 * this.accessMs : 2 * this.pieceMs;
     this.anticipationMs = this.seeks ? this.accessMs / 4 : 0;
     this.starvationMs = Math.max(25, 50 * this.pieceMs);
