@@ -10,6 +10,7 @@ import { checksum } from '../base/checksum.js';
 import { coded, messageOf } from '../base/errors.js';
 import { discardMemory } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { formatSize } from '../base/units.js';
 import * as At from './arena-layout.js';
 import { type Core, type CoreHosts, loadCore } from './core.js';
 
@@ -178,6 +179,10 @@ function allocateMemory(bytes: number): ArenaMemory {
     return new WebAssembly.Memory({ initial: pages, maximum: pages, shared: true });
   } catch (error) {
     const advice = 'under a limit on address space (ulimit -v), run Node with --disable-wasm-trap-handler';
-    throw coded('ENOMEM', `cannot allocate a cache of ${bytes} bytes (${messageOf(error)}); ${advice}`, error);
+    throw coded(
+      'ENOMEM',
+      `there is no memory for a cache of ${formatSize(bytes)} (${messageOf(error)}); ${advice}`,
+      error,
+    );
   }
 }

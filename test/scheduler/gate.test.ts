@@ -9,6 +9,15 @@ const KIB = 1024;
 const REALTIME = { class: 'realtime' };
 const BEST_EFFORT = { class: 'best-effort', weight: 1 };
 
+/** A disk on which a small slice is one piece of 256 KiB. */
+const profile = {
+  readBytesPerSecond: 400 << 20,
+  writeBytesPerSecond: 400 << 20,
+  accessMs: 0.05,
+  syncMs: 0.25,
+  seeks: false,
+};
+
 function rig() {
   const clock = new VirtualClock();
   const memory = new IoMemory();
@@ -22,6 +31,7 @@ function rig() {
       memory,
       partition: id,
       disk,
+      profile,
       clock,
       wake: (other) => woken.push(other),
       pause: (untilMs) => clock.sleepUntil(untilMs),

@@ -41,7 +41,8 @@ test("a rename beside a put never restores the key's old expiry", () => {
 
 test('the expiry of a value on another partition spares a name that has been made anew', () => {
   const { world, session, find, exists, linkExpiring } = withBucket();
-  linkExpiring('/far/file', '/keys', 'k', 100);
+  // The simulator may stall the link's sync for 250 ms, and the name must outlast that.
+  linkExpiring('/far/file', '/keys', 'k', 600);
   const [entry, dir] = [find('/keys/k'), find('/keys')];
   const [near] = world.nodes;
   const { send } = near.peers;

@@ -12,7 +12,6 @@ import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { adviseHugePages, cpusOfNumaNode, missingFeatures, pinThread } from '../../base/libc.js';
 import type { PartitionConfig } from '../../base/settings.js';
 import { dateMs, setImmediate } from '../../base/timers.js';
-import { formatSize } from '../../base/units.js';
 import { Arena } from '../../cache/arena.js';
 import { ClaimedDevice } from '../../device/claimed.js';
 import type { Device } from '../../device/device.js';
@@ -62,14 +61,6 @@ function pin({ name, cpus, numaNode }: PartitionConfig): number[] | undefined {
   throw coded('EINVAL', `partition '${name}' asks for ${wanted}, and this process may use no such processor`);
 }
 
-function arenaFor({ name, cacheBytes }: PartitionConfig): Arena {
-  try {
-    return Arena.create(cacheBytes);
-  } catch (error) {
-    throw coded('ENOMEM', `there is no memory for the cache of partition '${name}', ${formatSize(cacheBytes)}`, error);
-  }
-}
-
 function createDevice({ storeId, rootPartition }: Control['config'], config: PartitionConfig): void {
   const { id, journalBytes, capacityBytes, force } = config;
   const root = id === rootPartition ? { nowMs: dateMs(), ...owner } : undefined;
@@ -92,7 +83,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   const { id, name, path, model } = config;
   const identity = { storeId: control.config.storeId, id, name, path };
   const cpus = pin(config);
-  const arena = arenaFor(config);
+  const arena = Arena.create(config.cacheBytes);
   adviseHugePages(arena.bytes);
   // Memory comes from the node of the thread that first touches it.
   if (cpus !== undefined) arena.bytes.fill(0, arena.offsetOf(0));
