@@ -17,6 +17,12 @@ export const MAX_POLICY_BYTES = 500;
 export const MAX_BATCH_OPERATIONS = 10_000;
 /** A batch's keys and metadata together. Its values may have any size. */
 export const MAX_BATCH_BYTES = 16 * 1024 * 1024;
+/** The keys that a transaction may read, listed ones included. It may write as many as a batch. */
+export const MAX_TRANSACTION_READS = 100_000;
+/** The values that a transaction writes, which wait in memory for its commit. */
+export const MAX_TRANSACTION_VALUE_BYTES = 64 * 1024 * 1024;
+/** The longest that a transaction which keeps losing can make younger ones wait, for each of its attempts. */
+export const MAX_CLAIM_MS = 2000;
 export const MAX_FILE_BYTES = 2 ** 48;
 export const MAX_PARTITIONS = 64;
 /** Ids are never reused, so this bounds the partitions added in a store's whole life. */

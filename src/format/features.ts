@@ -15,6 +15,8 @@ import type { FeatureMasks } from '../base/settings.js';
 const FEATURES = {
   /** A device has a writer's claim, marks of how far the others had got, and its file's fingerprint. */
   deviceMarks: { mask: 'mayIgnore', bit: 0 },
+  /** An intent has its vote and may be its coordinator's own, and steps may state what a transaction has read. */
+  parallelCommit: { mask: 'mustRefuse', bit: 0 },
 } as const satisfies Record<string, { mask: keyof FeatureMasks; bit: number }>;
 
 export type Feature = keyof typeof FEATURES;

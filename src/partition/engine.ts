@@ -325,7 +325,7 @@ export class Engine {
       const inodes = new Inodes(storage, queries, contents, holds, locks);
       const space = new Space(storage, contents, inodes, identity);
       const state: State = { storage, queries, contents, inodes, locks, space, holds, owner };
-      const steps = new Steps(state);
+      const steps = new Steps(state, Math.floor(env.random() * 2 ** 52));
       const checks = new Checks(storage, this.device);
       space.onShortage = () => checks.abandon();
       const live = { ...state, steps, checks, putRuns: new PutRuns(state), intents: new Intents({ ...state, steps }) };

@@ -4,8 +4,9 @@
  * A handler refuses before it changes anything. It gives the reply, or a future of it if other partitions take part.
  */
 import { NO_BYTES, ownedCopy } from '../base/bytes.js';
+import { coded } from '../base/errors.js';
 import { type Future, type Op, spawn, wait } from '../base/op.js';
-import { decode, encode } from '../protocol/codec.js';
+import { decode } from '../protocol/codec.js';
 import type { Committed, MessageType, Reply, Request } from '../protocol/messages.js';
 import { type Step, steps as stepsCodec } from '../protocol/steps.js';
 import type { Engine, LiveState } from './engine.js';
@@ -13,7 +14,9 @@ import { beginBackup, readBackup } from './inspect/backup.js';
 import { change, write } from './namespace/file-changes.js';
 import type { Caller } from './namespace/holds.js';
 import * as requests from './requests.js';
-import { applySteps, type Coordinator, PATIENCE_MS } from './txn/coordinator.js';
+import { applySteps, type Coordinator } from './txn/coordinator.js';
+import { isUnchanged, validate, validateInTurn } from './txn/expectations.js';
+import { PATIENCE_MS, settle } from './txn/settling.js';
 import { head, windows } from './version-reads.js';
 
 /** The parts of a partition that outlive a recovery. */
@@ -75,19 +78,36 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
   fill: requests.fill,
   forget: (state, { ino }) => requests.forget(state, ino, false),
   put: requests.put,
-  transact(state, { steps, others }, _, services) {
+  transact(state, { steps, others, terms }, _, services) {
+    services.coordinator.checkTerms(state, steps, terms);
     if (others.length === 0) return applySteps(state, steps, 0);
-    // Refusing now spares the participants their syncs.
-    for (const step of steps) state.steps.check(step);
-    const own = decode(stepsCodec, encode(stepsCodec, steps));
+    // Here a lock makes the request wait. Once other partitions take part it would be refused.
+    const found = steps.map((step) => state.steps.check(step));
+    for (const step of steps) if (step.type === 'put' && step.value !== undefined) step.value = ownedCopy(step.value);
     const copies = others.map(({ partition, steps }) => ({ partition, steps: ownedCopy(steps) }));
-    return spawn(coordinate(services, own, copies));
+    const departs = steps.some(({ type }) => type === 'depart');
+    return spawn(
+      departs ? moveOut(services, steps, copies) : services.coordinator.transact(steps, copies, terms, found),
+    );
   },
+  validate(state, request, _, { engine }) {
+    if (request.parts.length === 0) throw coded('EINVAL', 'there is nothing to validate');
+    const mark = validate(state, request.parts[0].steps, request.untilMs);
+    return request.parts.length === 1 ? [mark] : spawn(validateInTurn(engine, request));
+  },
+  isUnchanged,
 
-  prepare: ({ intents }, { id, steps }, _, { engine }) =>
-    intents.prepare(id, steps, engine.env.clock.nowMs() + PATIENCE_MS),
-  finish: ({ intents }, { id, version }) => intents.finish(id, version),
-  resolve: (state, { id }, _, { coordinator }) => coordinator.outcomeOf(state, id),
+  prepare(state, request, _, { engine, coordinator }) {
+    const encoded = ownedCopy(request.steps);
+    const steps = decode(stepsCodec, encoded);
+    coordinator.checkTerms(state, steps, request.terms);
+    return state.intents.prepare(request.id, steps, encoded, engine.env.clock.nowMs() + PATIENCE_MS);
+  },
+  finish: ({ intents }, { id, version, remembers }, _, { engine }) =>
+    intents.finish(id, version, remembers, engine.env.clock.nowMs() + 4 * PATIENCE_MS),
+  settle,
+  resolve: (state, { id }, _, { coordinator }) => coordinator.settling.outcomeOf(state, id),
+  inquire: ({ intents }, { id }) => intents.standingOf(id),
 
   sync(state, { ino, tidy }, _, { engine }) {
     if (ino !== undefined) state.queries.requireInode(ino);
@@ -116,7 +136,7 @@ function returnFreedSpace(state: LiveState, { env, intake }: Engine): void {
 }
 
 /** An inode that leaves may be held here, so this partition holds it at the other end from before it arrives. */
-function* coordinate(
+function* moveOut(
   { engine, coordinator }: Services,
   own: Step[],
   others: Request<'transact'>['others'],

@@ -202,6 +202,8 @@ export class Partition {
         return this.#release(caller, call.request);
       case 'thaw':
         return engine.holds.thaw(caller, call.request.ino);
+      case 'claim':
+        return this.#coordinator.claims.set(call.request);
       case 'pause':
         return call.request.paused ? this.#coordinator.pause(caller) : void this.#coordinator.resume(caller);
       default:

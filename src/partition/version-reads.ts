@@ -14,7 +14,8 @@ export function head({ locks, queries }: State, { dir, name }: Request<'head'>):
   if (entry === undefined) return undefined;
   locks.readInode(entry.ino);
   const at = queries.findInode(entry.ino);
-  return { entry, detail: at < 0 ? undefined : queries.describe(entry.ino, at) };
+  if (at < 0) return { entry };
+  return { entry: { ...entry, partition: queries.partition }, detail: queries.describe(entry.ino, at) };
 }
 
 /** A held version has the file's present windows, except for those changed since, which it keeps itself. */

@@ -46,7 +46,8 @@ const KINDS = {
   writersControl: { writes: true, posts: 'shut', answer: 'at once' },
   change: { writes: true, posts: 'shut', answer: 'as asked' },
   prepare: { writes: true, posts: 'shut', answer: 'synced' },
-  finish: { writes: false, posts: 'shut', answer: 'synced' },
+  /** Its answer says what is on the disk. */
+  settle: { writes: false, posts: 'shut', answer: 'synced' },
   writeBarrier: { writes: false, posts: 'all', answer: 'written' },
   syncBarrier: { writes: false, posts: 'all', answer: 'synced' },
 } as const satisfies Record<string, RequestKind>;
@@ -71,16 +72,27 @@ const listed = struct({ name, entry, detail: optional(detail) });
 /** `removed`: how many keys were deleted. */
 const committed = struct({ version: whole, removed: u32 });
 
-/** The requests that a snapshot answers: all that only read. */
+/** The requests that a snapshot answers: all that only read, and ask no other partition. */
 export function isRead(type: string): boolean {
   const { posts, answer } = messages[type as MessageType];
-  return answer === 'at once' && (posts === 'its own' || posts === 'all');
+  return answer === 'at once' && (posts === 'its own' || posts === 'all') && type !== 'validate';
 }
 
 const reads = (part: 'request' | 'reply'): Codec<Carried> =>
   carried(() =>
     Object.entries(messages).flatMap(([type, codecs]) => (isRead(type) ? [{ type, codec: codecs[part] }] : [])),
   );
+
+/**
+ * What the commit of `store.transaction` is subject to. `rank`: the lower, the older the transaction. `untilMs`: when the
+ * first key that it read expires, or 0.
+ */
+const terms = struct({ rank: real, untilMs: whole });
+/**
+ * How far a partition had got. Every later change gets a version above `floor`, until `era` changes: at a recovery, or
+ * when an inode arrives. `removals` counts the names that have gone or been replaced.
+ */
+const mark = struct({ floor: whole, era: whole, removals: whole });
 
 export const messages = {
   lookup: message('read', byName, optional(entry)),
@@ -201,16 +213,42 @@ export const messages = {
   /** All steps or none. With `others`, this partition coordinates, and the outcome is always synced. */
   transact: message(
     'change',
-    struct({ steps, others: list(struct({ partition: u8, steps: encodedSteps })), synced: flag }),
+    struct({
+      steps,
+      others: list(struct({ partition: u8, steps: encodedSteps })),
+      synced: flag,
+      terms: optional(terms),
+    }),
     committed,
   ),
+  /** ECONFLICT unless the expectations of all parts hold at one instant. The first is this partition's. */
+  validate: message('scan', struct({ parts: list(struct({ partition: u8, steps })), untilMs: whole }), list(mark)),
+  /** Whether a key that was read at `version`, or 0 for absent, had been so since `mark`. */
+  isUnchanged: message('scan', struct({ dir: whole, name, version: whole, mark }), flag),
+  /** Puts younger transactions' writes to these names off, or to all of a directory's if it lists none. */
+  claim: message(
+    'anyTime',
+    struct({ rank: real, forMs: u32, directories: list(struct({ dir: whole, names: list(name) })) }),
+    nothing,
+  ),
 
-  /** From a coordinator. The reply has the participant's version counter, and how many keys its steps will delete. */
-  prepare: message('prepare', struct({ id: whole, steps: encodedSteps }), committed),
-  /** From a coordinator: the transaction's version, or 0 to abort. */
-  finish: message('finish', struct({ id: whole, version: whole }), nothing),
+  /**
+   * From a coordinator. The reply has the participant's version counter, how many keys its steps will delete, and
+   * whether it has room to remember the outcome.
+   */
+  prepare: message(
+    'prepare',
+    struct({ id: whole, steps: encodedSteps, terms: optional(terms) }),
+    struct({ version: whole, removed: u32, hasRoom: flag }),
+  ),
+  /** From a coordinator: the transaction's version, or 0 to abort. `remembers`: its decision may not be on its disk yet. */
+  finish: message('control', struct({ id: whole, version: whole, remembers: flag }), nothing),
+  /** Transactions that the sender has committed on its disk. The reply says the same of the receiver. */
+  settle: message('settle', list(struct({ id: whole, version: whole })), nothing),
   /** To a coordinator. The reply is as in `finish`, or absent while it has not decided. */
-  resolve: message('control', struct({ id: whole }), optional(whole)),
+  resolve: message('settle', struct({ id: whole }), optional(whole)),
+  /** To a participant: the version that it voted or has committed at. The reply is absent if it has not prepared. */
+  inquire: message('settle', struct({ id: whole }), optional(struct({ version: whole, hasCommitted: flag }))),
 
   /** With `tidy`, much freed space is also given back to the host. With `ino`, that inode must be here. */
   sync: message('syncBarrier', struct({ tidy: flag, ino: optional(whole) }), nothing),
@@ -269,3 +307,5 @@ export type Reply<T extends MessageType> = Decoded<(typeof messages)[T]['reply']
 export type Detail = Decoded<typeof detail>;
 export type Listed = Decoded<typeof listed>;
 export type Committed = Decoded<typeof committed>;
+export type Terms = Decoded<typeof terms>;
+export type Mark = Decoded<typeof mark>;

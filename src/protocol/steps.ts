@@ -26,6 +26,8 @@ import {
 import { type Entry, type Inode, Kind, type NodeRef } from './nodes.js';
 
 export const name = byteString(MAX_KEY_BYTES);
+/** The least name after the longest is a byte longer. */
+const bound = byteString(MAX_KEY_BYTES + 1);
 export const policy = byteString(MAX_POLICY_BYTES);
 export const metadata = byteString(MAX_METADATA_BYTES);
 export const piece = data(PIECE_BYTES);
@@ -106,6 +108,15 @@ export const step = union({
   guardExpired: struct({ dir: node, name }),
   /** Takes a key's metadata from a file that has one name. It goes before any `link` step of that file. */
   dropMetadata: struct({ node }),
+  /**
+   * ECONFLICT unless the name points at `ino` and expires at this time; both are 0 for no such name, or an expired one.
+   * Unless `version` is 0, that inode must be here and at that version.
+   */
+  expectKey: struct({ dir: node, name, ino: whole, version: whole, expiresAtMs: whole }),
+  /** ECONFLICT unless the inode is here and at this version. */
+  expectVersion: struct({ node, version: whole }),
+  /** ECONFLICT unless this many keys are at or after `from`, and before `to`. */
+  expectCount: struct({ dir: node, from: bound, to: optional(bound), count: u32 }),
 });
 
 export const steps = list(step);

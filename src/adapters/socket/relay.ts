@@ -34,7 +34,9 @@ const LINGER_MS = 1000;
 const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set([
   'prepare',
   'finish',
+  'settle',
   'resolve',
+  'inquire',
   'beginBackup',
   'awaitInstant',
   'keepInstant',

@@ -146,7 +146,7 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
   // The closing checkpoint upgrades an older device. It empties the ring, which so never holds records of two formats.
   const storage = new Storage(
     setup,
-    withFeature({ ...superblock, format: FORMAT_VERSION, fingerprint }, 'deviceMarks'),
+    withFeature(withFeature({ ...superblock, format: FORMAT_VERSION, fingerprint }, 'deviceMarks'), 'parallelCommit'),
     allocator,
   );
   const sequence = superblock.sequence + bodies.length - 1;

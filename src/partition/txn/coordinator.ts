@@ -1,30 +1,43 @@
 /**
  * Two-phase commit, run by the partition that a client sent the transaction to, so that a client's death matters not.
  *
- *   1. Each participant checks its steps, locks them, and syncs an intent.
- *   2. The coordinator applies its own steps and syncs them with a decision record. That is the commit.
- *   3. Each participant applies its steps and syncs; the decision is then deleted.
+ *   1. Every partition checks its steps, locks them, and syncs an intent, all at the same time. The coordinator's lists
+ *      the participants. Once all intents are on their disks the transaction has committed, whoever knows it.
+ *   2. Each applies its steps and puts a decision in its intent's place, without a sync. The client gets its answer.
+ *   3. A while later the decisions of many transactions are synced together, and then dropped (settling.ts).
  *
- * After a crash or a silence a participant asks the coordinator, and a coordinator tells its participants again. All
- * of it is done by messages between other requests: no worker ever blocks on another.
+ * A coordinator that moves an inode, or whose steps are large or short of space, writes no intent. It waits for the
+ * participants', and then applies its steps and syncs them with the decision, which is the commit: two syncs in a row.
+ *
+ * All of it is done by messages between other requests: no worker ever blocks on another.
  */
-import { coded, codeOf, messageOf } from '../../base/errors.js';
-import { Future, type Op, spawn, wait, waitAll } from '../../base/op.js';
-import { issuerOf } from '../../format/records.js';
-import type { Link } from '../../protocol/link.js';
-import type { Committed, Request } from '../../protocol/messages.js';
+import { codeOf } from '../../base/errors.js';
+import { Future, type Op, wait, waitAll } from '../../base/op.js';
+import type { Committed, Reply, Request, Terms } from '../../protocol/messages.js';
 import { NO_PARTITION } from '../../protocol/relocate.js';
 import type { Step } from '../../protocol/steps.js';
 import type { Engine, LiveState } from '../engine.js';
 import type { Caller } from '../namespace/holds.js';
-import { ONE_STEP } from '../namespace/space.js';
-import type { Decision, Intent } from './intents.js';
-import { BLOCKED } from './locks.js';
+import { Claims } from './claims.js';
+import { expectNoExpiry } from './expectations.js';
+import type { Intent } from './intents.js';
+import { BLOCKED, lockedOut } from './locks.js';
+import type { Found } from './puts.js';
 import { Removals } from './removals.js';
+import { outcomeUnknown, PATIENCE_MS, Settling } from './settling.js';
 import { freesSpace, removedBy } from './steps.js';
 
-/** How long either side waits before it speaks up. */
-export const PATIENCE_MS = 250;
+export { lockedOut };
+
+/** How long decisions gather before they are synced and dropped. A participant leaves its own to the coordinator for longer. */
+const LINGER_MS = PATIENCE_MS / 2;
+/** A partition that fails with one of these has not prepared. After any other error it may have. */
+const REFUSALS = ['EAGAIN', 'ECONFLICT', 'ENOSPC', 'ENOENT', 'ENOTEMPTY', 'ESTALE', 'EMOVED', NO_PARTITION];
+
+type Others = Request<'transact'>['others'];
+type Vote = Reply<'prepare'>;
+
+const moves = ({ type }: Step): boolean => type === 'depart' || type === 'arrive';
 
 /**
  * Checks and applies steps on this partition. Their version is above `afterVersion`. `decide` adds a record to the
@@ -38,7 +51,7 @@ export function applySteps(
 ): Committed {
   const { intents, storage } = state;
   const found = steps.map((step) => state.steps.check(step));
-  const removed = steps.reduce((sum, step, index) => sum + removedBy(step, found[index]), 0);
+  const removed = removedBy(steps, found);
   const version = Math.max(storage.counters.version, afterVersion) + 1;
   const demand = state.steps.demandOf(steps);
   // A decision stays for a while, and must leave the room that dropping it takes.
@@ -51,20 +64,16 @@ export function applySteps(
     return { version, removed };
   }
   intents.admit(demand, freesSpace(steps));
-  const nowMs = state.queries.nowMs();
   storage.counters.noteVersionTaken(version);
-  for (const [index, step] of steps.entries()) state.steps.apply(step, found[index], version, nowMs);
+  state.steps.applyAll(steps, found, version, state.queries.nowMs());
   decide?.(version);
   return { version, removed };
 }
 
-export const lockedOut = (): Error => coded('EAGAIN', 'another transaction has locked the name or the file');
-
 export class Coordinator {
+  readonly claims: Claims;
+  readonly settling: Settling;
   readonly #engine: Engine;
-  readonly #peers: Link;
-  /** Transactions whose decision is not yet known to be durable or impossible. */
-  readonly #undecided = new Set<number>();
   /** Those who have paused it, once for each pause, and the transactions that wait for them. */
   readonly #pausers: Caller[] = [];
   #resumed = new Future();
@@ -73,10 +82,11 @@ export class Coordinator {
 
   constructor(engine: Engine) {
     this.#engine = engine;
-    this.#peers = engine.env.peers;
+    this.claims = new Claims(engine.env.clock);
+    this.settling = new Settling(engine);
   }
 
-  /** Holds back new transactions until `resume`. Settles when those under way have ended. */
+  /** Holds back new transactions until `resume`. Settles when those under way have been applied everywhere, or nowhere. */
   pause(caller: Caller): Future {
     if (this.#pausers.push(caller) === 1) {
       this.#resumed = new Future();
@@ -97,118 +107,106 @@ export class Coordinator {
     return true;
   }
 
-  /** `own` and `others` must not be views of a ring. */
-  *transact(own: Step[], others: Request<'transact'>['others']): Op<Committed> {
+  /** Refuses steps that must not commit now, whatever they find. */
+  checkTerms(state: LiveState, steps: Step[], terms: Terms | undefined): void {
+    if (terms === undefined) return;
+    expectNoExpiry(state, terms.untilMs);
+    this.claims.check(steps, terms.rank);
+  }
+
+  /** `own` and `others` must not be views of a ring. `found` is what `own` found, if it has only just been checked. */
+  *transact(own: Step[], others: Others, terms?: Terms, found?: Found[]): Op<Committed> {
+    const engine = this.#engine;
+    const { undecided } = this.settling;
+    const fresh = this.#pausers.length > 0 ? undefined : found;
     while (this.#pausers.length > 0) yield* wait(this.#resumed);
+    const id = engine.begin().inodes.newNumber();
+    const participants = others.map(({ partition }) => partition);
     this.#underWay++;
+    undecided.add(id);
     try {
-      return yield* this.#commit(own, others);
+      const { peers, clock } = engine.env;
+      const intent = engine.run((state) => {
+        if (own.some(moves)) return undefined;
+        if (fresh === undefined) this.checkTerms(state, own, terms);
+        const checked = fresh ?? own.map((step) => state.steps.check(step));
+        state.intents.prepareOwn(id, own, checked, participants, clock.nowMs() + PATIENCE_MS);
+        return state.intents.prepared.get(id);
+      });
+      const votes = others.map(({ partition, steps }) => peers.send(partition, 'prepare', { id, steps, terms }));
+      if (intent === undefined) return yield* this.#commitAfterVotes(id, own, participants, votes, terms);
+      return yield* this.#commitWithVotes(intent, votes);
+    } catch (error) {
+      throw error === BLOCKED ? lockedOut() : error;
     } finally {
+      undecided.delete(id);
       if (--this.#underWay === 0) this.#drained.resolve();
     }
   }
 
-  *#commit(own: Step[], others: Request<'transact'>['others']): Op<Committed> {
+  *#commitWithVotes({ id, steps, found, vote, participants }: Intent, answers: Future<Vote>[]): Op<Committed> {
     const engine = this.#engine;
-    const id = engine.begin().inodes.newNumber();
-    const participants = others.map(({ partition }) => partition);
-    let decision: Decision | undefined;
-    let outcome: Committed;
-    this.#undecided.add(id);
+    const synced = engine.synced();
+    let votes: Vote[];
     try {
-      try {
-        const votes = yield* waitAll(
-          others.map(({ partition, steps }) => this.#peers.send(partition, 'prepare', { id, steps })),
-        );
-        outcome = engine.run((state) =>
-          applySteps(state, own, Math.max(...votes.map(({ version }) => version)), (version) => {
-            const taken = { version, participants, tellAtMs: Number.POSITIVE_INFINITY };
-            state.intents.decide(id, taken);
-            decision = taken;
-          }),
-        );
-        for (const { removed } of votes) outcome.removed += removed;
-      } catch (error) {
-        // Deletes in slices can fail after a checkpoint has taken their decision to the disk.
-        if (decision === undefined) yield* this.#tell(id, 0, participants);
-        else decision.tellAtMs = 0;
-        throw error === BLOCKED ? lockedOut() : error;
-      }
-      // If this fails, the decision may or may not be on the disk. Participants learn which when they ask.
-      yield* wait(engine.synced());
-    } finally {
-      this.#undecided.delete(id);
+      votes = yield* waitAll(answers);
+      yield* wait(synced);
+    } catch (error) {
+      yield* this.settling.abort(id, participants, REFUSALS.includes(codeOf(error) ?? ''));
+      throw error;
     }
-    yield* this.#complete(id, decision!);
+    const outcome = { version: vote + 1, removed: removedBy(steps, found) };
+    let remembers = true;
+    for (const { version, removed, hasRoom } of votes) {
+      outcome.version = Math.max(outcome.version, version + 1);
+      outcome.removed += removed;
+      remembers &&= hasRoom;
+    }
+    try {
+      const tellAtMs = engine.env.clock.nowMs() + LINGER_MS;
+      engine.run(({ intents }) => intents.finish(id, outcome.version, false, tellAtMs));
+      // A participant that has neither an intent nor a decision would seem never to have prepared.
+      if (!remembers) yield* wait(engine.synced());
+    } catch (error) {
+      throw outcomeUnknown(error);
+    }
+    yield* this.settling.finish(id, outcome.version, participants, remembers);
+    if (!remembers) engine.state?.intents.tellBy(0);
     return outcome;
   }
 
-  /** The answer to a participant: a version, 0 for aborted, or undefined for not yet. */
-  outcomeOf(state: LiveState, id: number): number | undefined {
-    return this.#undecided.has(id) ? undefined : (state.intents.decisions.get(id)?.version ?? 0);
+  *#commitAfterVotes(
+    id: number,
+    own: Step[],
+    participants: number[],
+    answers: Future<Vote>[],
+    terms: Terms | undefined,
+  ): Op<Committed> {
+    const engine = this.#engine;
+    let isDecided = false;
+    try {
+      const votes = yield* waitAll(answers);
+      const outcome = engine.run((state) => {
+        this.checkTerms(state, own, terms);
+        return applySteps(state, own, Math.max(...votes.map(({ version }) => version)), (version) => {
+          state.intents.decide(id, { version, participants });
+          isDecided = true;
+        });
+      });
+      for (const { removed } of votes) outcome.removed += removed;
+      // If this fails, the decision may or may not be on the disk. Participants learn which when they ask.
+      yield* wait(engine.synced());
+      yield* this.settling.finish(id, outcome.version, participants, false);
+      return outcome;
+    } finally {
+      // Deletes in slices can fail after a checkpoint has taken their decision to the disk.
+      if (isDecided) engine.state?.intents.tellBy(0);
+      else yield* this.settling.finish(id, 0, participants, false);
+    }
   }
 
   /** Chases transactions left unsettled, and gives the time at which to be called again. */
-  settle({ intents }: LiveState, nowMs: number): number {
-    let nextMs = Number.POSITIVE_INFINITY;
-    for (const intent of intents.prepared.values()) {
-      if (intent.askAtMs <= nowMs) spawn(this.#ask(intent));
-      nextMs = Math.min(nextMs, intent.askAtMs);
-    }
-    for (const [id, decision] of intents.decisions) {
-      if (decision.tellAtMs <= nowMs) spawn(this.#complete(id, decision));
-      nextMs = Math.min(nextMs, decision.tellAtMs);
-    }
-    return nextMs;
-  }
-
-  *#ask(intent: Intent): Op {
-    const engine = this.#engine;
-    intent.askAtMs = Number.POSITIVE_INFINITY;
-    try {
-      const version =
-        intent.removals?.version || (yield* wait(this.#peers.send(issuerOf(intent.id), 'resolve', { id: intent.id })));
-      intent.locks.stuck = undefined;
-      if (version !== undefined) engine.run((state) => state.intents.finish(intent.id, version));
-    } catch (error) {
-      // A partition is removed only when it has no decisions left. A salvage cannot wait for one that is lost.
-      const gone = codeOf(error) === NO_PARTITION || engine.env.salvage;
-      if (gone) engine.run((state) => state.intents.finish(intent.id, 0));
-      else intent.locks.stuck = coded('EIO', `it is part of a change that cannot be settled yet: ${messageOf(error)}`);
-    } finally {
-      intent.askAtMs = engine.env.clock.nowMs() + PATIENCE_MS;
-    }
-  }
-
-  *#complete(id: number, decision: Decision): Op {
-    const engine = this.#engine;
-    decision.tellAtMs = Number.POSITIVE_INFINITY;
-    const told = yield* this.#tell(id, decision.version, decision.participants);
-    decision.tellAtMs = engine.env.clock.nowMs() + PATIENCE_MS;
-    if (!told) return;
-    try {
-      engine.run((state) => {
-        state.space.admit(ONE_STEP, true);
-        state.intents.forget(id);
-      });
-    } catch {
-      // The transaction has committed all the same, and the record is dropped at a later try.
-    }
-  }
-
-  /** True if every participant has the outcome on its disk. */
-  *#tell(id: number, version: number, participants: number[]): Op<boolean> {
-    const answers: Future<undefined>[] = participants.map((partition) =>
-      this.#peers.send(partition, 'finish', { id, version }),
-    );
-    let told = true;
-    for (const answer of answers) {
-      try {
-        yield* wait(answer);
-      } catch (error) {
-        told &&= codeOf(error) === NO_PARTITION;
-      }
-    }
-    return told;
+  settle(state: LiveState, nowMs: number): number {
+    return this.settling.run(state, nowMs);
   }
 }

@@ -1,22 +1,35 @@
 /**
  * A partition's durable part in transactions that span several: the intents that it has prepared, and the decisions
- * that it has taken as coordinator. A transaction without a decision record has not committed, and never will once
- * its coordinator has stopped working on it.
+ * that others may still ask it about. A transaction of which its coordinator has neither has not committed, and never
+ * will once the coordinator has stopped working on it.
  */
 import { ownedCopy } from '../../base/bytes.js';
 import { assert, coded } from '../../base/errors.js';
-import { PREFIX_BYTES, RecordKey, RecordType } from '../../format/records.js';
-import { decode } from '../../protocol/codec.js';
-import type { Committed } from '../../protocol/messages.js';
+import { issuerOf, PREFIX_BYTES, RecordKey, RecordType } from '../../format/records.js';
+import { Decoder, encode, list, struct, u8, whole } from '../../protocol/codec.js';
+import type { Reply } from '../../protocol/messages.js';
 import { type Step, steps as stepsCodec } from '../../protocol/steps.js';
 import { type Demand, ONE_STEP } from '../namespace/space.js';
 import type { State } from '../state.js';
 import { BLOCKED, type LockSet } from './locks.js';
+import type { Found } from './puts.js';
 import { isRemovalsRecord, Removals } from './removals.js';
 import { areRemovals, freesSpace, RESERVED_STEPS, removedBy, type Steps } from './steps.js';
 
+/** What follows the steps in an intent's record. An intent of format 1 ends with its steps. */
+const trailer = struct({ vote: whole, participants: list(u8) });
+/** A coordinator with more bytes of steps than this gains less by a sync than it loses by writing them twice. */
+const MAX_OWN_INTENT_BYTES = 256 * 1024;
+
 export interface Intent {
   readonly id: number;
+  readonly steps: Step[];
+  /** What the steps found. Their locks keep it so. */
+  readonly found: Found[];
+  /** The partition's version counter when it prepared. The transaction's version is above every vote. */
+  readonly vote: number;
+  /** The others, if this partition is the coordinator. */
+  readonly participants: number[];
   readonly locks: LockSet;
   readonly promisedBlocks: number;
   /** In place of steps, for deletes that are applied in slices. Those of this partition alone have such an intent too. */
@@ -27,14 +40,15 @@ export interface Intent {
 
 export interface Decision {
   readonly version: number;
+  /** Who must have the outcome on their disks before this record goes. For a participant that is the coordinator. */
   readonly participants: number[];
-  /** When to tell the participants again; Infinity while they are being told. */
-  tellAtMs: number;
 }
 
 export class Intents {
   readonly prepared = new Map<number, Intent>();
   readonly decisions = new Map<number, Decision>();
+  /** When to tell the others of the decisions. */
+  tellAtMs = Number.POSITIVE_INFINITY;
   readonly #state: State & { steps: Steps };
   readonly #key = new RecordKey();
 
@@ -55,7 +69,8 @@ export class Intents {
     }
     queries.scan(this.#key.start(0, RecordType.decision), (key, _keyLength, value, length) => {
       const participants = [...ownedCopy(bytes, value + 8, length - 8)];
-      const decision = { version: view.getFloat64(value, true), participants, tellAtMs: 0 };
+      const decision = { version: view.getFloat64(value, true), participants };
+      this.tellAtMs = 0;
       this.decisions.set(view.getFloat64(key + PREFIX_BYTES), decision);
       return true;
     });
@@ -68,8 +83,10 @@ export class Intents {
   admit(demand: Demand, frees: boolean): void {
     const { space } = this.#state;
     const isSettling = this.prepared.size + this.decisions.size > 0;
-    if (frees && isSettling && !space.makeRoom(space.neededFor(demand, true)))
+    if (frees && isSettling && !space.makeRoom(space.neededFor(demand, true))) {
+      if (this.decisions.size > 0) this.tellBy(0);
       throw coded('EAGAIN', 'other transactions are using the reserve');
+    }
     space.admit(demand, frees);
   }
 
@@ -78,51 +95,87 @@ export class Intents {
     return steps.length > RESERVED_STEPS && areRemovals(steps) && !this.#state.space.hasRoomNow(demand, false);
   }
 
-  prepare(id: number, encoded: Uint8Array, askAtMs: number): Committed {
-    const { steps, storage } = this.#state;
+  /** For a participant. The steps must not be views of a ring. */
+  prepare(id: number, prepared: Step[], encoded: Uint8Array, askAtMs: number): Reply<'prepare'> {
+    const { steps, storage, space } = this.#state;
     assert(!this.prepared.has(id), 'a transaction is prepared once');
-    const prepared = decode(stepsCodec, encoded);
     const found = prepared.map((step) => steps.check(step));
     const demand = steps.demandOf(prepared);
     const withIntent = { ...demand, steps: demand.steps + 1, recordBytes: demand.recordBytes + encoded.length };
+    const hasRoom = space.hasRoomNow({ ...withIntent, steps: withIntent.steps + 1 }, false);
     if (this.needsSlices(prepared, withIntent)) {
       this.prepareRemovals(id, Removals.of(this.#state, prepared, found, 0), true, askAtMs);
     } else {
-      const promisedBlocks = this.#promiseFor(prepared, demand);
       this.admit(withIntent, freesSpace(prepared));
-      storage.putChunks(this.#intentKey(id), encoded);
-      this.#hold({ id, locks: steps.locksFor(prepared, found), promisedBlocks, askAtMs });
+      this.#record(id, prepared, found, encoded, demand, [], askAtMs);
     }
-    const removed = prepared.reduce((sum, step, index) => sum + removedBy(step, found[index]), 0);
-    return { version: storage.counters.version, removed };
+    return { version: storage.counters.version, removed: removedBy(prepared, found), hasRoom };
+  }
+
+  /** For a coordinator, whose steps have just passed their check. False if they are too large, or space is short. */
+  prepareOwn(id: number, prepared: Step[], found: Found[], participants: number[], askAtMs: number): boolean {
+    const { steps, space } = this.#state;
+    const encoded = encode(stepsCodec, prepared);
+    const demand = steps.demandOf(prepared);
+    const withRecords = { ...demand, steps: demand.steps + 2, recordBytes: demand.recordBytes + encoded.length };
+    if (encoded.length > MAX_OWN_INTENT_BYTES || !space.hasRoomNow(withRecords, false)) return false;
+    this.admit(withRecords, freesSpace(prepared));
+    this.#record(id, prepared, found, encoded, demand, participants, askAtMs);
+    return true;
+  }
+
+  #record(
+    id: number,
+    prepared: Step[],
+    found: Found[],
+    encoded: Uint8Array,
+    demand: Demand,
+    participants: number[],
+    askAtMs: number,
+  ): void {
+    const { steps, storage } = this.#state;
+    const vote = storage.counters.version;
+    const promisedBlocks = this.#promiseFor(prepared, demand);
+    storage.putChunks(this.#intentKey(id), Buffer.concat([encoded, encode(trailer, { vote, participants })]));
+    const locks = steps.locksFor(prepared, found);
+    this.#hold({ id, steps: prepared, found, vote, participants, locks, promisedBlocks, askAtMs });
   }
 
   /** `isShared`: other partitions take part, so a record stays for a while, and must leave room for other deletes. */
   prepareRemovals(id: number, removals: Removals, isShared: boolean, askAtMs: number): void {
-    const { demand, locks } = removals;
+    const { demand } = removals;
     this.admit({ ...demand, steps: demand.steps + Number(isShared) }, true);
     this.#state.storage.putChunks(this.#intentKey(id), removals.bytes);
-    this.#hold({ id, locks, promisedBlocks: 0, askAtMs, removals });
+    this.#holdRemovals(id, removals, askAtMs);
   }
 
-  /** Commits at `version`, or aborts if that is 0. Does nothing for a transaction that is already settled. */
-  finish(id: number, version: number): void {
+  /**
+   * Commits at `version`, or aborts if that is 0. Does nothing for a transaction that is already settled. A coordinator's
+   * intent gives way to a decision, and so does that of a participant which `remembers`. Either is told at `tellAtMs`.
+   */
+  finish(id: number, version: number, remembers = false, tellAtMs = 0): void {
     const { steps, space, storage, locks, inodes, queries } = this.#state;
     const intent = this.prepared.get(id);
     if (intent === undefined) return;
-    const { removals } = intent;
-    const prepared = version === 0 || removals !== undefined ? [] : decode(stepsCodec, this.#recordOf(id));
-    const found = prepared.map((step) => steps.recall(step));
+    const { removals, participants } = intent;
     // A recovery forgets which containers had host space, and a checkpoint may be owed, unless it was just prepared.
     if (!storage.touched) space.makeRoom(space.neededFor({ ...ONE_STEP, steps: RESERVED_STEPS }, true));
     storage.counters.noteVersionTaken(version);
-    if (version !== 0) removals?.apply(version, this.#intentKey(id));
+    if (version !== 0 && removals !== undefined) {
+      steps.puts.removals++;
+      removals.apply(version, this.#intentKey(id));
+    }
     storage.deleteChunks(this.#intentKey(id));
-    for (const [index, step] of prepared.entries()) steps.apply(step, found[index], version, queries.nowMs());
+    if (version !== 0) steps.applyAll(intent.steps, intent.found, version, queries.nowMs());
+    if (version !== 0 && (remembers || participants.length > 0)) {
+      this.decide(id, { version, participants: remembers ? [issuerOf(id)] : participants });
+      this.tellBy(tellAtMs);
+    }
     this.prepared.delete(id);
     locks.remove(intent.locks);
     space.promisedBlocks -= intent.promisedBlocks;
     for (const ino of intent.locks.inodes) inodes.reconsider(ino);
+    for (const { ino } of intent.locks.shared ?? []) inodes.reconsider(ino);
   }
 
   /** Blocks while a prepared transaction is waiting for a coordinator that can answer. */
@@ -139,23 +192,42 @@ export class Intents {
     this.decisions.set(id, decision);
   }
 
+  tellBy(timeMs: number): void {
+    this.tellAtMs = Math.min(this.tellAtMs, timeMs);
+  }
+
+  /** The answer to a coordinator that has lost track of a transaction. */
+  standingOf(id: number): Reply<'inquire'> {
+    const [intent, decision] = [this.prepared.get(id), this.decisions.get(id)];
+    if (decision !== undefined) return { version: decision.version, hasCommitted: true };
+    return intent && { version: intent.vote, hasCommitted: false };
+  }
+
   /** Call it once every participant has synced its part. */
   forget(id: number): void {
     if (this.decisions.delete(id)) this.#state.storage.delete(this.#key.start(0, RecordType.decision).number(id));
   }
 
   #restore(id: number): void {
-    const { steps } = this.#state;
+    const { steps, storage } = this.#state;
     const record = this.#recordOf(id);
     if (isRemovalsRecord(record)) {
-      const removals = Removals.restore(this.#state, record);
-      this.#hold({ id, locks: removals.locks, promisedBlocks: 0, askAtMs: 0, removals });
+      this.#holdRemovals(id, Removals.restore(this.#state, record), 0);
       return;
     }
-    const prepared = decode(stepsCodec, record);
+    const input = new Decoder(record, false);
+    const prepared = stepsCodec.read(input);
+    const rest = input.at < input.end ? trailer.read(input) : { vote: storage.counters.version, participants: [] };
     const found = prepared.map((step) => steps.recall(step));
     const promisedBlocks = this.#promiseFor(prepared, steps.demandOf(prepared));
-    this.#hold({ id, locks: steps.locksFor(prepared, found), promisedBlocks, askAtMs: 0 });
+    const locks = steps.locksFor(prepared, found);
+    this.#hold({ id, steps: prepared, found, ...rest, locks, promisedBlocks, askAtMs: 0 });
+  }
+
+  #holdRemovals(id: number, removals: Removals, askAtMs: number): void {
+    const { locks } = removals;
+    const vote = this.#state.storage.counters.version;
+    this.#hold({ id, steps: [], found: [], vote, participants: [], locks, promisedBlocks: 0, askAtMs, removals });
   }
 
   /** A small change that frees space needs no promise: the reserve is there for each in turn, however many wait. */

@@ -31,6 +31,8 @@ export function checkVersion(expected: number | undefined, actual: number | unde
 }
 
 export class Puts {
+  /** How often names have been removed or pointed elsewhere. While it stands still, an absent key has been absent all along. */
+  removals = 0;
   readonly #state: State;
 
   constructor(state: State) {
@@ -66,6 +68,7 @@ export class Puts {
     const file = inodes.find(entry.ino);
     if (file === undefined) return false;
     space.admit(ONE_STEP, true);
+    this.removals++;
     inodes.setEntry(dir, name, entry, undefined, queries.nowMs());
     inodes.unlink(file, queries.nowMs());
     storage.endTransaction();
@@ -111,6 +114,7 @@ export class Puts {
     } else if (staged !== undefined) {
       entry = { partition: staged.partition, ino: staged.ino, kind: Kind.file, expiresAtMs };
     }
+    if (entry === undefined && before !== undefined) this.removals++;
     if (entry !== undefined || before !== undefined) inodes.setEntry(put.dir.ino, put.name, before, entry, nowMs);
   }
 }

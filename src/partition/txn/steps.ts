@@ -8,11 +8,11 @@ import { isDeepStrictEqual } from 'node:util';
 import { assert, coded } from '../../base/errors.js';
 import { RecordKey, RecordType } from '../../format/records.js';
 import { type Entry, InodeFlag, Kind } from '../../protocol/nodes.js';
-import type { Step, StepOf } from '../../protocol/steps.js';
+import { type Step, type StepOf, subjectOf } from '../../protocol/steps.js';
 import type { Demand } from '../namespace/space.js';
 import type { State } from '../state.js';
+import { expectCount, expectKey, expectVersion } from './expectations.js';
 import type { LockSet } from './locks.js';
-
 import { changed, checkVersion, type Found, isDelete, NOTHING, Puts, RECORD_BYTES } from './puts.js';
 
 /** Whether the steps only free space, and so may use the reserve. A rename counts, since it may replace a file. */
@@ -36,15 +36,25 @@ export const RESERVED_STEPS = 2;
 export const areRemovals = (steps: Step[]): boolean =>
   steps.every((step) => (step.type === 'put' ? isDelete(step) : step.type === 'link' && step.delta < 0));
 
-export const removedBy = (step: Step, found: Found): number =>
-  step.type === 'put' && isDelete(step) && found.entry !== undefined ? 1 : 0;
+/** How many keys the steps delete. */
+export function removedBy(steps: Step[], found: Found[]): number {
+  let removed = 0;
+  for (let index = 0; index < steps.length; index++) {
+    const step = steps[index];
+    if (step.type === 'put' && isDelete(step) && found[index].entry !== undefined) removed++;
+  }
+  return removed;
+}
 
 export class Steps {
   readonly puts: Puts;
+  /** Changes when versions here stop telling what is new: an inode arrives with its own, and a recovery may reuse some. */
+  era: number;
   readonly #state: State;
   readonly #key = new RecordKey();
 
-  constructor(state: State) {
+  constructor(state: State, era: number) {
+    this.era = era;
     this.#state = state;
     this.puts = new Puts(state);
   }
@@ -82,7 +92,7 @@ export class Steps {
         this.#checkLink(step);
         return NOTHING;
       case 'depart':
-        locks.readDirectory(step.node.ino);
+        locks.removeInode(step.node.ino);
         if (!isDeepStrictEqual(queries.stat(step.node.ino), step.expect)) {
           throw coded('EBUSY', 'the file changed while it was being copied');
         }
@@ -94,6 +104,15 @@ export class Steps {
         locks.readInode(step.ino);
         if (!(inodes.load(step.node.ino).inode.flags & InodeFlag.staged))
           throw coded('EINVAL', 'the copy is not staged');
+        return NOTHING;
+      case 'expectKey':
+        expectKey(this.#state, step);
+        return NOTHING;
+      case 'expectVersion':
+        expectVersion(this.#state, step.node.ino, step.version);
+        return NOTHING;
+      case 'expectCount':
+        expectCount(this.#state, step);
         return NOTHING;
     }
   }
@@ -107,14 +126,25 @@ export class Steps {
   }
 
   locksFor(steps: Step[], found: Found[]): LockSet {
-    const locks: LockSet = { names: [], inodes: [] };
-    for (const [index, step] of steps.entries()) {
-      if ('dir' in step) locks.names.push({ dir: step.dir.ino, name: step.name });
-      else locks.inodes.push(step.node.ino);
-      if (step.type === 'arrive') locks.inodes.push(step.ino);
-      if (found[index].file !== undefined) locks.inodes.push(found[index].file.ino);
+    const names: LockSet['names'] = [];
+    const inodes: number[] = [];
+    const shared: LockSet['shared'] = [];
+    for (let index = 0; index < steps.length; index++) {
+      const step = steps[index];
+      if (step.type === 'expectKey') {
+        shared.push({ ino: step.dir.ino, name: step.name });
+        if (step.version !== 0) shared.push({ ino: step.ino, name: '' });
+      } else if (step.type === 'expectVersion' || step.type === 'expectCount') {
+        shared.push({ ino: subjectOf(step).ino, name: '' });
+      } else {
+        if ('dir' in step) names.push({ dir: step.dir.ino, name: step.name });
+        else inodes.push(step.node.ino);
+        if (step.type === 'arrive') inodes.push(step.ino);
+        const { file } = found[index];
+        if (file !== undefined) inodes.push(file.ino);
+      }
     }
-    return locks;
+    return { names, inodes, shared };
   }
 
   demandOf(steps: Step[]): Demand {
@@ -130,7 +160,11 @@ export class Steps {
   }
 
   /** Every file whose content or names the transaction changes gets its `version`. */
-  apply(step: Step, found: Found, version: number, nowMs: number): void {
+  applyAll(steps: Step[], found: Found[], version: number, nowMs: number): void {
+    for (let index = 0; index < steps.length; index++) this.#apply(steps[index], found[index], version, nowMs);
+  }
+
+  #apply(step: Step, found: Found, version: number, nowMs: number): void {
     if (step.type === 'put') this.puts.applyPut(step, found, version, nowMs);
     else if (step.type === 'bind') this.#applyBind(step, found.entry, nowMs);
     else if (step.type === 'link') this.#applyLink(step, version, nowMs);
@@ -142,6 +176,7 @@ export class Steps {
   #applyBind({ dir, name, expectIno, entry }: StepOf<'bind'>, before: Entry | undefined, nowMs: number): void {
     const { inodes } = this.#state;
     assert((before?.ino ?? 0) === expectIno, 'a name stays as it was checked');
+    if (before !== undefined) this.puts.removals++;
     if (entry === undefined || entry.ino !== before?.ino) inodes.setEntry(dir.ino, name, before, entry, nowMs);
     else inodes.putEntry(dir.ino, name, { ...before, partition: entry.partition });
   }
@@ -157,7 +192,7 @@ export class Steps {
     if (inode.kind !== Kind.directory || adopts) return;
     if (delta > 0) throw coded('EPERM', 'a directory cannot have two names');
     if (delta === 0) return;
-    locks.readDirectory(node.ino);
+    locks.removeInode(node.ino);
     if (queries.hasEntries(node.ino)) throw coded('ENOTEMPTY', 'the directory is not empty');
   }
 
@@ -207,5 +242,6 @@ export class Steps {
     assert(queries.findInode(ino) < 0, 'an inode is on one partition');
     inodes.renumber(copy, ino, inode);
     holds.endRelay(ino);
+    this.era++;
   }
 }

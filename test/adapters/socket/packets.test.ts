@@ -56,7 +56,7 @@ test('a bad or oversized packet drops its sender, and nobody else', async () => 
     'ends too soon': framed(request('stat', { ino: 1 }).subarray(0, -1)),
     'not a whole number': framed(request('stat', { ino: -1 })),
     'no view 7': framed(request('stat', { ino: 1 }, 7)),
-    "may not send 'finish'": framed(request('finish', { id: 1, version: 1 })),
+    "may not send 'finish'": framed(request('finish', { id: 1, version: 1, remembers: false })),
     deserialize: framed(encode(toOwner, invoke)),
   };
   for (const [reason, bytes] of Object.entries(cases)) {
