@@ -5,6 +5,7 @@
  * queued behind one of them. The event loop is kept alive while replies are awaited, and only then.
  */
 
+import { eventLoop } from '../../base/exit.js';
 import { Future, type Op } from '../../base/op.js';
 import { clearInterval, clearTimeout, performance, setImmediate, setInterval, setTimeout } from '../../base/timers.js';
 import type { CallerEnd } from '../ipc/caller-end.js';
@@ -15,6 +16,8 @@ import { YieldQueue } from './yield-queue.js';
 
 /** Calls that are answered from the cache let the event loop turn after this long. */
 const HOLD_MS = 1;
+/** The same in `beforeExit`, where a turn fires that event again. */
+const LAST_HOLD_MS = 1000;
 /** The clock costs a good part of a cached read, so while those are this quick it is read once for several. */
 const QUICK_MS = 0.1;
 const QUICK_CALLS = 7;
@@ -40,6 +43,7 @@ class ClientPump extends Pump {
   readonly #sleepers = new Set<Sleeper>();
   readonly #turns = new YieldQueue();
   #scheduled = false;
+  #immediate: NodeJS.Immediate | undefined;
   #scheduledAtMs = 0;
   #listening = false;
   #waitingSinceMs = 0;
@@ -51,7 +55,8 @@ class ClientPump extends Pump {
       this.#spinner = performance.now() - this.#repliedAtMs < HURRIED_GAP_MS ? this.#hurriedSpinner : this.#calmSpinner;
     }
     this.busy.add(end);
-    if (!this.#scheduled) this.#schedule();
+    if (!this.#scheduled) this.#schedule(this.#blocked > 0);
+    else if (eventLoop.hasRunOut && this.#blocked === 0) this.#immediate!.ref();
   }
 
   override poll(): boolean {
@@ -62,13 +67,20 @@ class ClientPump extends Pump {
 
   /** Something to wait for, if this thread has kept its event loop from turning for long enough. */
   eventLoopYield(client: object): Future | undefined {
-    if (!this.#scheduled) this.#schedule();
+    if (!this.#scheduled) this.#schedule(true);
     if (this.#blocked > 0 || this.#uncheckedCalls-- > 0) return undefined;
     const nowMs = performance.now();
-    const isOverdue = nowMs - this.#scheduledAtMs >= HOLD_MS;
+    const isOverdue = nowMs - this.#scheduledAtMs >= (eventLoop.hasRunOut ? LAST_HOLD_MS : HOLD_MS);
     this.#uncheckedCalls = !isOverdue && nowMs - this.#checkedAtMs < QUICK_MS ? QUICK_CALLS : 0;
     this.#checkedAtMs = nowMs;
-    return isOverdue ? this.#turns.join(client) : undefined;
+    if (!isOverdue) return undefined;
+    this.#immediate!.ref();
+    return this.#turns.join(client);
+  }
+
+  /** For the calls of a `beforeExit` listener that ran before the store knew of the event. */
+  letLoopEnd(): void {
+    if (this.isIdle && this.#turns.isEmpty) this.#immediate?.unref();
   }
 
   sleep(ms: number): Future {
@@ -132,10 +144,12 @@ class ClientPump extends Pump {
     return false;
   }
 
-  #schedule(): void {
+  /** A turn that no call waits for `isOptional`, and does not bring back an event loop that has run out. */
+  #schedule(isOptional = false): void {
     this.#scheduled = true;
     this.#scheduledAtMs = performance.now();
-    setImmediate(this.#onImmediate);
+    this.#immediate = setImmediate(this.#onImmediate);
+    if (isOptional && eventLoop.hasRunOut) this.#immediate.unref();
   }
 
   readonly #onImmediate = (): void => {
@@ -188,3 +202,4 @@ class ClientPump extends Pump {
 
 /** One for the thread, whatever stores it uses. */
 export const clientPump = new ClientPump(new Doorbell());
+process.on('beforeExit', () => clientPump.letLoopEnd());
