@@ -19,7 +19,12 @@ const SORTED_BYTES = 16 * 1024 * 1024;
 const KEY_BYTES = 64;
 
 /** Deletes the keys of one shard that start with `prefix`, a batch at a time, and gives how many went. */
-export function* clearShard(session: Session, shard: Shard, prefix: ByteString, settings: WriteSettings): Op<number> {
+export function* clearShard(
+  session: Session,
+  shard: Shard,
+  prefix: ByteString,
+  settings: WriteSettings = { synced: true },
+): Op<number> {
   let removed = 0;
   let keys: { name: ByteString; ino: number }[] = [];
   let bytes = 0;
