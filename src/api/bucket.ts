@@ -127,6 +127,7 @@ export class Bucket {
       // A loop of gets that the cache answers must still let timers and replies in.
       const yielding = session.transport.eventLoopYield();
       const cached = yielding === undefined && session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
+      if (cached !== MISS) session.countCall();
       return cached === MISS ? session.run(this.#read(shard, name, start, end, yielding)) : Promise.resolve(cached);
     } catch (error) {
       return Promise.reject(error);
@@ -140,6 +141,7 @@ export class Bucket {
     const { start, end } = rangeOf(range);
     const shard = shardOf(this.#shards, name);
     const cached = session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
+    if (cached !== MISS) session.countCall();
     try {
       return cached === MISS ? session.runSync(readValue(session, shard, name, start, end)) : cached;
     } catch (error) {
@@ -159,6 +161,7 @@ export class Bucket {
       const target = asBuffer(buffer);
       const pause = session.transport.eventLoopYield();
       const cached = pause === undefined && session.isOpen ? cachedInto(session, shard, name, start, target) : MISS;
+      if (cached !== MISS) session.countCall();
       return cached === MISS ? this.#run(this.#readInto(shard, name, start, target, pause)) : Promise.resolve(cached);
     } catch (error) {
       return Promise.reject(error);

@@ -3,13 +3,14 @@ import { isSharedArrayBuffer } from 'node:util/types';
 import { coded } from '../base/errors.js';
 import { missingFeatures } from '../base/libc.js';
 import type { Op } from '../base/op.js';
-import { Kind } from '../protocol/nodes.js';
+import { Kind, type NodeRef } from '../protocol/nodes.js';
 import type { StoreStats } from '../protocol/stats.js';
 import { decodePolicy, livePin } from '../qos/policy.js';
 import { Connection } from '../runtime/client/connection.js';
 import { Control } from '../runtime/ipc/control.js';
 import { askEach } from '../vfs/each-partition.js';
 import { edgesTo, find, resolve } from '../vfs/fs/paths.js';
+import { call } from '../vfs/router.js';
 import { type Scope, Session } from '../vfs/session.js';
 import type { TraceOptions, TraceRecording } from './admin/trace.js';
 import { Bucket, type BucketOptions } from './bucket.js';
@@ -44,6 +45,12 @@ const MAX_VIEW_NAME_BYTES = 64;
 
 /** Kept, since an `import()` takes longer than a snapshot even when it has nothing to load. */
 let snapshots: typeof import('./snapshots/snapshot.js') | undefined;
+
+/** The partitions that a stream under this directory keeps to, unless that may be any. */
+function* pinnedTo(session: Session, dir: NodeRef): Op<number[] | undefined> {
+  const pin = livePin(session.transport.config, decodePolicy((yield* session.files.stat(dir)).policy));
+  return pin === undefined ? undefined : [pin];
+}
 
 export class View {
   /** @internal */
@@ -88,11 +95,23 @@ export class View {
       const edges = edgesTo(found);
       const directories = [...session.scope.directories, ...edges.map(({ dir }) => dir.ino)];
       const names = [...session.scope.names, ...edges.map((edge) => edge.name)];
-      const pin = livePin(session.transport.config, decodePolicy((yield* session.files.stat(found.entry)).policy));
-      const partitions = pin === undefined ? undefined : [pin];
+      const partitions = yield* pinnedTo(session, found.entry);
       return yield* session.branch({ io, name, partitions }, { root: found.entry, directories, names });
     });
     return new View(await session.run(branching));
+  }
+
+  /** Gives this view's stream another class and other ceilings, for the calls that are waiting too. */
+  async setIo(io: IoOptions): Promise<void> {
+    if (io === undefined) throw mustBe('io', 'an object', io);
+    const checked = checkIo(io);
+    const { session } = this;
+    await session.run(
+      (function* () {
+        const partitions = checked.class === 'reserved' ? yield* pinnedTo(session, session.root) : undefined;
+        yield* call(session.transport, session.root, 'setIo', { io: checked, partitions });
+      })(),
+    );
   }
 
   /** A value to post to a worker thread, where `connect` makes a client of it. */

@@ -21,6 +21,11 @@ export class Future<T = void> {
     this.#settle(true, error);
   }
 
+  /** Settles as `other` does. */
+  follow(other: Future<T>): void {
+    other.onSettled(() => this.#settle(other.failed, other.#outcome));
+  }
+
   /** The value of a settled future; throws its error. */
   result(): T {
     if (this.failed) throw this.#outcome;

@@ -80,9 +80,17 @@ export interface StoreConfig {
   features?: FeatureMasks;
 }
 
+/** The most that a stream gets, however idle the disk. */
+export interface IoCeilings {
+  maxBytesPerSecond?: number;
+  maxCallsPerSecond?: number;
+}
+
 /** How a view's requests are scheduled. */
-export type IoClass =
-  | { class: 'realtime' }
-  | { class: 'idle' }
-  | { class: 'best-effort'; weight: number }
-  | { class: 'reserved'; bytesPerSecond: number; burstBytes: number; deadlineMs: number };
+export type IoClass = IoCeilings &
+  (
+    | { class: 'realtime' }
+    | { class: 'idle' }
+    | { class: 'best-effort'; weight: number }
+    | { class: 'reserved'; bytesPerSecond: number; burstBytes: number; deadlineMs: number }
+  );

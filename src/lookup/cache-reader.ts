@@ -30,6 +30,11 @@ import { Queries } from './queries.js';
 export const MISS = Symbol('miss');
 export type Cached<T> = T | typeof MISS;
 
+/** Pays for data that does not pass the partition's worker. If it cannot, the worker must be asked. */
+export interface Meter {
+  takes(bytes: number): boolean;
+}
+
 /** The longest copy made in one go, so that the event loop is never held long. */
 export const MAX_CACHED_READ_BYTES = 4 * 1024 * 1024;
 const MAX_BLOCKS = MAX_CACHED_READ_BYTES / BLOCK_BYTES + 1;
@@ -84,6 +89,8 @@ export class CacheReader {
   /** Of the file that the latest read of content has found. */
   size = 0;
   version = 0;
+  /** Set once the client's stream has had a ceiling. */
+  meter: Meter | undefined;
   readonly #intake: IntakeMemory;
   readonly #host: HostReader | undefined;
   readonly #directories: DirectoryMemo;
@@ -199,6 +206,7 @@ export class CacheReader {
       }
       if (!arena.holds(sequence)) continue;
       if (found !== true) return found === MISS ? MISS : undefined;
+      if (this.meter !== undefined && !this.meter.takes(this.#length)) break;
 
       if (this.#hostPlanBlocks > 0) {
         if (!this.#host!.read(this.#hostPlanBlocks)) break;

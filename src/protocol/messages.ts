@@ -1,5 +1,6 @@
 /** Every request that a partition takes, with its reply. These never reach the disk, and may change between releases. */
 
+import type { IoClass } from '../base/settings.js';
 import type { CheckSlice } from './check.js';
 import {
   type Codec,
@@ -285,6 +286,13 @@ export const messages = {
   ),
   /** The next of the blocks that the checkpoint reaches, ascending, with their contents. There are none at the end. */
   readBackup: message('control', struct({ id: whole }), struct({ blocks: list(u32), data: piece })),
+
+  /** The worker's loop answers these too. This one changes the caller's stream, which keeps to `partitions` if given. */
+  setIo: message('anyTime', struct({ io: json<IoClass>(), partitions: optional(list(u8)) }), nothing),
+  /** EADMISSION unless the tenant with this root, or a new one if that is 0, could have this class. */
+  admitTenant: message('anyTime', struct({ ino: whole, io: json<IoClass>(), partitions: optional(list(u8)) }), nothing),
+  /** Brings the stream of the tenant with this root into line with its settings, and gives the stream's id. */
+  joinTenant: message('read', byIno, u32),
 
   /** Has every partition keep its state as of one instant, until this caller releases it at this partition, or goes. */
   takeSnapshot: message('anyTime', nothing, taken),

@@ -27,8 +27,10 @@ export interface StreamCounters {
 export interface LocalStream {
   readonly id: number;
   readonly name: string;
-  readonly io: IoClass;
-  readonly account: StreamAccount;
+  io: IoClass;
+  account: StreamAccount;
+  /** The stream's edition when those two were read. */
+  edition: number;
   readonly counters: StreamCounters;
   isOpen(): boolean;
 }

@@ -66,6 +66,7 @@ export class Scheduler<Q extends RequestQueue> {
   readonly #gate: DiskGate;
   readonly #chooser: Chooser<Q>;
   readonly #streams = new Map<number, LocalStream>();
+  #edition = 0;
 
   /** The lane being served, or served last: commits and checkpoints are done in its name. */
   #lane: Lane<Q> | undefined;
@@ -111,11 +112,28 @@ export class Scheduler<Q extends RequestQueue> {
       this.#endSolo(false);
       this.#runLimit = 0;
     }
-    for (const id of this.#streams.keys()) {
-      if (this.#table.isOpen(id)) continue;
-      this.#streams.delete(id);
-      this.#gate.forget(id);
+    this.refresh();
+  }
+
+  /** Takes note of the streams that have closed or changed their class. Call it between turns. */
+  refresh(): void {
+    const table = this.#table;
+    if (this.#edition === table.edition) return;
+    this.#edition = table.edition;
+    for (const local of this.#streams.values()) {
+      if (!local.isOpen()) this.forget(local.id);
+      else if (local.edition !== table.editionOf(local.id)) {
+        this.#endSolo(false);
+        Object.assign(local, this.#classOf(local.id));
+        for (const lane of this.#chooser.lanes) if (lane.local === local) lane.call = undefined;
+      }
     }
+  }
+
+  /** Drops what is kept for a stream that has closed, or has no queue here. */
+  forget(stream: number): void {
+    this.#streams.delete(stream);
+    this.#gate.forget(stream);
   }
 
   /** When to call `next` again after an empty turn; Infinity if no request is being held back. */
@@ -347,15 +365,24 @@ export class Scheduler<Q extends RequestQueue> {
   }
 
   #local(stream: number): LocalStream {
-    const { id, name, io } = this.#table.describe(stream);
+    const { id, name } = this.#table.describe(stream);
     let local = this.#streams.get(id);
     if (local === undefined) {
-      const account = new StreamAccount(this.#options.memory, this.#gate.disk, id, io, this.costs.leadMs);
       const counters = { requests: 0, bytes: 0, deadlineMisses: 0 };
-      local = { id, name, io, account, counters, isOpen: () => this.#table.isOpen(id) };
+      local = { id, name, ...this.#classOf(id), counters, isOpen: () => this.#table.isOpen(id) };
       this.#streams.set(id, local);
     }
     return local;
+  }
+
+  #classOf(id: number): Pick<LocalStream, 'io' | 'account' | 'edition'> {
+    const edition = this.#table.editionOf(id);
+    const { io } = this.#table.describe(id);
+    return {
+      io,
+      edition,
+      account: new StreamAccount(this.#options.memory, this.#gate.disk, id, io, this.costs.leadMs),
+    };
   }
 
   #wouldDelayCommit(lane: Lane<Q>): boolean {

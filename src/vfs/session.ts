@@ -114,6 +114,7 @@ export class Session {
   run<T>(op: Op<T>): Promise<T> {
     if (!this.#isOpen) return Promise.reject(this.#closedBy ?? closed());
     this.#running++;
+    this.countCall();
     return new Promise((resolve, reject) => drive(op, resolve, reject, this.leave));
   }
 
@@ -121,10 +122,17 @@ export class Session {
   enter(): void {
     if (!this.#isOpen) throw this.#closedBy ?? closed();
     this.#running++;
+    this.countCall();
+  }
+
+  /** `run`, `enter` and `runSync` count their calls. One that a shortcut has answered must be counted with this. */
+  countCall(): void {
+    this.transport.countCall?.();
   }
 
   runSync<T>(op: Op<T>): T {
     if (!this.#isOpen) throw this.#closedBy ?? closed();
+    this.countCall();
     return this.transport.runSync(op);
   }
 

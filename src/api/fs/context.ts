@@ -72,6 +72,7 @@ export class Context {
     const { session } = this;
     const outcome = call.shortcut?.(this, args);
     if (outcome === undefined) return session.run(call(this, ...args));
+    session.countCall();
     const result = (outcome === DONE ? undefined : outcome) as T;
     const yielding = session.transport.eventLoopYield();
     return yielding === undefined ? result : new Promise((resolve) => yielding.onSettled(() => resolve(result)));
@@ -89,6 +90,7 @@ export class Context {
   callSync<T>(call: Call<T>, args: unknown[]): T {
     const outcome = call.shortcut?.(this, args);
     if (outcome === undefined) return this.runSync(call(this, ...args));
+    this.session.countCall();
     return (outcome === DONE ? undefined : outcome) as T;
   }
 

@@ -64,10 +64,15 @@ export interface OpenOptions {
 }
 
 /** How a view's requests are scheduled. */
-export type IoOptions =
+export type IoOptions = {
+  /** A ceiling on the data that is read and written, from the cache too. Calls beyond it wait. */
+  maxBytesPerSecond?: Size;
+  maxCallsPerSecond?: number;
+} & (
   | { class: 'realtime' | 'idle' }
-  | { class: 'best-effort'; weight?: number }
-  | { class: 'reserved'; bytesPerSecond: Size; burstBytes?: Size; deadlineMs?: number };
+  | { class?: 'best-effort'; weight?: number }
+  | { class: 'reserved'; bytesPerSecond: Size; burstBytes?: Size; deadlineMs?: number }
+);
 
 const MAX_ATTRIBUTES = 32;
 const MAX_TIERS = 64;
@@ -186,11 +191,23 @@ const reserved = object(
   { class: ioClass, bytesPerSecond: size(1, 2 ** 48), burstBytes: size(1, 2 ** 48), deadlineMs: number(0.001, 3.6e6) },
   ['bytesPerSecond'],
 );
+const ceilings = object({ maxBytesPerSecond: size(1, 2 ** 48), maxCallsPerSecond: number(0.001, 1e9) });
+const CLASS_KEYS = ['class', 'weight', 'bytesPerSecond', 'burstBytes', 'deadlineMs'];
 
 /** No options mean best effort at weight 1. A reservation's burst defaults to one second's worth. */
 export function checkIo(io: unknown, what = 'io'): IoClass {
   if (io === undefined) return { class: 'best-effort', weight: 1 };
-  checkKeys(io, ['class', 'weight', 'bytesPerSecond', 'burstBytes', 'deadlineMs'], what);
+  checkKeys(io, [...CLASS_KEYS, 'maxBytesPerSecond', 'maxCallsPerSecond'], what);
+  const { maxBytesPerSecond, maxCallsPerSecond, ...rest } = io as IoOptions;
+  const limits = ceilings.check({ maxBytesPerSecond, maxCallsPerSecond }, what);
+  if (Object.keys(limits).length > 0) rest.class ??= 'best-effort';
+  const checked = { ...checkIoClass(rest, what), ...limits };
+  if (checked.class === 'reserved' && checked.bytesPerSecond > (limits.maxBytesPerSecond ?? checked.bytesPerSecond))
+    throw coded('EINVAL', `${what}.maxBytesPerSecond is less than the rate that is reserved`);
+  return checked;
+}
+
+function checkIoClass(io: unknown, what: string): IoClass {
   const kind = ioClass.check((io as IoOptions).class, `${what}.class`);
   if (kind === 'best-effort') return { class: kind, weight: bestEffort.check(io, what).weight ?? 1 };
   if (kind === 'reserved') {

@@ -118,6 +118,7 @@ export class IntakeWriter {
     if (isSafe !== true) return isSafe === MISS && memory.backlogBytes > 0 ? LATER : REFUSED;
     // What was just seen may be the work of the change that shut the gate, and no part of this generation.
     if (Atomics.load(words, Word.gate) & SHUT) return LATER;
+    if (this.#cache.meter?.takes(entry.data.length) === false) return REFUSED;
     if (creates) {
       entry.ino = numberFrom(numbers[Count.serial]++, this.#cache.queries.partition);
       this.#createdIn = numbers[Count.generation];

@@ -5,6 +5,7 @@ import type { Clock } from '../../base/clock.js';
 import { SCRATCH_AREA_COUNT } from '../../cache/arena-layout.js';
 import type { Partition } from '../../partition/partition.js';
 import type { PartitionStats, StreamStats } from '../../protocol/stats.js';
+import { isTenantStream } from '../../scheduler/memory.js';
 import type { Scheduler } from '../../scheduler/scheduler.js';
 import { StreamTable } from '../../scheduler/streams.js';
 import { broadcast, listen, receive } from '../ipc/broadcast.js';
@@ -13,10 +14,13 @@ import type { Control } from '../ipc/control.js';
 import { hasDied } from '../ipc/threads.js';
 import { Latency } from './latency.js';
 import type { MirrorUpkeep } from './mirror-upkeep.js';
+import { StreamCalls } from './stream-calls.js';
 import { Tracer } from './tracer.js';
 import { WorkerEnd } from './worker-end.js';
 
 const ROLL_CALL_MS = 1000;
+/** Of the tenants that have no channel here, this many keep their figures, which take 14 KiB each. */
+const IDLE_TENANTS = 256;
 
 export interface ClientsSetup {
   control: Control;
@@ -36,17 +40,22 @@ export class Clients {
   /** When to call `refresh` at the latest. */
   rollCallAtMs = Number.POSITIVE_INFINITY;
   readonly tracer: Tracer;
+  readonly streamCalls: StreamCalls;
   readonly #setup: ClientsSetup;
   readonly #streams: StreamTable;
   readonly #offers: BroadcastChannel;
   readonly #latencies = new Map<number, Latency>();
   readonly #scratchOwners: number[] = new Array(SCRATCH_AREA_COUNT).fill(-1);
   readonly #postedWrites = new Map<number, number>();
+  /** Their streams, the longest idle first. */
+  readonly #idleTenants = new Set<number>();
   #arrivals = -1;
+  #edition = 0;
 
   constructor(setup: ClientsSetup) {
     this.#setup = setup;
     this.tracer = new Tracer(setup.scheduler);
+    this.streamCalls = new StreamCalls(setup);
     this.#streams = new StreamTable(setup.control.io);
     this.#offers = listen<ChannelOffer>(setup.control, offersTopic(setup.id), (offer) => this.#accept(offer));
   }
@@ -66,6 +75,27 @@ export class Clients {
       if (end.memory.isClosed) this.#drop(end);
     }
     if (nowMs >= this.rollCallAtMs) this.#callRoll(nowMs);
+    if (this.#edition !== this.#streams.edition) this.#followStreams();
+  }
+
+  /** Whether it is a client of a tenant that has been deleted. Such a client holds nothing, and is refused everything. */
+  isRevoked(end: WorkerEnd): boolean {
+    return end.isTenant && !this.#streams.isOpen(end.stream);
+  }
+
+  #followStreams(): void {
+    const { scheduler, partition } = this.#setup;
+    this.#edition = this.#streams.edition;
+    scheduler.refresh();
+    for (const end of this.ends) if (this.isRevoked(end)) partition.disconnect(end);
+    for (const stream of this.#latencies.keys()) if (!this.#streams.isOpen(stream)) this.#forget(stream);
+  }
+
+  #forget(stream: number): void {
+    this.#latencies.delete(stream);
+    this.#postedWrites.delete(stream);
+    this.#idleTenants.delete(stream);
+    this.#setup.scheduler.forget(stream);
   }
 
   /** Charges the writes that clients have posted to their streams. */
@@ -98,7 +128,8 @@ export class Clients {
     }
     const latency = this.#latencies.get(offer.stream) ?? new Latency();
     this.#latencies.set(offer.stream, latency);
-    const end = new WorkerEnd(offer, latency, this.#setup.clock, (stats) => this.#complete(stats));
+    this.#idleTenants.delete(offer.stream);
+    const end = new WorkerEnd(offer, latency, this.#setup.clock, (stats) => this.#complete(stats, offer.stream));
     this.ends.push(end);
     scheduler.add(end);
   }
@@ -119,11 +150,9 @@ export class Clients {
     this.tracer.forget(end);
     this.#setup.partition.disconnect(end);
     end.discardRings();
-    for (const stream of this.#latencies.keys()) {
-      if (this.#streams.isOpen(stream)) continue;
-      this.#latencies.delete(stream);
-      this.#postedWrites.delete(stream);
-    }
+    if (!this.#streams.isOpen(end.stream)) this.#forget(end.stream);
+    else if (end.isTenant && !this.ends.some(({ stream }) => stream === end.stream)) this.#idleTenants.add(end.stream);
+    if (this.#idleTenants.size > IDLE_TENANTS) this.#forget(this.#idleTenants.values().next().value!);
   }
 
   /** A worker that died is noticed when its successor arrives, so an idle store with no other threads never wakes. */
@@ -138,11 +167,14 @@ export class Clients {
     this.rollCallAtMs = others.some(({ role }) => role !== 'peer') ? nowMs + ROLL_CALL_MS : Number.POSITIVE_INFINITY;
   }
 
-  #complete(stats: PartitionStats): PartitionStats {
+  /** A tenant is told of its own stream, and of nothing that others have a part in. */
+  #complete(stats: PartitionStats, asker: number): PartitionStats {
     const { status, cpus, scheduler } = this.#setup;
     this.chargePosts();
     const counters = scheduler.counters();
-    const open = [...this.#latencies].filter(([stream]) => this.#streams.isOpen(stream));
+    const isShown = (stream: number): boolean =>
+      isTenantStream(asker) ? stream === asker : this.#streams.isOpen(stream);
+    const open = [...this.#latencies].filter(([stream]) => isShown(stream));
     const streams = open.map(([stream, tally]): StreamStats => {
       const { name, io } = this.#streams.describe(stream);
       const { bytes = 0, deadlineMisses = 0 } = counters.get(stream) ?? {};
@@ -150,6 +182,7 @@ export class Clients {
       const requests = latency.count + (this.#postedWrites.get(stream) ?? 0);
       return { stream, name, io, requests, bytes, errors: tally.errors, deadlineMisses, latency };
     });
+    if (isTenantStream(asker)) return { name: stats.name, state: stats.state, restarts: status - 1, streams };
     return { ...stats, restarts: status - 1, cpus, streams };
   }
 }

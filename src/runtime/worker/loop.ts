@@ -3,6 +3,7 @@
 import { realClock } from '../../base/clock.js';
 import { SPAN_BYTES } from '../../base/limits.js';
 import { MAX_RUN_PUTS, RUN_FRAMES_ROOM } from '../../cache/arena-layout.js';
+import { tenantDeleted } from '../../format/tenant.js';
 import { lockedOut } from '../../partition/txn/coordinator.js';
 import type { Call } from '../../protocol/frames.js';
 import type { MessageType } from '../../protocol/messages.js';
@@ -10,6 +11,7 @@ import { PROBE_MS, type Pump } from '../ipc/pump.js';
 import { Spinner } from '../ipc/spinner.js';
 import { Clients, type ClientsSetup } from './clients.js';
 import { MirrorUpkeep } from './mirror-upkeep.js';
+import { isStreamCall } from './stream-calls.js';
 import { isTraceCall } from './tracer.js';
 import type { WorkerEnd } from './worker-end.js';
 
@@ -132,6 +134,7 @@ export class Loop {
   /** Serves the plain puts that a client's requests start with. False if it has served none. */
   #servePuts(end: WorkerEnd): boolean {
     const { partition, scheduler } = this.#setup;
+    if (this.#clients.isRevoked(end)) return false;
     const frames = end.plainPuts(
       Math.min(MAX_RUN_PUTS, scheduler.runRoom),
       RUN_FRAMES_ROOM,
@@ -149,9 +152,10 @@ export class Loop {
     const { partition, scheduler } = this.#setup;
     const call = end.head();
     if (call === undefined) return undefined;
-    if (isTraceCall(call)) this.#clients.tracer.answer(end, call);
+    if (this.#clients.isRevoked(end)) end.fail(call, tenantDeleted());
+    else if (isTraceCall(call)) this.#clients.tracer.answer(end, call);
     else if (call.type === 'beginBackup') this.#backupRequest = { end, call };
-    else if (!partition.handle(end, call)) {
+    else if (!(isStreamCall(call) ? this.#clients.streamCalls.answer(end, call) : partition.handle(end, call))) {
       // The message that ends the lock may be behind this one.
       if (end.role === 'peer') end.fail(call, lockedOut());
       else {

@@ -14,6 +14,7 @@ import { CALL_FIELDS, CALL_ISSUED } from '../../protocol/put-layout.js';
 import { plainPutBytes } from '../../protocol/put-runs.js';
 import type { PartitionStats } from '../../protocol/stats.js';
 import type { RequestQueue } from '../../scheduler/lane.js';
+import { isTenantStream } from '../../scheduler/memory.js';
 import { ChannelMemory, type ChannelOffer, type Role } from '../ipc/channel.js';
 import { Doorbell } from '../ipc/doorbell.js';
 import type { RingReader, RingWriter } from '../ipc/ring.js';
@@ -21,6 +22,7 @@ import type { Latency } from './latency.js';
 
 export class WorkerEnd implements RequestQueue, Caller {
   readonly stream: number;
+  readonly isTenant: boolean;
   readonly role: Role;
   readonly thread: number;
   readonly nodeThread: number;
@@ -46,6 +48,7 @@ export class WorkerEnd implements RequestQueue, Caller {
     completeStats: (stats: PartitionStats) => PartitionStats,
   ) {
     this.stream = offer.stream;
+    this.isTenant = isTenantStream(offer.stream);
     this.role = offer.role;
     this.thread = offer.thread;
     this.nodeThread = offer.nodeThread;
