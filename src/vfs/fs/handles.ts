@@ -110,7 +110,7 @@ export class OpenFile {
 
   get mayPost(): boolean {
     const session = this.#session;
-    if (!this.#postsNow || !session.isOpen || this.#queue.isBusy || session.watched) return false;
+    if (!this.#postsNow || !session.isOpen || this.#queue.isBusy) return false;
     return session.files.posting.intakeWriter(this.#found.entry.partition) !== undefined;
   }
 
@@ -119,6 +119,7 @@ export class OpenFile {
     const at = this.#flags & constants.O_APPEND ? 'append' : (position ?? this.#position);
     if (!this.#session.files.post(this.#found.entry, at, source, false)) return false;
     if (position === null) this.#position += source.length;
+    if (source.length > 0) announce(this.#session, 'change', this.#found, this.#found.entry.ino);
     return true;
   }
 

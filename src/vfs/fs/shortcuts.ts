@@ -12,14 +12,20 @@ import { staysBeside } from '../placement/placing.js';
 import type { Session } from '../session.js';
 import type { Status } from './attributes.js';
 
+/** Each directory on a path, and the name that the path takes in it. */
+interface Trail {
+  directories: number[];
+  names: ByteString[];
+}
+
 const isPlain = (name: ByteString): boolean =>
   name.length > 0 && name.length <= MAX_NAME_BYTES && name !== '.' && name !== '..';
 
 const isWalkable = ({ isOpen }: Session, path: ByteString): boolean =>
   isOpen && path.length < MAX_PATH_BYTES && !path.includes('%');
 
-/** The file or directory that the path names up to `end`, if it has no symlink or dots in it. */
-function entryAt({ root, transport }: Session, path: ByteString, end: number): Entry | undefined {
+/** The file or directory that the path names up to `end`, if it has no symlink or dots in it. `trail` gets the way to it. */
+function entryAt({ root, transport }: Session, path: ByteString, end: number, trail?: Trail): Entry | undefined {
   let dir: NodeRef = root;
   let cache: CacheReader | undefined = transport.cache(dir.partition);
   // In a view the walk must stay on one partition, and within one of its epochs: see confinement.ts.
@@ -29,6 +35,8 @@ function entryAt({ root, transport }: Session, path: ByteString, end: number): E
     const name = path.slice(at, slash < 0 ? end : slash);
     const entry = isPlain(name) ? cache.lookup(dir.ino, name) : MISS;
     if (entry === MISS || entry === undefined || entry.kind === Kind.symlink) break;
+    trail?.directories.push(dir.ino);
+    trail?.names.push(name);
     if (slash < 0 || slash === end) return epoch === undefined || epoch === cache.epoch() ? entry : undefined;
     if (entry.kind !== Kind.directory) break;
     if (entry.partition !== dir.partition) cache = epoch === undefined ? transport.cache(entry.partition) : undefined;
@@ -57,11 +65,20 @@ export function postNewFile(session: Session, path: ByteString, mode: number, da
   const { transport } = session;
   const slash = path.lastIndexOf('/');
   const name = path.slice(slash + 1);
-  if (!isWalkable(session, path) || !isPlain(name) || session.watched) return false;
-  const dir = slash <= 0 ? session.root : entryAt(session, path, slash);
+  if (!isWalkable(session, path) || !isPlain(name)) return false;
+  const trail: Trail | undefined = session.watched ? { directories: [], names: [] } : undefined;
+  const dir = slash <= 0 ? session.root : entryAt(session, path, slash, trail);
   const intakeWriter = dir && session.files.posting.intakeWriter(dir.partition);
   if (dir === undefined || intakeWriter === undefined) return false;
   const policy = transport.cache(dir.partition)?.policyOf(dir.ino) ?? MISS;
   if (policy === MISS || !staysBeside(transport, policy, dir.partition, data.length)) return false;
-  return intakeWriter.create(dir.ino, name, mode, data) > 0;
+  const ino = intakeWriter.create(dir.ino, name, mode, data);
+  if (ino > 0 && trail !== undefined) {
+    const { directories, names } = trail;
+    directories.push(dir.ino);
+    names.push(name);
+    session.announce({ type: 'rename', directories, names, ino });
+    if (data.length > 0) session.announce({ type: 'change', directories, names, ino });
+  }
+  return ino > 0;
 }

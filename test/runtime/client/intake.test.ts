@@ -244,3 +244,20 @@ test.each([
   await store.close();
   expect(existsSync(join(folder, 'a.blade.intake'))).toBe(true);
 });
+
+test('writes are still posted while a watcher is open, and it hears each', async () => {
+  const { store, fs } = await warmStore();
+  fs.mkdirSync('/a/b', { recursive: true });
+  const fd = fs.openSync('/a/log', 'a');
+  const heard = [];
+  const watcher = fs.watch('/a', { recursive: true }, (type, name) => heard.push(`${type} ${name}`));
+  const expected = [];
+  for (let index = 0; index < 100; index++) {
+    fs.writeFileSync(`/a/b/${index}`, contentOf(index));
+    fs.writeSync(fd, 'line');
+    expected.push(`rename b/${index}`, `change b/${index}`, 'change log');
+  }
+  await expect.poll(() => heard).toEqual(expected);
+  watcher.close();
+  expect(await postedWrites(store)).toBeGreaterThan(150);
+});
