@@ -9,6 +9,7 @@ import type { ByteString } from '../base/bytes.js';
 import type { Arena } from '../cache/arena.js';
 import type { Entry } from '../protocol/nodes.js';
 
+/** Not an `lru-cache`, whose hit takes 1.5 to 2 times as long: every path that is resolved comes through here. */
 const MAX_FACTS = 8192;
 
 export class DirectoryMemo {

@@ -4,6 +4,7 @@
  * A block on the device is never changed: new bytes go to a new block. Bytes past the end of a file's last block are
  * zero. These methods change the `StoredInode` that they are given, and the caller saves it.
  */
+import { LRUCache } from 'lru-cache';
 import { copyBytes, NO_BYTES, ownedCopy, viewOf } from '../../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES, SPAN_BYTES } from '../../base/limits.js';
 import { INLINE_BYTES, PREFIX_BYTES, RecordKey, RecordType, WINDOW_SLOT_BYTES } from '../../format/records.js';
@@ -40,7 +41,7 @@ export class Contents {
   /** The first and last blocks of a write that covers them only in part. */
   readonly #head = Buffer.alloc(BLOCK_BYTES);
   readonly #tail = Buffer.alloc(BLOCK_BYTES);
-  readonly #history = new Map<number, ReadHistory>();
+  readonly #history = new LRUCache<number, ReadHistory>({ max: MAX_SEQUENTIAL_FILES });
 
   constructor(storage: Storage, queries: Queries) {
     this.#storage = storage;
@@ -130,7 +131,6 @@ export class Contents {
     const end = position + length;
     // Callers take what is read ahead from the cache themselves, so the next read seen here may be well past this one.
     const unit = streak >= SEQUENTIAL_READS ? PIECE_BYTES : BLOCK_BYTES;
-    if (last === undefined && this.#history.size >= MAX_SEQUENTIAL_FILES) this.#history.clear();
     this.#history.set(ino, { from: end, to: Math.ceil(end / unit) * unit, streak });
     return streak >= SEQUENTIAL_READS;
   }

@@ -1,4 +1,5 @@
 /** The life of inodes and names: making, saving, linking, and freeing those that nothing reaches any more. */
+import { LRUCache } from 'lru-cache';
 import { type ByteString, copyBytes, NO_BYTES, ownedCopy, readByteString, writeByteString } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import { PIECE_BYTES } from '../../base/limits.js';
@@ -68,7 +69,7 @@ export class Inodes {
   readonly #locks: Locks;
   readonly #key = new RecordKey();
   readonly #prefix = new RecordKey();
-  readonly #directories = new Map<number, StoredInode>();
+  readonly #directories = new LRUCache<number, StoredInode>({ max: CACHED_DIRECTORIES });
 
   constructor(storage: Storage, queries: Queries, contents: Contents, holds: Holds, locks: Locks) {
     this.#storage = storage;
@@ -107,7 +108,6 @@ export class Inodes {
     if (directory === undefined) {
       directory = this.load(ino);
       if (directory.inode.kind !== Kind.directory) throw coded('ENOTDIR', 'not a directory');
-      if (this.#directories.size >= CACHED_DIRECTORIES) this.#directories.clear();
       this.#directories.set(ino, directory);
     }
     const { nlink, flags } = directory.inode;
