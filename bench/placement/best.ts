@@ -17,11 +17,11 @@ export interface Space {
 export function bestMatched(demands: Demand[], spaces: Space[]): number {
   // Everything starts on one more, imaginary partition, which is dearer than any other.
   const supplies = demands.map(({ wants, blocks }) => {
-    const wishes = Object.entries(wants);
+    const wanted = Object.entries(wants);
     const misses = spaces.map(
-      ({ delivers }) => wishes.filter(([name, level]) => levelOf(delivers, name) !== level).length,
+      ({ delivers }) => wanted.filter(([name, level]) => levelOf(delivers, name) !== level).length,
     );
-    return { partition: spaces.length, blocks, costs: [...misses, wishes.length + 1], attributes: wishes.length };
+    return { partition: spaces.length, blocks, costs: [...misses, wanted.length + 1], attributes: wanted.length };
   });
   const solving = cheapestLayout(supplies, [...spaces.map(({ blocks }) => blocks), 0]);
   let step = solving.next();

@@ -1,4 +1,4 @@
-/** The placement experiment: a generated tree fills three tiers, with and without QoS; then the wishes change. */
+/** The placement experiment: a generated tree fills three tiers, with and without QoS; then the targets change. */
 import type { Qos, QosReport, Store } from 'bladefs';
 import { z } from 'zod';
 import { checkQos } from '#dist/api/options/options.js';
@@ -36,7 +36,7 @@ const PUBLISHED = {
 };
 /** Up to here the target is the best layout exactly, which whole files can reach only if no tier overflows. */
 const ROOMY_FILL = 0.5;
-/** Each change of wishes is synced, and these share their syncs. */
+/** Each change of targets is synced, and these share their syncs. */
 const SETTERS = 64;
 
 const percent = (share: number): number => share * 100;
@@ -69,14 +69,14 @@ class Experiment {
     this.#levels = Object.values(scenario.tiers).map(({ delivers }) => delivers);
   }
 
-  /** Directories take the tiers' levels in rotation; a change of wishes advances every one by a tier. */
-  #wishOf(directory: TreeDirectory, shift: number): Qos {
+  /** Directories take the tiers' levels in rotation; a change of targets advances every one by a tier. */
+  #targetOf(directory: TreeDirectory, shift: number): Qos {
     return this.#levels[(directory.index + shift) % this.#levels.length];
   }
 
   best(shift: number): number {
     const demands = this.#levels.map((levels) => {
-      const files = this.#tree.files.filter(({ directory }) => this.#wishOf(directory, shift) === levels);
+      const files = this.#tree.files.filter(({ directory }) => this.#targetOf(directory, shift) === levels);
       return { wants: checkQos(levels), blocks: files.reduce((sum, { sizeBytes }) => sum + blocksOf(sizeBytes), 0) };
     });
     const spaces = this.#levels.map((levels, index) => ({
@@ -94,7 +94,7 @@ class Experiment {
     const made: Promise<unknown>[] = [];
     const make = (directory: TreeDirectory): Promise<unknown> => {
       made[directory.index] ??= Promise.resolve(directory.parent && make(directory.parent)).then(() =>
-        fs.mkdir(directory.path, { qos: withQos ? this.#wishOf(directory, 0) : undefined }),
+        fs.mkdir(directory.path, { qos: withQos ? this.#targetOf(directory, 0) : undefined }),
       );
       return made[directory.index];
     };
@@ -109,11 +109,11 @@ class Experiment {
     return files.reduce((sum, { sizeBytes }) => sum + sizeBytes, 0) / MIB / seconds;
   }
 
-  async #setWishes(store: Store, shift: number): Promise<void> {
+  async #setTargets(store: Store, shift: number): Promise<void> {
     const { directories, files } = this.#tree;
     const all = [...directories.map((directory) => ({ path: directory.path, directory })), ...files];
     await drive({ callers: SETTERS, count: all.length }, (index) =>
-      store.qos.set(all[index].path, this.#wishOf(all[index].directory, shift)),
+      store.qos.set(all[index].path, this.#targetOf(all[index].directory, shift)),
     );
   }
 
@@ -123,16 +123,16 @@ class Experiment {
     }
   }
 
-  /** Without QoS the wishes are set only afterwards, to score the layout. */
+  /** Without QoS the targets are set only afterwards, to score the layout. */
   async trial(dir: string, withQos: boolean) {
     const store = await openTiers(dir, this.#scenario);
     try {
       const speed = await this.#fill(store, withQos);
-      if (!withQos) await this.#setWishes(store, 0);
+      if (!withQos) await this.#setTargets(store, 0);
       const filled = sharesOf(await store.qos.report());
       let [changed, migrated, migrationSpeed] = [filled, filled, 0];
       if (withQos) {
-        await this.#setWishes(store, 1);
+        await this.#setTargets(store, 1);
         changed = sharesOf(await store.qos.report());
         let bytes = 0;
         const seconds = await secondsOf(async () => ({ bytes } = await store.qos.migrate()));
@@ -204,7 +204,7 @@ export default defineBenchmark({
         under: qos.under,
         ...published(PUBLISHED.qos),
       });
-      layouts.row(`${label}, wishes changed`, {
+      layouts.row(`${label}, targets changed`, {
         matched: qos.changedMatched,
         'best possible': bestAfter,
         under: qos.changedUnder,

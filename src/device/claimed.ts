@@ -1,11 +1,11 @@
 /**
  * A device that stops its writer when another has opened it, as can happen where two hosts do not see each other's locks.
  *
- * - A writer puts its claim on the device. Reading it back gives a lease, and no write or sync begins or succeeds
- *   without one. So a busy writer makes one more system call in each lease, and not one in each commit.
- * - A writer that finds another's claim replaces it, and waits out that one's lease before it reads the journal. By then
+ * - A writer puts its claim on the device. Reading it back starts a short term, and no write or sync begins or succeeds
+ *   outside one. So a busy writer makes one more system call in each term, and not one in each commit.
+ * - A writer that finds another's claim replaces it, and waits out that one's term before it reads the journal. By then
  *   the other has acknowledged all that it ever will.
- * - Two that find no claim at the same moment do not wait. So for the length of a lease a new writer takes none, and
+ * - Two that find no claim at the same moment do not wait. So for the length of a term a new writer takes none, and
  *   reads its claim at every call; a rival that took longer than that to write its own waits after all.
  */
 import { randomBytes } from 'node:crypto';
@@ -16,7 +16,7 @@ import type { BackgroundSync, Device, Redundancy } from './device.js';
 
 const CLAIM_AT = CLAIM_BLOCK * BLOCK_BYTES;
 /** The rest is for a write of the old writer's that had begun, and for clocks that run at different rates. */
-const LEASES_WAITED = 2;
+const TERMS_WAITED = 2;
 
 export class ClaimLost extends Error {
   readonly code = 'EIO';
@@ -24,7 +24,7 @@ export class ClaimLost extends Error {
 
 export interface ClaimSetup {
   path: string;
-  leaseMs: number;
+  termMs: number;
   clock: Pick<Clock, 'nowMs'>;
   sleep(ms: number): void;
   /** Where other hosts may write too: the same device, read past this host's cache. It is closed with this one. */
@@ -39,8 +39,8 @@ export class ClaimedDevice implements Device {
   readonly #setup: ClaimSetup;
   readonly #writer = randomBytes(16).toString('hex');
   readonly #block = Buffer.alloc(BLOCK_BYTES);
-  readonly #leasesFromMs: number;
-  #leaseEndsMs = Number.NEGATIVE_INFINITY;
+  readonly #termsFromMs: number;
+  #termEndsMs = Number.NEGATIVE_INFINITY;
   #lost: ClaimLost | undefined;
 
   /** Takes the device over. */
@@ -51,33 +51,33 @@ export class ClaimedDevice implements Device {
     this.descriptor = device.descriptor;
     this.redundancy = device.redundancy && this.#guardUpkeep(device.redundancy);
 
-    const { clock, leaseMs } = setup;
+    const { clock, termMs } = setup;
     const startMs = clock.nowMs();
-    const earlierLeaseMs = this.#readClaim()?.leaseMs ?? 0;
-    device.write(encodeClaim({ writer: this.#writer, leaseMs }), CLAIM_AT);
+    const earlierTermMs = this.#readClaim()?.termMs ?? 0;
+    device.write(encodeClaim({ writer: this.#writer, termMs }), CLAIM_AT);
     if (setup.uncached !== undefined) device.sync();
     const claimedMs = clock.nowMs();
-    this.#leasesFromMs = claimedMs + leaseMs;
-    const waitedMs = Math.max(earlierLeaseMs, claimedMs - startMs > leaseMs ? leaseMs : 0);
-    if (waitedMs > 0) setup.sleep(LEASES_WAITED * waitedMs);
+    this.#termsFromMs = claimedMs + termMs;
+    const waitedMs = Math.max(earlierTermMs, claimedMs - startMs > termMs ? termMs : 0);
+    if (waitedMs > 0) setup.sleep(TERMS_WAITED * waitedMs);
   }
 
   read(target: Uint8Array, positionBytes: number, isSound?: () => boolean): boolean {
     // A mirror writes when it heals.
-    this.#requireLease();
+    this.#requireTerm();
     return this.#device.read(target, positionBytes, isSound);
   }
 
   write(source: Uint8Array, positionBytes: number): void {
-    this.#requireLease();
+    this.#requireTerm();
     this.#device.write(source, positionBytes);
-    this.#requireLease();
+    this.#requireTerm();
   }
 
   sync(): void {
-    this.#requireLease();
+    this.#requireTerm();
     this.#device.sync();
-    this.#requireLease();
+    this.#requireTerm();
   }
 
   reserve(positionBytes: number, lengthBytes: number): boolean {
@@ -85,7 +85,7 @@ export class ClaimedDevice implements Device {
   }
 
   discard(positionBytes: number, lengthBytes: number): void {
-    if (this.#hasLease()) this.#device.discard(positionBytes, lengthBytes);
+    if (this.#hasTerm()) this.#device.discard(positionBytes, lengthBytes);
   }
 
   uncache(positionBytes: number, lengthBytes: number): void {
@@ -94,8 +94,8 @@ export class ClaimedDevice implements Device {
 
   close(): void {
     try {
-      this.#leaseEndsMs = Number.NEGATIVE_INFINITY;
-      if (this.#hasLease()) this.#device.write(encodeClaim({ writer: this.#writer, leaseMs: 0 }), CLAIM_AT);
+      this.#termEndsMs = Number.NEGATIVE_INFINITY;
+      if (this.#hasTerm()) this.#device.write(encodeClaim({ writer: this.#writer, termMs: 0 }), CLAIM_AT);
     } catch {
       // The next writer then waits, as after a crash.
     }
@@ -108,7 +108,7 @@ export class ClaimedDevice implements Device {
     const finish = background.finish.bind(background);
     background.finish = (): void => {
       finish();
-      this.#requireLease();
+      this.#requireTerm();
     };
     return background;
   }
@@ -121,7 +121,7 @@ export class ClaimedDevice implements Device {
       set comparing(value: boolean) {
         mirror.comparing = value;
       },
-      maintain: (nowMs) => this.#hasLease() && mirror.maintain(nowMs),
+      maintain: (nowMs) => this.#hasTerm() && mirror.maintain(nowMs),
       status: () => mirror.status(),
     };
   }
@@ -133,20 +133,20 @@ export class ClaimedDevice implements Device {
     return decodeClaim(block);
   }
 
-  #requireLease(): void {
-    const { clock, leaseMs, path } = this.#setup;
+  #requireTerm(): void {
+    const { clock, termMs, path } = this.#setup;
     const nowMs = clock.nowMs();
-    if (nowMs < this.#leaseEndsMs) return;
+    if (nowMs < this.#termEndsMs) return;
     if (this.#lost === undefined && (this.#readClaim()?.writer ?? this.#writer) !== this.#writer) {
       this.#lost = new ClaimLost(`another writer has opened ${path} in spite of its lock, and the partition is fenced`);
     }
     if (this.#lost !== undefined) throw this.#lost;
-    if (nowMs >= this.#leasesFromMs) this.#leaseEndsMs = nowMs + leaseMs;
+    if (nowMs >= this.#termsFromMs) this.#termEndsMs = nowMs + termMs;
   }
 
-  #hasLease(): boolean {
+  #hasTerm(): boolean {
     try {
-      this.#requireLease();
+      this.#requireTerm();
       return true;
     } catch {
       return false;

@@ -10,8 +10,8 @@ import { sleep } from './lock.js';
 import { type DeviceConfig, openPartitionDevice } from './open.js';
 
 /** Reading the claim takes microseconds from the host's cache, and may take milliseconds from a disk or a server. */
-const CACHED_LEASE_MS = 4;
-const UNCACHED_LEASE_MS = 100;
+const CACHED_TERM_MS = 4;
+const UNCACHED_TERM_MS = 100;
 /** NFS, SMB, CIFS, FUSE and virtiofs, 9P, CephFS and VirtualBox's shared folders, as `statfs` numbers them. */
 const SHARED_FILE_SYSTEMS = [0x6969, 0xfe534d42, 0xff534d42, 0x65735546, 0x01021997, 0x00c36400, 0x786f4256];
 
@@ -35,8 +35,8 @@ export function takeOverDevice(identity: DeviceIdentity, config: DeviceConfig, r
     readSuperblock(device, identity, { readOnly });
     if (readOnly) return device;
     uncached = openUncached(config);
-    const leaseMs = uncached !== undefined || config.direct ? UNCACHED_LEASE_MS : CACHED_LEASE_MS;
-    const claimed = new ClaimedDevice(device, { path: config.path, leaseMs, clock: realClock, sleep, uncached });
+    const termMs = uncached !== undefined || config.direct ? UNCACHED_TERM_MS : CACHED_TERM_MS;
+    const claimed = new ClaimedDevice(device, { path: config.path, termMs, clock: realClock, sleep, uncached });
     // What this host has cached may be from before the last writer stopped.
     if (uncached !== undefined && device.descriptor !== undefined) fadvise(device.descriptor, 0, 0, 'dontneed');
     return claimed;

@@ -10,7 +10,7 @@ import { Random } from '../simulator/random.js';
 import { smallPartitions, temporaryFolder, temporaryStore } from '../support.ts';
 import { overwrite } from './damage.ts';
 
-const LEASE_MS = 4;
+const TERM_MS = 4;
 const DATA = Buffer.alloc(BLOCK, 1);
 const AT = 8 * BLOCK;
 
@@ -23,7 +23,7 @@ function sharedDisk() {
     world.whileAsleep(untilMs);
     world.nowMs = Math.max(world.nowMs, untilMs);
   };
-  world.open = () => new ClaimedDevice(world.disk, { path: 'disk', leaseMs: LEASE_MS, clock, sleep: pause });
+  world.open = () => new ClaimedDevice(world.disk, { path: 'disk', termMs: TERM_MS, clock, sleep: pause });
   return world;
 }
 
@@ -38,12 +38,12 @@ const isAcknowledged = (device) => {
   }
 };
 
-test('a busy writer reads its claim once in a lease, and not once in a commit', () => {
+test('a busy writer reads its claim once in a term, and not once in a commit', () => {
   const world = sharedDisk();
   const device = world.open();
-  world.nowMs += LEASE_MS;
+  world.nowMs += TERM_MS;
   const before = world.disk.calls.read;
-  for (let commit = 0; commit < 1024; commit++, world.nowMs += LEASE_MS / 128) isAcknowledged(device);
+  for (let commit = 0; commit < 1024; commit++, world.nowMs += TERM_MS / 128) isAcknowledged(device);
   expect(world.disk.calls.read - before).toBe(8);
 });
 
@@ -71,7 +71,7 @@ test('a write or a sync that outlasts a takeover fails, also on the second threa
   for (const slow of ['write', 'sync', 'background']) {
     const world = sharedDisk();
     const first = world.open();
-    world.nowMs += LEASE_MS;
+    world.nowMs += TERM_MS;
     if (slow === 'background') {
       const background = first.guard({ finish: world.open });
       expect(() => background.finish()).toThrow('another writer');
@@ -86,7 +86,7 @@ test('a write or a sync that outlasts a takeover fails, also on the second threa
   }
 });
 
-test.each([0, 10 * LEASE_MS])('of two that both find no claim, %i ms apart, only the later goes on', (delayMs) => {
+test.each([0, 10 * TERM_MS])('of two that both find no claim, %i ms apart, only the later goes on', (delayMs) => {
   const world = sharedDisk();
   const writers = [];
   world.disk.onCall = (call) => {
@@ -122,7 +122,7 @@ test("a store that meets another's claim fences that partition, and writes no mo
   const path = join(folder, 'b.blade');
   const at = CLAIM_BLOCK * BLOCK;
   overwrite(path, at, readFileSync(join(rival, 'b.blade')).subarray(at, at + BLOCK));
-  await sleep(2 * LEASE_MS);
+  await sleep(2 * TERM_MS);
   const before = readFileSync(path);
   const refusal = { code: 'EIO', message: expect.stringMatching(/partition 'b'.*another writer/) };
   await expect(buckets[1].put('key', 'after')).rejects.toMatchObject(refusal);

@@ -136,17 +136,16 @@ test('journal records', () => {
 
 test('request and reply frames', () => {
   const frames = new Map();
-  new Simulation(1, { shape: { partitions: 2 } }).within((simulation) => {
-    simulation.world.onReply = ({ type, request }, reply) => {
-      const [call, answer] = [new Encoder(), new Encoder()];
-      writeCall(call, 1, type, 0, request);
-      writeReply(answer, 1, type, reply);
-      if (call.length < 500) frames.set(`${type} ${call.length}`, [call, readCall]);
-      if (answer.length < 500) frames.set(`${type}: ${answer.length}`, [answer, (input) => readReply(input, type)]);
-    };
-    simulation.recover();
-    simulation.work(60);
-  });
+  const simulation = new Simulation(1, { shape: { partitions: 2 } });
+  simulation.world.onReply = ({ type, request }, reply) => {
+    const [call, answer] = [new Encoder(), new Encoder()];
+    writeCall(call, 1, type, 0, request);
+    writeReply(answer, 1, type, reply);
+    if (call.length < 500) frames.set(`${type} ${call.length}`, [call, readCall]);
+    if (answer.length < 500) frames.set(`${type}: ${answer.length}`, [answer, (input) => readReply(input, type)]);
+  };
+  simulation.recover();
+  simulation.work(60);
   expect(frames.size).toBeGreaterThan(40);
   const damaged = () => {
     const [{ bytes, length }, read] = random.pick([...frames.values()]);

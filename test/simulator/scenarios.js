@@ -27,8 +27,7 @@ const POSTS = {
 };
 const ACROSS = { create: 2, mkdir: 4, rename: 6, link: 2, remove: 2, batch: 3 };
 
-const lifeWith = (shape, weights) => (seed, options) =>
-  new Simulation(seed, { ...options, shape }).within((simulation) => live(simulation, weights));
+const lifeWith = (shape, weights) => (seed, options) => live(new Simulation(seed, { ...options, shape }), weights);
 
 /** Runs the same work again and again, with `strike` one point later each time, until it comes too late. */
 function atEveryPoint(shapeOf, strike) {
@@ -36,11 +35,10 @@ function atEveryPoint(shapeOf, strike) {
     const shape = shapeOf(seed);
     for (let point = 0, struck = true; struck; point++) {
       options.trace?.(`point ${point}`);
-      struck = new Simulation(seed, { ...options, shape }).within((simulation) => {
-        simulation.recover({ check: false });
-        for (const disk of simulation.world.disks) disk.reseed(point);
-        return strike(simulation, point);
-      });
+      const simulation = new Simulation(seed, { ...options, shape });
+      simulation.recover({ check: false });
+      for (const disk of simulation.world.disks) disk.reseed(point);
+      struck = strike(simulation, point);
     }
   };
 }
@@ -77,25 +75,24 @@ const failCall = (fault) => (simulation, point) => {
 /** A synced record rots. If a later one vouches for it, the partition must refuse to open without it. */
 function journalDecay(seed, options) {
   const shape = { partitions: 1, actors: 0, rivals: false, partition: { ...PLAIN, journal: 'data', ringBlocks: 64 } };
-  new Simulation(seed, { ...options, shape }).within((simulation) => {
-    const { world, random } = simulation;
-    simulation.start();
-    const client = new Client(world);
-    world.run(client.open('x', {}));
-    const { journal } = world.nodes[0].partition.engine.state.storage;
-    const starts = Array.from({ length: random.between(2, 8) }, (_, index) => {
-      const { position } = journal.end;
-      world.run(client.put(`key ${index}`, { content: random.bytes(900), metadata: '' }, true));
-      return RING_BLOCK + position / BLOCK;
-    });
-    simulation.powerCut();
-    world.disks[0].poke(random.pick(starts.slice(0, -1)), random.bytes(BLOCK));
-    world.boot();
-    if (world.nodes[0].partition.engine.failure?.state !== 'corrupt') {
-      throw new Violation('synced writes are gone, and the partition opens as if nothing had happened');
-    }
-    simulation.tally('damaged journals reported');
+  const simulation = new Simulation(seed, { ...options, shape });
+  const { world, random } = simulation;
+  simulation.start();
+  const client = new Client(world);
+  world.run(client.open('x', {}));
+  const { journal } = world.nodes[0].partition.engine.state.storage;
+  const starts = Array.from({ length: random.between(2, 8) }, (_, index) => {
+    const { position } = journal.end;
+    world.run(client.put(`key ${index}`, { content: random.bytes(900), metadata: '' }, true));
+    return RING_BLOCK + position / BLOCK;
   });
+  simulation.powerCut();
+  world.disks[0].poke(random.pick(starts.slice(0, -1)), random.bytes(BLOCK));
+  world.boot();
+  if (world.nodes[0].partition.engine.failure?.state !== 'corrupt') {
+    throw new Violation('synced writes are gone, and the partition opens as if nothing had happened');
+  }
+  simulation.tally('damaged journals reported');
 }
 
 /** Makes a real file, and cuts the power before each system call and after the last. */
@@ -117,10 +114,9 @@ function creation(seed, options) {
   if (left.at(-1) === undefined) throw new Violation('a device that was made is gone after a power cut');
   for (const name of ['crashes', 'power cuts', 'cuts during creation']) options.tally(name, left.length);
   for (const disk of left.filter(Boolean)) {
-    new Simulation(seed, { ...options, shape }).within((simulation) => {
-      simulation.world.nodes[0].sites[0].disk = disk;
-      simulation.recover();
-    });
+    const simulation = new Simulation(seed, { ...options, shape });
+    simulation.world.nodes[0].sites[0].disk = disk;
+    simulation.recover();
   }
 }
 
@@ -152,9 +148,8 @@ export const SCENARIOS = {
   moves: lifeWith({ partitions: 3, migrator: true }, { powerCut: 4, death: 1, threadDeath: 1, ioError: 1 }),
   'every-move-step': atEveryPoint(() => ({ partitions: 3, actors: 1, rivals: false, migrator: true }), cutAtStep),
   mirrors: lifeWith({ partition: { mirrored: true } }, { mirrorFault: 2, powerCut: 1, death: 1, ioError: 1 }),
-  salvage: (seed, options) =>
-    new Simulation(seed, { ...options, shape: { partition: PLAIN } }).within(damageAndSalvage),
-  damage: (seed, options) => new Simulation(seed, { ...options, shape: { partition: PLAIN } }).within(ageAndDamage),
+  salvage: (seed, options) => damageAndSalvage(new Simulation(seed, { ...options, shape: { partition: PLAIN } })),
+  damage: (seed, options) => ageAndDamage(new Simulation(seed, { ...options, shape: { partition: PLAIN } })),
 };
 
 function ageAndDamage(simulation) {

@@ -56,11 +56,6 @@ export class Simulation {
     return this.world.nodes.every(({ partition }) => partition.engine.failure === undefined);
   }
 
-  /** Runs `work` with client code seeing the simulated date. */
-  within(work) {
-    return work(this);
-  }
-
   /** Gives `fault` to the call after `skipped` others that `matches` picks, and to `repeats` more. */
   arm(fault, skipped, matches = (call) => call !== 'read', repeats = 0) {
     const trap = { fired: false };

@@ -70,8 +70,8 @@ export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
 export class CallerEnd implements IntakeWriterHost {
   readonly thread = threadId;
   readonly dateMs = dateMs;
-  /** What it sent and took between its last two turns at the pump. */
-  turnBytes = 0;
+  /** What it sent and took between the last two polls that moved anything. */
+  pollBytes = 0;
   readonly control: Control;
   readonly #setup: CallerSetup;
   readonly #partition: number;
@@ -82,7 +82,7 @@ export class CallerEnd implements IntakeWriterHost {
   #firstWaiting: PendingCall | undefined;
   #lastWaiting: PendingCall | undefined;
   #attachment: Attachment | undefined;
-  #bytesSinceTurn = 0;
+  #bytesSincePoll = 0;
   #changesSent = 0;
   #lastId = 0;
 
@@ -169,9 +169,9 @@ export class CallerEnd implements IntakeWriterHost {
     return true;
   }
 
-  endTurn(): void {
-    this.turnBytes = this.#bytesSinceTurn;
-    this.#bytesSinceTurn = 0;
+  endPoll(): void {
+    this.pollBytes = this.#bytesSincePoll;
+    this.#bytesSincePoll = 0;
   }
 
   /** For a thread that is blocked: a dead worker is restarted by the owner's event loop, which may be this one. */
@@ -259,7 +259,7 @@ export class CallerEnd implements IntakeWriterHost {
     this.#lastId = id;
     if (call.writes) this.#changesSent++;
     writeCall(requests.begin(), id, call.type, call.issuedMs, call.request);
-    this.#bytesSinceTurn += requests.end();
+    this.#bytesSincePoll += requests.end();
   }
 
   #sendWaiting(attachment: Attachment): boolean {
@@ -308,7 +308,7 @@ export class CallerEnd implements IntakeWriterHost {
       replies.drop();
       call.resolve(reply);
     }
-    this.#bytesSinceTurn += bytes + count * CALL_BYTES;
+    this.#bytesSincePoll += bytes + count * CALL_BYTES;
     return count > 0;
   }
 

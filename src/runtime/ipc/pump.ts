@@ -4,7 +4,7 @@ import type { Doorbell } from './doorbell.js';
 
 /** Nobody rings when a worker dies or starts, so a thread that waits looks again this often. */
 export const PROBE_MS = 50;
-/** A channel is heavy if its last turn moved this much, and one poll gives all such channels about this much. */
+/** A channel is heavy if its last poll moved this much, and one poll gives all such channels about this much. */
 const HEAVY_BYTES = 64 * 1024;
 const HEAVY_POLL_BYTES = 512 * 1024;
 
@@ -31,7 +31,7 @@ export class Pump {
     let moved = false;
     let heavyEnds = 0;
     for (const end of busy) {
-      if (end.turnBytes >= HEAVY_BYTES && busy.size > 1) heavyEnds++;
+      if (end.pollBytes >= HEAVY_BYTES && busy.size > 1) heavyEnds++;
       else if (this.#pollOne(end)) moved = true;
     }
     // Returning lets the callers of the settled promises go on.
@@ -40,10 +40,10 @@ export class Pump {
 
     let spentBytes = 0;
     for (const end of busy) {
-      if (end.turnBytes < HEAVY_BYTES) continue;
+      if (end.pollBytes < HEAVY_BYTES) continue;
       if (this.#pollOne(end)) {
         moved = true;
-        spentBytes += end.turnBytes;
+        spentBytes += end.pollBytes;
         if (busy.delete(end)) busy.add(end);
       }
       if (--heavyEnds === 0 || spentBytes >= HEAVY_POLL_BYTES) break;
@@ -53,7 +53,7 @@ export class Pump {
 
   #pollOne(end: CallerEnd): boolean {
     const moved = end.poll();
-    if (moved) end.endTurn();
+    if (moved) end.endPoll();
     if (end.isIdle) this.busy.delete(end);
     return moved;
   }
