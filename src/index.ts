@@ -29,6 +29,8 @@ export type {
 export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options/options.js';
 export type { Snapshot } from './api/snapshots/snapshot.js';
 export type { Store } from './api/store.js';
+export type { Transaction, TransactionOptions } from './api/transaction.js';
+export type { TransactionBucket } from './api/transaction-bucket.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
 export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { IoEvent, IoTrace } from './protocol/io-trace.js';

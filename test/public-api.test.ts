@@ -34,7 +34,7 @@ test('the entry points and their exports', async () => {
 
 test('the members of a store, a view, a bucket and the file system', async () => {
   const { store, fs } = await temporaryStore();
-  const ofView = 'bucket close fs locate share snapshot stats sync trace view walk';
+  const ofView = 'bucket close fs locate share snapshot stats sync trace transaction view walk';
   expect(membersOf(await store.view())).toEqual(words(ofView));
   expect(membersOf(store)).toEqual(words(`${ofView} addPartition backup check checkpoint qos removePartition`));
   expect(membersOf(store.qos)).toEqual(words('defrag get migrate report set setTier tiers'));

@@ -53,13 +53,13 @@ const MAX_SHARDS = 255;
 const RANGE_KEYS = ['start', 'end'];
 const WHOLE = { start: 0, end: TO_THE_END };
 
-function rangeOf(range: given.Range | undefined): { start: number; end: number } {
+export function rangeOf(range: given.Range | undefined): { start: number; end: number } {
   if (range === undefined) return WHOLE;
   checkKeys(range, RANGE_KEYS, 'options');
   return given.checkRange(range);
 }
 
-function infoOf({ name, entry, detail: { inode, metadata } }: KeyDetail): KeyInfo {
+export function infoOf({ name, entry, detail: { inode, metadata } }: KeyDetail): KeyInfo {
   const info: KeyInfo = {
     key: fromByteString(name),
     size: inode.size,
@@ -110,6 +110,11 @@ export class Bucket {
       const { code, message } = error as NodeJS.ErrnoException;
       throw coded(code ?? 'EINTERNAL', `bucket ${JSON.stringify(name)}: ${message}`, error);
     }
+  }
+
+  /** @internal */
+  static shardsOf(bucket: Bucket): Shard[] {
+    return bucket.#shards;
   }
 
   /** Readers see the old value or the new one. A Uint8Array must not change until the call settles. */

@@ -19,6 +19,7 @@ import { checkText } from './options/key-arguments.js';
 import { checkIo, type IoOptions } from './options/options.js';
 import { checkKeys, mustBe } from './options/shapes.js';
 import type { Snapshot } from './snapshots/snapshot.js';
+import { type Transaction, type TransactionOptions, Transactions } from './transaction.js';
 import type { WalkEntry, WalkOptions } from './walk.js';
 
 export interface ViewOptions {
@@ -56,6 +57,7 @@ export class View {
   /** @internal */
   readonly session: Session;
   #fs: FileSystem | undefined;
+  #transactions: Transactions | undefined;
 
   /** @internal */
   constructor(session: Session) {
@@ -80,6 +82,15 @@ export class View {
   /** The directory `/name` as a key-file store. It is made if it is missing. */
   bucket(name: string, options?: BucketOptions): Promise<Bucket> {
     return Bucket.open(this.session, name, options);
+  }
+
+  /**
+   * Runs `work`, and makes all its writes or none, as if nothing else ran meanwhile. If something that it read changes
+   * first, `work` runs again, so it must have no other effects.
+   */
+  transaction<T>(work: (tx: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
+    this.#transactions ??= new Transactions(this.session);
+    return this.#transactions.run(work, options);
   }
 
   /** A client confined to `root`, whose requests are scheduled as one stream. */

@@ -91,6 +91,9 @@ export class CacheReader {
   version = 0;
   /** Set once the client's stream has had a ceiling. */
   meter: Meter | undefined;
+  ino = 0;
+  /** Of the key, if it was found by its name. */
+  expiresAtMs = 0;
   readonly #intake: IntakeMemory;
   readonly #host: HostReader | undefined;
   readonly #directories: DirectoryMemo;
@@ -154,6 +157,17 @@ export class CacheReader {
   /** A key's bytes from `start` up to `end`: in `target` if there is one, else in a new buffer. */
   get(dir: number, name: ByteString, start: number, end: number, target?: Buffer): Cached<Buffer | undefined> {
     return this.#fetch(dir, name, start, end, target);
+  }
+
+  /** Whether `get` would find the key. */
+  has(dir: number, name: ByteString): Cached<boolean> {
+    const sequence = this.#begin();
+    try {
+      const found = sequence & 1 ? MISS : this.#planKey(dir, name, 0, 0);
+      return this.arena.holds(sequence) ? found : MISS;
+    } catch {
+      return MISS;
+    }
   }
 
   /** A file's bytes from `start` up to `end`: in `target` if there is one, else in a new buffer. */
@@ -236,24 +250,21 @@ export class CacheReader {
   #planKey(dir: number, name: ByteString, start: number, end: number): Cached<boolean> {
     if (this.#intake.changesName(dir, name)) return MISS;
     const { arena } = this;
-    if (arena.header[Header.lockSets] === 0) {
-      writeByteString(arena.bytes, arena.scratch + NAME_IN_SCRATCH, name);
-      const inodeAt = arena.core.findValue(dir, name.length, this.queries.partition);
-      if (inodeAt === NO_SUCH_KEY) return false;
-      if (inodeAt !== NEEDS_MORE_CARE) {
-        const recordBytes = arena.header[(arena.scratch + VALUE_LENGTH) >> 2];
-        return this.#planFrom(
-          arena.numbers[(arena.scratch + FOUND_INODE) >> 3],
-          inodeAt >>> 0,
-          recordBytes,
-          start,
-          end,
-        );
-      }
+    const counts = arena.header[Header.lockSets] === 0 ? undefined : arena.lockCounts;
+    if (counts !== undefined && counts[inodeLockIndex(dir)] + counts[nameLockIndex(dir, name)] !== 0) return MISS;
+    writeByteString(arena.bytes, arena.scratch + NAME_IN_SCRATCH, name);
+    const inodeAt = arena.core.findValue(dir, name.length, this.queries.partition);
+    if (inodeAt === NO_SUCH_KEY) return false;
+    if (inodeAt !== NEEDS_MORE_CARE) {
+      const ino = arena.numbers[(arena.scratch + FOUND_INODE) >> 3];
+      if (counts !== undefined && counts[inodeLockIndex(ino)] !== 0) return MISS;
+      this.expiresAtMs = 0;
+      return this.#planFrom(ino, inodeAt >>> 0, arena.header[(arena.scratch + VALUE_LENGTH) >> 2], start, end);
     }
     const entry = this.queries.lookup(dir, name);
     if (entry === undefined) return false;
     if (entry.kind !== Kind.file || entry.partition !== this.queries.partition) return MISS;
+    this.expiresAtMs = entry.expiresAtMs;
     return this.#plan(entry.ino, start, end);
   }
 
@@ -269,6 +280,7 @@ export class CacheReader {
     if (!(length <= MAX_CACHED_READ_BYTES) || this.#intake.changesInode(ino)) return MISS;
     const body = bodyOfInode(view, inodeAt);
     this.size = size;
+    this.ino = ino;
     this.version = versionOfInode(view, inodeAt);
     this.#length = length;
     this.#hostPlanBlocks = 0;

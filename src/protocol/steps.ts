@@ -109,7 +109,7 @@ export const step = union({
   /** Takes a key's metadata from a file that has one name. It goes before any `link` step of that file. */
   dropMetadata: struct({ node }),
   /**
-   * ECONFLICT unless the name points at `ino` and expires at this time; both are 0 for no such name, or an expired one.
+   * ECONFLICT unless the name points at `ino` and expires at this time; both are 0 if no live key has the name.
    * Unless `version` is 0, that inode must be here and at that version.
    */
   expectKey: struct({ dir: node, name, ino: whole, version: whole, expiresAtMs: whole }),

@@ -4,7 +4,7 @@ import type { Op } from '../base/op.js';
 import { encode } from '../protocol/codec.js';
 import type { NodeError } from '../protocol/frames.js';
 import type { Link } from '../protocol/link.js';
-import type { Committed, MessageType, Reply, Request } from '../protocol/messages.js';
+import type { Committed, Mark, MessageType, Reply, Request, Terms } from '../protocol/messages.js';
 import type { NodeRef } from '../protocol/nodes.js';
 import { isMisdirected, NO_PARTITION, relocate } from '../protocol/relocate.js';
 import { type Step, steps as stepsCodec, subjectOf } from '../protocol/steps.js';
@@ -34,22 +34,52 @@ export function* call<T extends MessageType>(
   }
 }
 
+/** The steps by partition, that of the first step first. */
+function partsOf(steps: Step[], asked: number[]): { partition: number; steps: Step[] }[] {
+  const parts: { partition: number; steps: Step[] }[] = [];
+  for (let index = 0; index < steps.length; index++) {
+    const { partition } = subjectOf(steps[index]);
+    let at = 0;
+    while (at < parts.length && parts[at].partition !== partition) at++;
+    if (at === parts.length) parts.push({ partition, steps: [] });
+    parts[at].steps.push(steps[index]);
+    asked.push(partition);
+  }
+  return parts;
+}
+
 /** All steps or none. The partition of the first step coordinates. */
-export function* transact(link: Link, steps: Step[], synced: boolean, issuedMs?: number): Op<Committed> {
+export function* transact(link: Link, steps: Step[], synced: boolean, issuedMs?: number, terms?: Terms): Op<Committed> {
   for (let hops = 0; ; hops++) {
-    const asked = steps.map((step) => subjectOf(step).partition);
-    const byPartition = new Map<number, Step[]>();
-    for (const [index, step] of steps.entries()) {
-      const group = byPartition.get(asked[index]);
-      if (group === undefined) byPartition.set(asked[index], [step]);
-      else group.push(step);
-    }
-    const [[coordinator, own], ...rest] = byPartition;
-    const others = rest.map(([partition, theirs]) => ({ partition, steps: encode(stepsCodec, theirs) }));
-    const answer = link.send(coordinator, 'transact', { steps: own, others, synced }, undefined, issuedMs);
+    const asked: number[] = [];
+    const [own, ...rest] = partsOf(steps, asked);
+    const others = rest.map(({ partition, steps }) => ({ partition, steps: encode(stepsCodec, steps) }));
+    const answer = link.send(
+      own.partition,
+      'transact',
+      { steps: own.steps, others, synced, terms },
+      undefined,
+      issuedMs,
+    );
     yield answer;
     try {
       return answer.result();
+    } catch (error) {
+      if (!isMisdirected(error) || hops === MAX_HOPS + steps.length) throw error;
+      yield* redirect(link, steps, asked, error);
+    }
+  }
+}
+
+/** Throws ECONFLICT unless these expectations all hold at one instant. Gives each partition's mark from just before it. */
+export function* validate(link: Link, steps: Step[], untilMs: number): Op<Map<number, Mark>> {
+  for (let hops = 0; ; hops++) {
+    const asked: number[] = [];
+    const parts = partsOf(steps, asked);
+    const answer = link.send(parts[0].partition, 'validate', { parts, untilMs });
+    yield answer;
+    try {
+      return new Map(answer.result().map((mark, index) => [parts[index].partition, mark]));
     } catch (error) {
       if (!isMisdirected(error) || hops === MAX_HOPS + steps.length) throw error;
       yield* redirect(link, steps, asked, error);

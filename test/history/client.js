@@ -82,6 +82,10 @@ export class Client {
     return this.#places.get(name);
   }
 
+  transaction(work, options) {
+    return this.#view.transaction(work, options);
+  }
+
   sleep(ms) {
     return this.#time.sleep(ms);
   }

@@ -13,8 +13,9 @@ import { linearize } from './search.js';
 export function offsetsIn({ entries, calls }) {
   const [offsets, earlier] = [new Map(), new Map()];
   for (const call of calls) {
-    const { shows } = KINDS[call.kind];
+    const { shows, contents } = KINDS[call.kind];
     if (shows !== undefined && call.result !== undefined) noteOffsets(offsets, call.result, shows(call));
+    for (const text of (call.result && contents?.(call)) || []) noteOffsets(offsets, text, 0);
   }
   for (const [table, , text] of entries) if (table === 'content') noteOffsets(earlier, text, 0);
   for (const value of earlier.keys()) offsets.set(value, undefined);

@@ -54,7 +54,8 @@ export interface RelaySetup {
 }
 
 /** Whether a transaction puts keys without looking them up. Watchers could not be told of such changes. */
-const writesKeysUnseen = (call: Call): boolean => call.type === 'transact' && call.request.steps[0]?.type === 'put';
+const writesKeysUnseen = (call: Call): boolean =>
+  call.type === 'transact' && call.request.steps.some(({ type }) => type === 'put');
 
 export class Relay {
   readonly #socket: Socket;

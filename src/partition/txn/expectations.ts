@@ -23,7 +23,8 @@ export function expectVersion({ locks, queries }: State, ino: number, version: n
 
 export function expectKey(state: State, { dir, name, ino, version, expiresAtMs }: StepOf<'expectKey'>): void {
   state.locks.readName(dir.ino, name);
-  const entry = state.queries.lookup(dir.ino, name);
+  const found = state.queries.lookup(dir.ino, name);
+  const entry = found?.kind === Kind.file ? found : undefined;
   if ((entry?.ino ?? 0) !== ino || (entry?.expiresAtMs ?? 0) !== expiresAtMs) throw stale('a key');
   if (version !== 0) expectVersion(state, ino, version);
 }

@@ -8,7 +8,7 @@ import { NO_BYTES } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import { PIECE_BYTES } from '../../base/limits.js';
 import { type Future, type Op, spawn, waitAll } from '../../base/op.js';
-import type { Committed } from '../../protocol/messages.js';
+import type { Committed, Terms } from '../../protocol/messages.js';
 import { type Entry, Kind, type NodeRef } from '../../protocol/nodes.js';
 import type { Step } from '../../protocol/steps.js';
 import { onFirstWithRoom } from '../placement/placing.js';
@@ -28,9 +28,20 @@ import {
 const CARRIED_BYTES = 2 * 1024 * 1024;
 const STAGED_AT_ONCE = 32;
 
+/** What a transaction has read, and on what terms it commits. */
+export interface Premises {
+  expectations: Step[];
+  terms: Terms;
+}
+
 /** All or none. No two of them have the same key. */
-export function* writeKeys(session: Session, writes: KeyWrite[], settings: WriteSettings): Op<Committed> {
-  const transaction = new KeyTransaction(session, writes, settings);
+export function* writeKeys(
+  session: Session,
+  writes: KeyWrite[],
+  settings: WriteSettings,
+  premises?: Premises,
+): Op<Committed> {
+  const transaction = new KeyTransaction(session, writes, settings, premises);
   try {
     return yield* transaction.commit();
   } finally {
@@ -44,12 +55,14 @@ class KeyTransaction {
   readonly #session: Session;
   readonly #writes: KeyWrite[];
   readonly #settings: WriteSettings;
+  readonly #premises: Premises | undefined;
   /** All its requests share one deadline, unless their pace is set by the caller's stream. */
   readonly issuedMs: number | undefined;
   /** What the keys point to, once that has been looked up. */
   readonly #present = new Map<KeyWrite, Entry | undefined>();
 
-  constructor(session: Session, writes: KeyWrite[], settings: WriteSettings) {
+  constructor(session: Session, writes: KeyWrite[], settings: WriteSettings, premises: Premises | undefined) {
+    this.#premises = premises;
     this.#session = session;
     this.#writes = writes;
     this.#settings = settings;
@@ -141,9 +154,10 @@ class KeyTransaction {
       } else steps.push({ type: 'put', ...put });
       if (staged !== undefined) steps.push({ type: 'link', node: staged, delta: 1 });
     }
+    for (const step of this.#premises?.expectations ?? []) steps.push(step);
     const committed = yield* committing(
       this.#settings,
-      transact(session.transport, steps, this.#settings.synced, this.issuedMs),
+      transact(session.transport, steps, this.#settings.synced, this.issuedMs, this.#premises?.terms),
     );
     if (looks && session.watched) this.#announce();
     return committed;

@@ -9,6 +9,7 @@
  * | `steps(call)`        | its model, by steps.js, given its `result`, its error's `code`, or that it `isUnknown`      |
  * | `codes`              | the errors that `steps` knows of. Aborts and ENOSPC are history.js's business               |
  * | `shows(call)`        | where in a file its result begins, if that is content. `steps` also gets where each value was seen |
+ * | `contents(call)`     | the whole contents in its result, if it has several                                         |
  * | `onlyReads`          | it changes nothing                                                                          |
  * | `onlyFrees(call)`    | it must succeed on a full partition                                                         |
  * | `whenFull(call)`     | the steps that must fit if it gets ENOSPC                                                   |
@@ -21,10 +22,12 @@ import { appendFile, readFile, stat, truncate, writeFile } from './files.js';
 import * as keyReads from './key-reads.js';
 import { batch, clear, deleteKey, put } from './key-writes.js';
 import * as names from './names.js';
+import * as transactions from './transactions.js';
 
 export const KINDS = {
   ...{ put, delete: deleteKey, batch, clear },
   ...keyReads,
   ...{ readFile, stat, truncate, writeFile, appendFile },
   ...names,
+  ...transactions,
 };
