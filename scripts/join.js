@@ -15,6 +15,14 @@ await Promise.all([
     entryPoints: { index: 'dist/index.js', keyv: 'dist/adapters/keyv.js', unstorage: 'dist/adapters/unstorage.js' },
   }),
   build({ ...common, format: 'esm', entryPoints: ['dist/runtime/worker/worker.js'] }),
+  // Built apart, so that what these threads leave out does not cut the entry points into more chunks.
+  build({
+    ...common,
+    format: 'esm',
+    splitting: true,
+    chunkNames: 'serving-[name]-[hash]',
+    entryPoints: ['dist/adapters/socket/gateway-thread.js', 'dist/adapters/socket/standby-thread.js'],
+  }),
   // A thread that is ended while it imports a module can leave a descriptor open, so this one is CommonJS.
   build({
     ...common,

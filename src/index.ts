@@ -3,7 +3,7 @@ import './base/unbundled.js';
 import type { ServedStore } from './adapters/socket/owner-calls.js';
 import { checkFolder } from './api/admin/folder.js';
 import { open as openStore } from './api/open.js';
-import type { OpenOptions } from './api/options/options.js';
+import { type ConnectOptions, checkConnectOptions, type OpenOptions, waitMsOf } from './api/options/options.js';
 import type { Store } from './api/store.js';
 import { type Shared, View } from './api/view.js';
 
@@ -14,6 +14,7 @@ export type { MoveOptions } from './api/admin/jobs.js';
 export type { QosChanges, QosControl, SetQosOptions } from './api/admin/qos.js';
 export type { TraceOptions, TraceRecording } from './api/admin/trace.js';
 export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
+export type { CorruptionEvent, OwnerEvent, PartitionEvent, SpaceEvent, StoreEventMap } from './api/events/event-map.js';
 export type { FileSystem } from './api/fs/index.js';
 export type {
   BatchOperation,
@@ -26,7 +27,15 @@ export type {
   Value,
   WriteOptions,
 } from './api/options/key-arguments.js';
-export type { IoOptions, OpenOptions, PartitionOptions, Qos, Size } from './api/options/options.js';
+export type {
+  ConnectOptions,
+  IoOptions,
+  OpenOptions,
+  PartitionOptions,
+  Qos,
+  Size,
+  WaitOptions,
+} from './api/options/options.js';
 export type { Snapshot } from './api/snapshots/snapshot.js';
 export type { Store } from './api/store.js';
 export type { Transaction, TransactionOptions } from './api/transaction.js';
@@ -44,6 +53,7 @@ export type { Moved, MoveProgress } from './vfs/moving/job.js';
 
 /** Opens the store in a folder, making it where there is none. */
 export async function open(dir: string | URL, options?: OpenOptions): Promise<Store> {
+  if (options?.shared) return (await import('./adapters/socket/shared.js')).openShared(dir, options);
   const store = await openStore(dir, options);
   try {
     if (options?.serve) await (await import('./adapters/socket/server.js')).serve(store);
@@ -54,12 +64,13 @@ export async function open(dir: string | URL, options?: OpenOptions): Promise<St
   }
 }
 
-/** Reaches a store that another process has opened with `serve: true`. */
-export function connect(dir: string | URL): Promise<ServedStore>;
+/** Reaches a store that another process has opened with `serve: true` or `shared: true`. */
+export function connect(dir: string | URL, options?: ConnectOptions): Promise<ServedStore>;
 /** Joins a store from a worker thread, given what `share()` returned. */
 export function connect(shared: Shared): Promise<View>;
-export async function connect(target: string | URL | Shared): Promise<ServedStore | View> {
+export async function connect(target: string | URL | Shared, options?: ConnectOptions): Promise<ServedStore | View> {
   if (typeof target !== 'string' && !(target instanceof URL)) return View.join(target);
   const dir = checkFolder(target);
-  return (await import('./adapters/socket/client.js')).connectTo(dir);
+  const waitMs = waitMsOf(checkConnectOptions(options).reconnect);
+  return (await import('./adapters/socket/client.js')).connectTo({ dir, waitMs });
 }

@@ -36,7 +36,9 @@ test('the members of a store, a view, a bucket and the file system', async () =>
   const { store, fs } = await temporaryStore();
   const ofView = 'bucket close fs locate share snapshot stats sync trace transaction view walk';
   expect(membersOf(await store.view())).toEqual(words(ofView));
-  expect(membersOf(store)).toEqual(words(`${ofView} addPartition backup check checkpoint qos removePartition`));
+  expect(membersOf(store)).toEqual(
+    words(`${ofView} addPartition backup check checkpoint isOwner off on once qos removePartition resizePartition`),
+  );
   expect(membersOf(store.qos)).toEqual(words('defrag get migrate report set setTier tiers'));
   expect(membersOf(await store.bucket('keys'))).toEqual(
     words('batch clear createReadStream delete get getInto getSync head list name path put'),
@@ -57,7 +59,7 @@ test('the members of a store, a view, a bucket and the file system', async () =>
 test('the options of open', () => {
   const { properties } = JSON.parse(readFileSync(new URL('../config/store.schema.json', import.meta.url), 'utf8'));
   expect(Object.keys(properties).sort()).toEqual(
-    words('$schema create degraded migration partitions readOnly scoring serve tiers'),
+    words('$schema create degraded migration partitions readOnly scoring serve shared tiers'),
   );
   expect(Object.keys(properties.partitions.anyOf[1].items.properties).sort()).toEqual(
     words('cache capacity cpus direct disk exclusive force journal journalSize mirror model name numaNode path tier'),

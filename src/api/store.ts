@@ -13,7 +13,9 @@ import { Jobs, type MoveOptions } from './admin/jobs.js';
 import type { Owner } from './admin/owner.js';
 import type { Partitions } from './admin/partitions.js';
 import { QosControl } from './admin/qos.js';
-import { checkPartitionOptions, type PartitionOptions } from './options/options.js';
+import type { StoreEventMap } from './events/event-map.js';
+import { StoreEvents, type StoreListener } from './events/store-events.js';
+import { checkCapacity, checkPartitionOptions, type PartitionOptions, type Size } from './options/options.js';
 import { View } from './view.js';
 
 export class Store extends View {
@@ -25,6 +27,7 @@ export class Store extends View {
   readonly #inspections = new Inspections();
   #partitions: Promise<Partitions> | undefined;
   #closing: Promise<void> | undefined;
+  #events: StoreEvents | undefined;
 
   /** @internal */
   constructor(session: Session, owner: Owner) {
@@ -32,6 +35,31 @@ export class Store extends View {
     this.owner = owner;
     this.#jobs = new Jobs(session, owner);
     this.qos = new QosControl(session, owner, this.#jobs);
+  }
+
+  /** Whether this process runs the partitions. On a shared store that can become true at any time. */
+  get isOwner(): boolean {
+    return this.session.isOpen;
+  }
+
+  on<E extends keyof StoreEventMap>(event: E, listener: StoreListener<E>): this {
+    this.#listeners.on(event, listener);
+    return this;
+  }
+
+  once<E extends keyof StoreEventMap>(event: E, listener: StoreListener<E>): this {
+    this.#listeners.once(event, listener);
+    return this;
+  }
+
+  off<E extends keyof StoreEventMap>(event: E, listener: StoreListener<E>): this {
+    this.#listeners.off(event, listener);
+    return this;
+  }
+
+  get #listeners(): StoreEvents {
+    this.#events ??= new StoreEvents(this.session);
+    return this.#events;
   }
 
   /** Makes a partition, which takes new data at once. */
@@ -43,6 +71,12 @@ export class Store extends View {
   /** Moves everything off a partition, and then deletes its file. */
   async removePartition(name: string, options?: MoveOptions): Promise<Moved> {
     return (await this.#loadPartitions()).remove(name, options);
+  }
+
+  /** Raises a partition's capacity. Options that give the old one still open the store. */
+  async resizePartition(name: string, capacity: Size): Promise<void> {
+    const capacityBytes = checkCapacity(capacity);
+    return (await this.#loadPartitions()).resize(name, capacityBytes);
   }
 
   #loadPartitions(): Promise<Partitions> {

@@ -30,6 +30,8 @@ export interface PartitionConfig {
   mirror?: string;
   /** Absent: as much as the host or the block device gives. */
   capacityBytes?: number;
+  /** The latest capacities that it has been raised from, so that options which still give one keep working. */
+  earlierCapacities?: number[];
   cacheBytes: number;
   /** `given`: the user asked for a size that equals the default. `fitted`: the default was shrunk to fit the host. */
   cacheOrigin?: 'given' | 'fitted';
@@ -76,6 +78,8 @@ export interface StoreConfig {
   migration: 'manual' | 'idle';
   /** The store's folder, while it is open. The manifest does not keep it. */
   folder?: string;
+  /** Whether other processes may connect, while it is open. The manifest does not keep it. */
+  served?: boolean;
   /** Absent in format 1. */
   features?: FeatureMasks;
 }

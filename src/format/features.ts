@@ -17,6 +17,8 @@ const FEATURES = {
   deviceMarks: { mask: 'mayIgnore', bit: 0 },
   /** An intent has its vote and may be its coordinator's own, and steps may state what a transaction has read. */
   parallelCommit: { mask: 'mustRefuse', bit: 0 },
+  /** The tree may have receipts, by which a client learns whether a write was made before the store's owner went. */
+  receipts: { mask: 'mayOnlyRead', bit: 4 },
 } as const satisfies Record<string, { mask: keyof FeatureMasks; bit: number }>;
 
 export type Feature = keyof typeof FEATURES;

@@ -15,6 +15,7 @@
  *   expiry     f64 time, directory, inode      the name
  *   intent     f64 transaction, u32 chunk      part of the prepared steps
  *   decision   f64 transaction                 f64 version, then a u8 for each participant
+ *   receipt    f64 client, f64 sequence        the replies to some of its writes (partition/receipts.ts)
  */
 import { type ByteString, dataViewOf, readByteString, writeByteString } from '../base/bytes.js';
 import { MAX_EXTENT_BLOCKS, MAX_PARTITION_IDS } from '../base/limits.js';
@@ -34,6 +35,7 @@ export const RecordType = {
   expiry: 18,
   intent: 19,
   decision: 20,
+  receipt: 24,
 } as const;
 
 export { INLINE_BYTES, PREFIX_BYTES, WINDOW_SLOT_BYTES };
@@ -199,6 +201,8 @@ export function isWellFormedRecord(key: Buffer, value: Buffer): boolean {
       return rest === 24;
     case RecordType.intent:
       return rest === 12;
+    case RecordType.receipt:
+      return rest === 16 && value.length >= 8;
     case RecordType.decision:
       return rest === 8 && value.length >= 8;
     default:

@@ -26,6 +26,7 @@ import { Contents } from './namespace/contents.js';
 import { Holds } from './namespace/holds.js';
 import { Inodes, type Owner } from './namespace/inodes.js';
 import { Space } from './namespace/space.js';
+import { Receipts } from './receipts.js';
 import type { State } from './state.js';
 import { CountedDevice } from './storage/counted-device.js';
 import { newCounts, recover } from './storage/recovery.js';
@@ -52,6 +53,8 @@ export interface Environment {
   readOnly: boolean;
   /** With `readOnly`: goes on past damage, and treats what was lost as absent. */
   salvage?: boolean;
+  /** Other processes may connect, and some may have been clients of the owner before this one. */
+  served?: boolean;
   owner: Owner;
   /** To the other partitions. Replies must come between this partition's calls, never during one. */
   peers: Link;
@@ -70,6 +73,7 @@ export interface LiveState extends State {
   readonly putRuns: PutRuns;
   readonly intents: Intents;
   readonly checks: Checks;
+  readonly receipts: Receipts;
 }
 
 /** Why a partition is out of service. */
@@ -315,10 +319,16 @@ export class Engine {
   #recover(): void {
     const { env, holds } = this;
     try {
-      const { arena, identity, readOnly, salvage, owner } = env;
+      const { arena, identity, readOnly, salvage, served, owner } = env;
       const capacityBytes = env.capacityBytes ?? Number.POSITIVE_INFINITY;
       const setup = { device: this.device, arena, mode: env.journal, capacityBytes, counts: this.counts };
-      const storage = recover(setup, { identity, readOnly, salvage, epoch: Math.floor(env.random() * 2 ** 53) });
+      const storage = recover(setup, {
+        identity,
+        readOnly,
+        salvage,
+        served,
+        epoch: Math.floor(env.random() * 2 ** 53),
+      });
       const queries = new Queries(storage.tree, identity.id, env.dateMs);
       const contents = new Contents(storage, queries);
       const locks = new Locks(storage.cache, holds.frozen);
@@ -328,7 +338,14 @@ export class Engine {
       const steps = new Steps(state, Math.floor(env.random() * 2 ** 52));
       const checks = new Checks(storage, this.device);
       space.onShortage = () => checks.abandon();
-      const live = { ...state, steps, checks, putRuns: new PutRuns(state), intents: new Intents({ ...state, steps }) };
+      const live = {
+        ...state,
+        steps,
+        checks,
+        receipts: new Receipts(state),
+        putRuns: new PutRuns(state),
+        intents: new Intents({ ...state, steps }),
+      };
       this.intake.replay(live, Math.floor(env.random() * 2 ** 52), env);
       // Not sooner: the space that was set aside for the intake is among it.
       if (!storage.origin.clean) storage.allocator.discardUnused();

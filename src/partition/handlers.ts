@@ -115,6 +115,12 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
     if (tidy && owesMuch) returnFreedSpace(state, engine);
   },
   catchUp() {},
+  resize({ storage, space }, { capacityBytes }, _, { engine }) {
+    engine.env.capacityBytes = capacityBytes;
+    storage.resize(capacityBytes);
+    space.forgetRefusal();
+  },
+  dropReceipts: ({ receipts }, { client }) => receipts.drop(client),
   checkpoint: (state, _request, _caller, { engine }) => returnFreedSpace(state, engine),
 
   beginCheck({ intents, checks }, _, caller) {

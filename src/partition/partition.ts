@@ -13,7 +13,8 @@ import type { ArenaMemory } from '../cache/arena.js';
 import type { Redundancy } from '../device/device.js';
 import type { Call, PutRun } from '../protocol/frames.js';
 import { type MessageType, messages, type RequestKind } from '../protocol/messages.js';
-import { runIsSynced } from '../protocol/put-runs.js';
+import { runIsStamped, runIsSynced } from '../protocol/put-runs.js';
+import { type Stamp, stampOf } from '../protocol/stamp.js';
 import { Engine, type Environment, type LiveState } from './engine.js';
 import { HANDLERS, type Handler, type Services } from './handlers.js';
 import { reportOn } from './inspect/report.js';
@@ -26,12 +27,16 @@ import { BLOCKED } from './txn/locks.js';
 import { Upkeep } from './upkeep.js';
 
 const MAX_RUN_VALUE_BYTES = 64 * 1024;
+/** Files without a name are kept for this long after a start, for clients of the last owner to hold them again. */
+const GRACE_MS = 10_000;
+const FORMER_CLIENTS: Caller = { reply() {}, fail() {}, answerRun() {} };
 
 export class Partition {
   readonly #engine: Engine;
   readonly #coordinator: Coordinator;
   readonly #upkeep: Upkeep;
   readonly #services: Services;
+  #graceEndsMs: number | undefined;
   readonly #snapshots: SnapshotService;
 
   /** Recovers from the device. If that fails the partition is out of service, and `engine.failure` says why. */
@@ -41,6 +46,9 @@ export class Partition {
     this.#services = { engine: this.#engine, coordinator: this.#coordinator };
     this.#snapshots = new SnapshotService(this.#services);
     this.#upkeep = new Upkeep(this.#engine, this.#coordinator);
+    const orphans = env.served ? [...(this.#engine.state?.inodes.orphans ?? [])] : [];
+    for (const ino of orphans) this.#engine.holds.add(FORMER_CLIENTS, ino, 0);
+    if (orphans.length > 0) this.#graceEndsMs = env.clock.nowMs() + GRACE_MS;
   }
 
   /** @internal For the simulator and tests, which look inside. */
@@ -106,7 +114,8 @@ export class Partition {
       else {
         if (kind.writes && engine.env.readOnly) throw coded('EROFS', 'the store is open read-only');
         const state = this.#begin(kind, call);
-        reply = (HANDLERS[call.type] as Handler<MessageType>)(state, call.request, caller, this.#services);
+        const stamp = kind.writes ? stampOf(call.request) : undefined;
+        reply = stamp === undefined ? this.#serve(state, caller, call) : this.#serveOnce(state, caller, call, stamp);
         state.storage.endTransaction();
       }
     } catch (error) {
@@ -140,6 +149,7 @@ export class Partition {
     try {
       const state = engine.begin();
       const run = state.putRuns.make(frames);
+      if (run !== undefined && runIsStamped(frames)) state.receipts.recordRun(frames, run);
       state.storage.endTransaction();
       if (run !== undefined)
         engine.whenDurable(runIsSynced(frames), (error) => caller.answerRun(run, error), run.count);
@@ -157,7 +167,8 @@ export class Partition {
 
   /** Does a slice of background work, and gives the milliseconds until there is more. */
   tick(): number {
-    const delayMs = this.#upkeep.run();
+    const graceMs = this.#graceEndsMs === undefined ? Number.POSITIVE_INFINITY : this.#advanceGrace(this.#graceEndsMs);
+    const delayMs = Math.min(graceMs, this.#upkeep.run());
     const { holds, env } = this.#engine;
     for (let relay = holds.endedRelays.pop(); relay !== undefined; relay = holds.endedRelays.pop())
       env.peers.send(relay.partition, 'release', { ino: relay.ino, version: 0 });
@@ -176,6 +187,38 @@ export class Partition {
   /** Checkpoints, and closes the device. */
   close(): void {
     this.#engine.close();
+  }
+
+  #advanceGrace(endsMs: number): number {
+    const leftMs = endsMs - this.#engine.env.clock.nowMs();
+    if (leftMs > 0) return leftMs;
+    this.#graceEndsMs = undefined;
+    this.disconnect(FORMER_CLIENTS);
+    return 0;
+  }
+
+  #serve(state: LiveState, caller: Caller, call: Call): unknown {
+    return (HANDLERS[call.type] as Handler<MessageType>)(state, call.request, caller, this.#services);
+  }
+
+  /** Makes a stamped write together with its receipt, or answers from the receipt. */
+  #serveOnce(state: LiveState, caller: Caller, call: Call, stamp: Stamp): unknown {
+    const { receipts, holds, queries } = state;
+    const earlier = stamp.again ? receipts.find(stamp, call.type) : undefined;
+    if (earlier !== undefined) {
+      const isHeld = call.type === 'create' && (call.request.dir === 0 || call.request.hold);
+      if (isHeld && queries.findInode(earlier.reply as number) >= 0) holds.add(caller, earlier.reply as number, 0);
+      return earlier.reply;
+    }
+    receipts.due = { stamp, type: call.type };
+    try {
+      const reply = this.#serve(state, caller, call);
+      // A coordinator issues its receipt when it decides.
+      if (!(reply instanceof Future)) receipts.issue(reply);
+      return reply;
+    } finally {
+      receipts.due = undefined;
+    }
   }
 
   #begin({ posts }: RequestKind, call: Call): LiveState {

@@ -1,7 +1,7 @@
 /**
  * How requests and replies are framed, in a ring or on a socket.
  *
- *   request   u32 id, u8 type, f64 time of issue, the request's fields
+ *   request   u32 id, u8 type, f64 time of issue, the request's fields, and its stamp if it has one
  *   reply     u32 id, u8 0, the reply's fields
  *   failure   u32 id, u8 1, code, message, and the inode and partition that it concerns
  *   run       u32 id, u8 2, u32 count, f64 first version, and for each put an f64: the inode that it replaced.
@@ -23,7 +23,8 @@ import {
   whole,
 } from './codec.js';
 import { type MessageType, messages, type Reply, type Request } from './messages.js';
-import { CALL_FIELDS, CALL_ISSUED, CALL_TYPE } from './put-layout.js';
+import { CALL_FIELDS, CALL_ISSUED, CALL_TYPE, PUT_FLAGS, PUT_IS_PLAIN, PUT_IS_STAMPED } from './put-layout.js';
+import { type Stamp, stamp as stampCodec, stampOf } from './stamp.js';
 
 const TYPES = Object.keys(messages) as MessageType[];
 const TAGS = new Map(TYPES.map((type, tag) => [type, tag]));
@@ -66,7 +67,20 @@ export function writeCall(out: Encoder, id: number, type: MessageType, issuedMs:
   out.view.setUint32(frame, id, true);
   out.bytes[frame + CALL_TYPE] = tag;
   out.view.setFloat64(frame + CALL_ISSUED, issuedMs, true);
+  const offset = frame - out.start;
   REQUESTS[tag].write(out, request);
+  const stamp = stampOf(request);
+  if (stamp !== undefined) writeStamp(out, offset, stamp);
+}
+
+/** Ends the request that starts `offset` bytes into the encoder's message. */
+export function writeStamp(out: Encoder, offset: number, stamp: Stamp): void {
+  stampCodec.write(out, stamp);
+  const frame = out.start + offset;
+  if (out.bytes[frame + CALL_TYPE] !== PUT_TAG) return;
+  out.bytes[frame + PUT_FLAGS] |= PUT_IS_STAMPED;
+  // Its receipt must be looked for first, which a run does not do.
+  if (stamp.again) out.bytes[frame + PUT_FLAGS] &= ~PUT_IS_PLAIN;
 }
 
 /** The id that every frame starts with. */
@@ -79,7 +93,10 @@ export function readCall(input: Decoder): Call {
   const id = u32.read(input);
   const tag = u8.read(input);
   if (tag >= TYPES.length) throw malformed(`there is no request of type ${tag}`);
-  return { id, type: TYPES[tag], issuedMs: real.read(input), request: REQUESTS[tag].read(input) } as Call;
+  const call = { id, type: TYPES[tag], issuedMs: real.read(input), request: REQUESTS[tag].read(input) } as Call;
+  if (input.at < input.end && messages[call.type].answer === 'as asked')
+    (call.request as { stamp?: Stamp }).stamp = stampCodec.read(input);
+  return call;
 }
 
 export function writeReply(out: Encoder, id: number, type: MessageType, reply: unknown): void {

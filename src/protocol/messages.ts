@@ -255,8 +255,13 @@ export const messages = {
   sync: message('syncBarrier', struct({ tidy: flag, ino: optional(whole) }), nothing),
   /** The reply comes when all that has been posted is in the journal, and the intake is open again if it can be. */
   catchUp: message('writeBarrier', nothing, nothing),
+  /** Lets the partition grow further. */
+  resize: message('writersControl', struct({ capacityBytes: whole }), nothing),
+  /** From a client that stamps its writes, and will send none again. */
+  dropReceipts: message('writersControl', struct({ client: whole }), nothing),
   checkpoint: message('control', nothing, nothing),
-  stats: message('anyTime', nothing, json<PartitionStats>()),
+  /** With `brief`, the streams are left out. */
+  stats: message('anyTime', optional(struct({ brief: flag })), json<PartitionStats>()),
 
   /** Holds back the transactions that this partition would coordinate. The reply comes when none is under way. */
   pause: message('anyTime', struct({ paused: flag }), nothing),

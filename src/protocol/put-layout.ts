@@ -28,3 +28,5 @@ export const PUT_IS_PLAIN = 2;
 export const PUT_HAS_VALUE = 4;
 export const PUT_IF_ABSENT = 8;
 export const PUT_HAS_IF_VERSION = 16;
+/** A stamp follows the value. */
+export const PUT_IS_STAMPED = 32;

@@ -4,6 +4,7 @@ import {
   CALL_TYPE,
   PUT_FLAGS,
   PUT_IS_PLAIN,
+  PUT_IS_STAMPED,
   PUT_IS_SYNCED,
   PUT_NAME,
   PUT_VALUE_LENGTH,
@@ -28,13 +29,16 @@ export function plainPutBytes(
     const next = frame + ((length + 7) & ~7);
     if (length < PUT_NAME || next > start + maxBytes || view.getInt32(at + 4, true) !== 0) break;
     if (view.getUint8(frame + CALL_TYPE) !== PUT_TAG) break;
-    const flags = view.getUint8(frame + PUT_FLAGS) & (PUT_IS_PLAIN | PUT_IS_SYNCED);
+    const flags = view.getUint8(frame + PUT_FLAGS) & (PUT_IS_PLAIN | PUT_IS_SYNCED | PUT_IS_STAMPED);
     if (count === 0) wanted = flags | PUT_IS_PLAIN;
     if (flags !== wanted || view.getUint32(frame + PUT_VALUE_LENGTH, true) > maxValueBytes) break;
     at = next;
   }
   return at - start;
 }
+
+export const runIsStamped = (frames: Uint8Array): boolean =>
+  (frames[RING_FRAME_HEADER + PUT_FLAGS] & PUT_IS_STAMPED) !== 0;
 
 export const runIsSynced = (frames: Uint8Array): boolean =>
   (frames[RING_FRAME_HEADER + PUT_FLAGS] & PUT_IS_SYNCED) !== 0;

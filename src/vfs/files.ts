@@ -63,6 +63,7 @@ export class Files {
     this.#transport = transport;
     this.#spills = new Spills(transport);
     this.posting = new Posting(transport);
+    transport.keepHolds?.(this.#holds);
   }
 
   *stat(node: NodeRef): Op<Inode> {

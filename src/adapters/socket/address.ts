@@ -67,24 +67,33 @@ export async function listen(server: Server, dir: string): Promise<() => void> {
   }
 }
 
-export async function dial(dir: string): Promise<Socket> {
+function unreachable(dir: string, error: unknown): Error {
+  const code = codeOf(error) ?? 'EIO';
+  if (!existsSync(dir)) return coded('ENOENT', `cannot connect to ${dir}: there is no such folder`, error);
+  if (['ENOENT', 'ECONNREFUSED', 'ECONNRESET', 'EAGAIN'].includes(code)) {
+    const remedy = 'its owner must open it with { serve: true } or { shared: true }, or run "bladefs serve"';
+    return coded('ECONNREFUSED', `nobody serves ${dir}: ${remedy}`, error);
+  }
+  const why = code === 'EACCES' ? 'only the user who serves it may' : messageOf(error);
+  return coded(code, `cannot connect to ${dir}: ${why}`, error);
+}
+
+/** The address is valid only until `connect` returns. */
+export function reach<T>(dir: string, connect: (address: string) => T): T {
   let fd: number | undefined;
   try {
     const opened = openFolder(dir);
     fd = opened.fd;
-    const socket = createConnection(opened.address);
-    await once(socket, 'connect');
-    return socket;
+    return connect(opened.address);
   } catch (error) {
-    const code = codeOf(error) ?? 'EIO';
-    if (!existsSync(dir)) throw coded('ENOENT', `cannot connect to ${dir}: there is no such folder`, error);
-    if (code === 'ENOENT' || code === 'ECONNREFUSED' || code === 'ECONNRESET') {
-      const remedy = 'its owner must open it with { serve: true }, or run "bladefs serve"';
-      throw coded('ECONNREFUSED', `nobody serves ${dir}: ${remedy}`, error);
-    }
-    const why = code === 'EACCES' ? 'only the user who serves it may' : messageOf(error);
-    throw coded(code, `cannot connect to ${dir}: ${why}`, error);
+    throw unreachable(dir, error);
   } finally {
     if (fd !== undefined) closeSync(fd);
   }
+}
+
+export async function dial(dir: string): Promise<Socket> {
+  const socket = reach(dir, (address) => createConnection(address));
+  await once(socket, 'connect').catch((error) => Promise.reject(unreachable(dir, error)));
+  return socket;
 }

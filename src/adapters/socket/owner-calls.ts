@@ -1,7 +1,7 @@
 /** The calls that need the store's owner: whatever `Store` adds to `View`. Each is asynchronous, and takes and gives data. */
 import { Store } from '../../api/store.js';
 
-/** A store that another process serves. Sync calls and `share` fail with ENOTSUP, and `close` ends only the connection. */
+/** A store that another process serves. `close` ends only the connection. */
 export type ServedStore = Omit<Store, 'owner'>;
 
 /** By name, such as `backup` or `qos.set`. */
@@ -9,6 +9,9 @@ export type OwnerCalls = Map<string, (args: unknown[]) => unknown>;
 
 /** Calls that must reach every partition. The owner makes them, since a client may not yet know of a new one. */
 const ON_EVERY_PARTITION = ['stats', 'sync'];
+
+/** A connection has its own of these. */
+const ON_CLIENT = ['close', 'on', 'once', 'off'];
 
 function methodsOf(prototype: object): string[] {
   const members = Object.entries(Object.getOwnPropertyDescriptors(prototype));
@@ -24,7 +27,7 @@ export function ownerCalls(store: Store): OwnerCalls {
   };
   add('', store, [...methodsOf(Store.prototype), ...ON_EVERY_PARTITION]);
   add('qos.', store.qos, methodsOf(Object.getPrototypeOf(store.qos)));
-  calls.delete('close');
+  for (const name of ON_CLIENT) calls.delete(name);
   return calls;
 }
 

@@ -1,17 +1,16 @@
 /**
  * What a served store and its clients say to each other. On the socket each packet follows its length, a u32.
  *
- * The owner speaks first, with `greeting`. That one never changes, so that any two releases can tell that they differ.
+ * The owner speaks first, with `greeting`. That one never changes, so that any two releases can tell whether they can talk.
+ * versions.ts says what else may.
  */
 
-import { readFileSync } from 'node:fs';
-import { checksum } from '../../base/checksum.js';
 import { MAX_BATCH_BYTES, MAX_KEY_BYTES } from '../../base/limits.js';
-import { PACKAGE_FILE } from '../../base/package-files.js';
 import type { StoreConfig } from '../../base/settings.js';
 import {
   byteString,
   type Decoded,
+  type Decoder,
   data,
   flag,
   json,
@@ -24,7 +23,6 @@ import {
   union,
   whole,
 } from '../../protocol/codec.js';
-import { messages } from '../../protocol/messages.js';
 
 /** The largest request is a batch, with its steps and the values that it carries. */
 export const MAX_REQUEST_BYTES = 2 * MAX_BATCH_BYTES;
@@ -50,12 +48,13 @@ export const toOwner = union({
   announce: change,
   /** The client has taken the next number in the rotation. */
   rotation: struct({}),
+  /** The version of the protocol that the client has picked. */
+  hello: struct({ protocol: u32 }),
 });
 
-export const toClient = union({
+const TO_CLIENT = {
+  /** The owner's terms follow. */
   greeting: struct({ release: text }),
-  /** What `invoke` can call. */
-  methods: struct({ names: list(text) }),
   config: struct({ config: json<StoreConfig>() }),
   /** Goes ahead of replies, if it has changed. `freeBytes` is in the order of the config's partitions. */
   status: struct({ watched: flag, rotation: u32, freeBytes: list(real) }),
@@ -64,15 +63,15 @@ export const toClient = union({
   progress: struct({ task: u32, value }),
   outcome: struct({ task: u32, failed: flag, value }),
   change,
-  /** The last packet: why the owner hangs up. */
-  farewell: struct({ reason: text }),
-});
+  /** The last packet: why the owner hangs up. `isFinal`: the client is at fault, and should not come again. */
+  farewell: struct({ reason: text, isFinal: flag }),
+};
+const TO_CLIENT_KINDS = Object.keys(TO_CLIENT).length;
+
+export const toClient = union(TO_CLIENT);
 
 export type ToOwner = Decoded<typeof toOwner>;
 export type ToClient = Decoded<typeof toClient>;
 
-/** Requests may change from one release to the next, so both ends must be of the same. */
-export function release(): string {
-  const { version } = JSON.parse(readFileSync(PACKAGE_FILE, 'utf8'));
-  return `${version} (${checksum(Buffer.from(Object.keys(messages).join())).toString(16)})`;
-}
+/** A later release may send kinds of packet that this one has never heard of. */
+export const isKnownToClient = (input: Decoder): boolean => input.bytes[input.at] < TO_CLIENT_KINDS;

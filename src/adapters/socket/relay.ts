@@ -1,26 +1,30 @@
 /**
  * The owner's end of one client's socket. It passes requests on to the partitions, each view's over rings of its own,
- * and makes the calls that only the owner can.
+ * and passes the calls that only the owner can make on to the thread that has opened the store.
  */
 
 import type { Socket } from 'node:net';
+import { finished } from 'node:stream';
 import { deserialize, serialize } from 'node:v8';
 import { checkIo } from '../../api/options/options.js';
 import { realClock } from '../../base/clock.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
-import { drive, type Op } from '../../base/op.js';
+import { drive, type Future, type Op } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { setTimeout } from '../../base/timers.js';
 import { MISS } from '../../lookup/cache-reader.js';
 import { type Decoder, type Encoder, malformed } from '../../protocol/codec.js';
 import { type Call, readCall, writeFailure, writeReply } from '../../protocol/frames.js';
-import type { MessageType } from '../../protocol/messages.js';
+import { type MessageType, messages } from '../../protocol/messages.js';
+import { stampOf } from '../../protocol/stamp.js';
 import type { BranchOptions, Transport } from '../../runtime/client/transport.js';
+import { type PendingCall, storeClosed } from '../../runtime/ipc/caller-end.js';
 import type { Control } from '../../runtime/ipc/control.js';
 import { cachedReply } from './cached.js';
-import type { OwnerCalls } from './owner-calls.js';
 import { MAX_REPLY_BYTES, MAX_REQUEST_BYTES, type ToClient, type ToOwner, toClient, toOwner } from './packets.js';
-import { packChange, packError, unpackChange } from './values.js';
+import type { Invocation, TaskNews } from './tasks.js';
+import { packChange, packError, unpackChange, unpackError } from './values.js';
+import { PROTOCOLS, terms } from './versions.js';
 import { PacketReader, PacketWriter } from './wire.js';
 
 /** Past any of these the socket is no longer read. A client's own windows keep a few busy views well below them. */
@@ -50,7 +54,9 @@ export interface RelaySetup {
   /** The transport of the store itself, and not of a view. */
   transport: Transport;
   release: string;
-  calls: OwnerCalls;
+  methods: string[];
+  /** Gives the function that aborts it. */
+  invoke(invocation: Invocation, onNews: (news: TaskNews) => void): () => void;
 }
 
 /** Whether a transaction puts keys without looking them up. Watchers could not be told of such changes. */
@@ -63,7 +69,7 @@ export class Relay {
   readonly #reader = new PacketReader(MAX_REQUEST_BYTES, false);
   readonly #writer: PacketWriter<ToClient>;
   readonly #branches = new Map<number, Transport>();
-  readonly #tasks = new Map<number, AbortController>();
+  readonly #tasks = new Map<number, () => void>();
   #pending = 0;
   #pendingBytes = 0;
   #toldConfig: StoreConfig | undefined;
@@ -71,6 +77,9 @@ export class Relay {
   #unwatch: (() => void) | undefined;
   #isReading = false;
   #isEnding = false;
+  #keepsHolds = false;
+  /** The writes whose answers the client must get before the owner hangs up. */
+  readonly #writes = new Set<Future<unknown>>();
   #onIdle: (() => void) | undefined;
 
   constructor(socket: Socket, setup: RelaySetup) {
@@ -84,8 +93,8 @@ export class Relay {
     socket.on('drain', () => this.#read());
     // An error is followed by `close`.
     socket.on('error', () => undefined).on('close', () => this.#release());
-    this.#writer.send({ type: 'greeting', release: setup.release });
-    this.#writer.send({ type: 'methods', names: [...setup.calls.keys()] });
+    const offered = { ...PROTOCOLS, pid: process.pid, requests: Object.keys(messages), methods: setup.methods };
+    this.#writer.send({ type: 'greeting', release: setup.release }, (out) => terms.write(out, offered));
     this.update();
     this.#branch(0, setup.transport, {});
   }
@@ -104,15 +113,20 @@ export class Relay {
     this.#toldStatus = text;
   }
 
-  /** Takes nothing new, answers what it has taken, and hangs up. */
+  /** Takes nothing new, answers the writes it has begun, and hangs up. What the client holds stays held, for the next owner. */
   async close(): Promise<void> {
+    this.#keepsHolds = true;
     this.#stopTaking();
-    if (this.#pending > 0) {
+    // A write that a ceiling still holds back has not been made, and is left to the next owner.
+    for (const write of this.#writes as Set<PendingCall>) {
+      if (write.isQueued && this.#writes.delete(write)) write.reject(storeClosed());
+    }
+    if (this.#writes.size + this.#tasks.size > 0) {
       await new Promise<void>((resolve) => {
         this.#onIdle = resolve;
       });
     }
-    this.#hangUp('its owner has closed it');
+    await this.#hangUp('its owner has closed it', false);
   }
 
   #read(): void {
@@ -121,7 +135,7 @@ export class Relay {
     try {
       for (let input = this.#next(); input !== undefined; input = this.#next()) this.#take(input);
     } catch (error) {
-      this.#hangUp(`its owner has dropped this client: ${messageOf(error)}`);
+      this.#hangUp(`its owner has dropped this client: ${messageOf(error)}`, true);
     }
     this.#isReading = false;
   }
@@ -154,13 +168,17 @@ export class Relay {
         this.#invoke(packet);
         break;
       case 'abort':
-        this.#tasks.get(packet.task)?.abort();
+        this.#tasks.get(packet.task)?.();
         break;
       case 'watch':
         this.#watch(packet.on);
         break;
       case 'announce':
         this.#setup.transport.announce(unpackChange(packet));
+        break;
+      case 'hello':
+        if (packet.protocol < PROTOCOLS.oldest || packet.protocol > PROTOCOLS.newest)
+          throw malformed(`version ${packet.protocol} of the protocol was not offered`);
         break;
       case 'rotation':
         this.#setup.transport.nextInRotation();
@@ -176,7 +194,8 @@ export class Relay {
   #forward({ branch, partition, watched }: Packet<'request'>, bytes: number, call: Call): void {
     const transport = this.#transportOf(branch);
     if (NOT_FOR_CLIENTS.has(call.type)) throw malformed(`a client may not send '${call.type}'`);
-    if (!watched && transport.isWatched && writesKeysUnseen(call)) {
+    // A write that is sent again may have been made, so only its partition can refuse it.
+    if (!watched && transport.isWatched && writesKeysUnseen(call) && !stampOf(call.request)?.again) {
       this.update();
       this.#send({ type: 'reply' }, (out) => writeFailure(out, call.id, coded('EAGAIN', 'someone has begun to watch')));
       return;
@@ -200,20 +219,22 @@ export class Relay {
     };
     this.#pending++;
     this.#pendingBytes += bytes;
+    const { writes } = messages[call.type];
+    if (writes) this.#writes.add(answer);
     answer.onSettled(() => {
-      this.#send({ type: 'reply' }, writeAnswer);
+      if (writes ? this.#writes.delete(answer) : !this.#isEnding) this.#send({ type: 'reply' }, writeAnswer);
       this.#pendingBytes -= bytes;
       this.#settled();
     });
   }
 
-  #branch(task: number, parent: Transport, { io, name, partitions, upkeep }: BranchOptions): void {
+  #branch(task: number, parent: Transport, { io, name, partitions, upkeep, tenant }: BranchOptions): void {
     if (this.#branches.has(task)) throw malformed(`view ${task} is open already`);
     const isFull = this.#branches.size >= MAX_BRANCHES;
     if (name !== undefined && typeof name !== 'string') throw malformed("a view's name is not text");
     function* branching(): Op<Transport> {
       if (isFull) throw coded('EMFILE', `a connection can have ${MAX_BRANCHES} views and walks open at once`);
-      return yield* parent.branch({ io: io && checkIo(io), name, partitions, upkeep });
+      return yield* parent.branch({ io: io && checkIo(io), name, partitions, upkeep, tenant });
     }
     drive(
       branching(),
@@ -225,30 +246,25 @@ export class Relay {
     );
   }
 
-  #invoke({ task, method, args: packed, options, signal, progress }: Packet<'invoke'>): void {
-    const args: unknown = deserialize(packed);
-    const call = this.#setup.calls.get(method);
-    if (call === undefined) throw malformed(`a store has no method '${method}'`);
-    if (!Array.isArray(args) || this.#tasks.has(task)) throw malformed(`task ${task} cannot be started`);
-    const controller = new AbortController();
-    if (signal) args[options].signal = controller.signal;
-    if (progress) args[options].onProgress = (...told: unknown[]) => this.#tell(task, told);
-    this.#tasks.set(task, controller);
+  #invoke(invocation: Invocation): void {
+    const { task, method, args } = invocation;
+    deserialize(args);
+    if (!this.#setup.methods.includes(method)) throw malformed(`a store has no method '${method}'`);
+    if (this.#tasks.has(task)) throw malformed(`task ${task} cannot be started`);
     this.#pending++;
-    const run = async (): Promise<void> =>
-      this.#send({ type: 'outcome', task, failed: false, value: serialize(await call(args)) });
-    const causeOf = (error: unknown): unknown =>
-      this.#isEnding && codeOf(error) === 'ABORT_ERR' ? coded('ECLOSED', 'the store was closed by its owner') : error;
-    run()
-      .catch((error) => this.#send({ type: 'outcome', task, failed: true, value: packError(causeOf(error)) }))
-      .finally(() => {
-        this.#tasks.delete(task);
-        this.#settled();
-      });
+    const abort = this.#setup.invoke(invocation, (news) => {
+      if (news.type === 'outcome') this.#conclude({ ...news, task });
+      else if (!this.#isBacklogged) this.#send({ ...news, task });
+    });
+    this.#tasks.set(task, abort);
   }
 
-  #tell(task: number, told: unknown[]): void {
-    if (!this.#isBacklogged) this.#send({ type: 'progress', task, value: serialize(told) });
+  #conclude(outcome: Extract<TaskNews, { type: 'outcome' }>): void {
+    if (this.#isEnding && outcome.failed && codeOf(unpackError(outcome.value)) === 'ABORT_ERR')
+      outcome.value = packError(coded('ECLOSED', 'the store was closed by its owner'));
+    this.#send(outcome);
+    this.#tasks.delete(outcome.task);
+    this.#settled();
   }
 
   /** As with inotify, a watcher that falls far behind loses events. */
@@ -267,29 +283,33 @@ export class Relay {
   }
 
   #settled(): void {
-    if (--this.#pending === 0) this.#onIdle?.();
+    this.#pending--;
+    if (this.#writes.size + this.#tasks.size === 0) this.#onIdle?.();
     this.#read();
   }
 
   #stopTaking(): void {
     this.#isEnding = true;
-    for (const task of this.#tasks.values()) task.abort();
+    for (const abort of this.#tasks.values()) abort();
   }
 
-  #hangUp(reason: string): void {
+  /** Resolves when the last packet has left, or never will. */
+  #hangUp(reason: string, isFinal: boolean): Promise<void> {
     const socket = this.#socket;
-    this.#writer.send({ type: 'farewell', reason });
+    this.#writer.send({ type: 'farewell', reason, isFinal });
     this.#writer.flush();
     // What the client still sends is read and dropped: closing over unread bytes would reset its last packets.
     socket.end().resume().unref();
     setTimeout(() => socket.destroy(), LINGER_MS).unref();
     this.#release();
+    return new Promise((resolve) => finished(socket, { readable: false }, () => resolve()));
   }
 
   /** Frees the client's handles, reservations and watches. */
   #release(): void {
     this.#stopTaking();
     this.#watch(false);
+    if (this.#keepsHolds) return;
     for (const transport of this.#branches.values()) transport.close();
     this.#branches.clear();
   }

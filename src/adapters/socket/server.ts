@@ -1,31 +1,48 @@
 /** Serves an open store to other processes until it closes. */
-import { createServer } from 'node:net';
+import { type MessagePort, Worker } from 'node:worker_threads';
 import type { Store } from '../../api/store.js';
-import { coded } from '../../base/errors.js';
-import { listen } from './address.js';
+import { coded, messageOf } from '../../base/errors.js';
+import { GATEWAY_THREAD_FILE } from '../../base/package-files.js';
+import type { GatewaySetup } from './gateway.js';
 import { ownerCalls } from './owner-calls.js';
-import { release } from './packets.js';
-import { Relay } from './relay.js';
+import { type FromGateway, runTasks, type ToGateway } from './tasks.js';
+import { unpackError } from './values.js';
 
-export async function serve(store: Store): Promise<void> {
+/** The gateway's thread is ended only after the partitions, so that what clients hold is still there for the next owner. */
+function onOwnThread(store: Store, workerData: GatewaySetup): Worker {
+  const thread = new Worker(GATEWAY_THREAD_FILE, { workerData, execArgv: [] });
+  store.owner.afterClose = () => thread.terminate();
+  return thread;
+}
+
+/** `start` starts the gateway, and gives the way to it. */
+export async function serve(
+  store: Store,
+  start: (store: Store, setup: GatewaySetup) => MessagePort | Worker = onOwnThread,
+): Promise<void> {
   const { session, owner } = store;
   // Readers share the lock, so none of them could tell whether a socket that it finds is dead.
   if (session.readOnly) throw coded('EINVAL', 'a read-only store cannot serve; any number of processes may open it so');
-  const setup = { control: owner.control, transport: session.transport, release: release(), calls: ownerCalls(store) };
-  const relays = new Set<Relay>();
-  const server = createServer((socket) => {
-    const relay = new Relay(socket, setup);
-    relays.add(relay);
-    socket.on('close', () => relays.delete(relay));
-  });
-  const stopListening = await listen(server, owner.dir);
-  // A failed accept, for want of descriptors say, concerns that one client.
-  server.on('error', () => undefined);
-  owner.onReconfigure = () => {
-    for (const relay of relays) relay.update();
-  };
+  const calls = ownerCalls(store);
+  const gateway = start(store, { dir: owner.dir, control: owner.control.buffer, methods: [...calls.keys()] });
+  const post = (message: ToGateway): void => gateway.postMessage(message);
+  const hasDied = new Promise<Error>((resolve) =>
+    gateway.on('error', (error) => resolve(coded('EIO', `cannot serve ${owner.dir}: ${messageOf(error)}`, error))),
+  );
+  const heard = (type: 'listening' | 'drained'): Promise<Error | undefined> =>
+    new Promise((resolve) => {
+      hasDied.then(resolve);
+      gateway.on('message', (message: FromGateway) => {
+        if (message.type === type) resolve('failure' in message ? unpackError(message.failure!) : undefined);
+      });
+    });
+  runTasks(gateway, calls);
+  const failure = await heard('listening');
+  if (failure !== undefined) throw failure;
+  hasDied.then((error) => process.emitWarning(error));
+  owner.onReconfigure = () => post({ type: 'reconfigured' });
   session.onClose(() => {
-    stopListening();
-    return Promise.all([...relays].map((relay) => relay.close()));
+    post({ type: 'drain' });
+    return heard('drained');
   });
 }

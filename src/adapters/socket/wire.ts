@@ -1,6 +1,5 @@
 /** Packets over a socket: gathered into few writes on the way out, and cut apart again on the way in. */
 
-import type { Socket } from 'node:net';
 import { NO_BYTES, ownedCopy } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import { nextTick } from '../../base/timers.js';
@@ -9,13 +8,18 @@ import { type Codec, Decoder, Encoder, malformed } from '../../protocol/codec.js
 const LENGTH_BYTES = 4;
 const FLUSH_BYTES = 128 * 1024;
 
+interface Sink {
+  readonly writable: boolean;
+  write(bytes: Uint8Array): unknown;
+}
+
 export class PacketWriter<Packet> {
-  readonly #socket: Socket;
+  readonly #socket: Sink;
   readonly #codec: Codec<Packet>;
   readonly #maxBytes: number;
   readonly #out = new Encoder();
 
-  constructor(socket: Socket, codec: Codec<Packet>, maxBytes: number) {
+  constructor(socket: Sink, codec: Codec<Packet>, maxBytes: number) {
     this.#socket = socket;
     this.#codec = codec;
     this.#maxBytes = maxBytes;

@@ -46,6 +46,7 @@ export function manifestText(dir: string, config: StoreConfig, creating = false)
   );
   store.partitions = store.partitions.map(withoutFittedCache);
   delete store.folder;
+  delete store.served;
   if (creating) store.creating = true;
   else for (const partition of store.partitions) delete partition.force;
   return encodeManifest(store);

@@ -7,7 +7,7 @@ import { hostLimits } from '../../base/host-limits.js';
 import { trimHeap } from '../../base/libc.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { lock } from '../../device/lock.js';
-import { requireUnderstood } from '../../format/features.js';
+import { hasFeature, requireUnderstood } from '../../format/features.js';
 import { FORMAT_VERSION } from '../../format/superblock.js';
 import { TOP_NAMES_FILE } from '../../format/top-names.js';
 import type { StoreWarning } from '../../protocol/stats.js';
@@ -38,7 +38,7 @@ export function lockFolder(dir: string, readOnly: boolean): number {
     if (lock(descriptor, dir, readOnly ? 'shared' : 'exclusive')) return descriptor;
     throw coded(
       'ELOCKED',
-      `the store ${dir} is in use; to share it, open it once with { serve: true } and use connect()`,
+      `the store ${dir} is in use; to share it, open it with { shared: true } everywhere, or once with { serve: true } and use connect()`,
     );
   } catch (error) {
     closeSync(descriptor);
@@ -62,6 +62,8 @@ export class Owner {
   readonly hosts = new Map<number, Host>();
   /** Called when the settings have changed. */
   onReconfigure: (() => void) | undefined;
+  /** Awaited once the partitions have stopped. */
+  afterClose: (() => Promise<unknown>) | undefined;
   warnings: StoreWarning[] = [];
   readonly #lock: number;
   /** The ids of the partitions that were left out at the start. Their devices are not this store's to write. */
@@ -110,7 +112,14 @@ export class Owner {
       } else if (!readOnly && found!.format < FORMAT_VERSION) {
         (await import('./upgrade.js')).upgradeManifest(dir, existing, tolerant || degraded ? [] : config.partitions);
       }
-      const running = { ...fitCaches(config, hostLimits()), folder: dir };
+      // A feature's bit must be in the manifest before it is in any superblock.
+      if (existing !== undefined && !readOnly && options.serve && !hasFeature(existing.features, 'receipts'))
+        writeManifest(dir, { ...existing, features: config.features });
+      const running = {
+        ...fitCaches(config, hostLimits()),
+        folder: dir,
+        ...(options.serve && !readOnly && { served: true }),
+      };
       owner = new Owner(dir, Control.create(running, readOnly), survey, locked);
       const failures = await owner.#startAll(existing === undefined, salvage && readOnly);
       const mayGoOn = degraded && failures.length < config.partitions.length;
@@ -145,6 +154,7 @@ export class Owner {
     const failure = await this.#stopAll();
     this.#mark();
     closeSync(this.#lock);
+    await this.afterClose?.();
     trimHeap();
     if (failure !== undefined) throw failure.reason;
   }

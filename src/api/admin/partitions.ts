@@ -18,7 +18,7 @@ import type { Moved } from '../../vfs/moving/job.js';
 import type { Session } from '../../vfs/session.js';
 import { fitCaches } from '../options/defaults.js';
 import { type CheckedPartitionOptions, checkName } from '../options/options.js';
-import { withPartition } from '../options/plan-config.js';
+import { raisedTo, withPartition } from '../options/plan-config.js';
 import { suggest } from '../options/shapes.js';
 import { discardDevices, isStoresDevice } from './folder.js';
 import type { Inspections } from './inspections.js';
@@ -50,6 +50,22 @@ export class Partitions {
     const adding = this.#lastAdded.then(() => this.#add(options));
     this.#lastAdded = adding.catch(() => undefined);
     return adding;
+  }
+
+  async resize(name: string, capacityBytes: number): Promise<void> {
+    checkName(name, "the partition's name");
+    checkWritable(this.#session);
+    const config = this.#config;
+    const known = config.partitions.find((partition) => partition.name === name);
+    const names = config.partitions.map((partition) => partition.name);
+    if (known === undefined) throw coded('EINVAL', `the store has no partition '${name}'; ${suggest(name, names)}`);
+    if (known.capacityBytes === undefined)
+      throw coded('EINVAL', `partition '${name}' has no capacity to raise: it grows as far as its disk lets it`);
+    const raised = { ...known, ...raisedTo(capacityBytes, known) };
+    // The manifest goes first: a partition that had grown past its remembered capacity would not open.
+    this.#owner.reconfigure({ ...config, partitions: config.partitions.map((one) => (one === known ? raised : one)) });
+    const session = this.#session;
+    await session.run(wait(session.transport.send(known.id, 'resize', { capacityBytes: raised.capacityBytes! })));
   }
 
   async remove(name: string, options?: MoveOptions): Promise<Moved> {

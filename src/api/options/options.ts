@@ -59,8 +59,20 @@ export interface OpenOptions {
   degraded?: boolean;
   /** Let other processes `connect(dir)`. */
   serve?: boolean;
+  /** Any number of processes may make this same call. One owns the store, and another takes over when it goes. */
+  shared?: boolean | WaitOptions;
   /** With `false`, a missing store is ENOENT. */
   create?: boolean;
+}
+
+export interface WaitOptions {
+  /** How long calls wait while the store has no owner. Default: 10 seconds. */
+  waitMs?: number;
+}
+
+export interface ConnectOptions {
+  /** Carry on with the next owner when this one goes. */
+  reconnect?: boolean | WaitOptions;
 }
 
 /** How a view's requests are scheduled. */
@@ -112,12 +124,14 @@ const level: Shape<number> = {
 
 const qos = dictionary(attribute, level, MAX_ATTRIBUTES);
 
+const capacity = size(2 * MIB, 2 ** 44);
+
 const partition = object(
   {
     name: described('Names the partition in pins, reports and errors.', name),
     path: described("A file or a block device, absolute or relative to the store's folder.", hostPath),
     mirror: described('Where to keep a second copy.', hostPath),
-    capacity: described("The most space that the partition's device may take.", size(2 * MIB, 2 ** 44)),
+    capacity: described("The most space that the partition's device may take.", capacity),
     cache: described('Memory for cached blocks. Default: 64 MiB, or less where memory is short.', size(MIB, 4 * GIB)),
     journalSize: described('The size of the journal, fixed at creation. Default: 16 MiB.', size(256 * KIB, GIB)),
     journal: described('What goes through the journal. Default: metadata.', oneOf('data', 'metadata', 'none')),
@@ -150,6 +164,28 @@ const partitions: Shape<number | CheckedPartitionOptions[]> = {
   schema: { anyOf: [partitionCount.schema, partitionList.schema] },
 };
 
+const DEFAULT_WAIT_MS = 10_000;
+const waitOptions = object({
+  waitMs: described('How long calls wait for an owner. Default: 10000.', number(0, 3.6e6)),
+});
+const waiting: Shape<boolean | WaitOptions> = {
+  check: (value, what) => (typeof value === 'object' ? waitOptions : flag).check(value, what),
+  schema: { anyOf: [flag.schema, waitOptions.schema] },
+};
+
+/** Undefined if the option is off. */
+export function waitMsOf(option: boolean | WaitOptions | undefined): number | undefined {
+  return option === true ? DEFAULT_WAIT_MS : option ? (option.waitMs ?? DEFAULT_WAIT_MS) : undefined;
+}
+
+export function checkConnectOptions(options: unknown): ConnectOptions {
+  return options === undefined ? {} : object({ reconnect: waiting }).check(options, 'options');
+}
+
+export function checkCapacity(value: unknown): number {
+  return capacity.check(value, 'the capacity');
+}
+
 const openOptions = object({
   partitions: described('How many partitions, or each one. Default: one per core, at most 4.', partitions),
   tiers: described('What each tier delivers.', dictionary(name, qos, MAX_TIERS)),
@@ -162,6 +198,7 @@ const openOptions = object({
   readOnly: described('Open without writing a byte.', flag),
   degraded: described('Serve the other partitions when a device cannot be used.', flag),
   serve: described('Let other processes connect.', flag),
+  shared: described('Let any number of processes open the store, and own it in turn.', waiting),
   create: described('Create the store where it is missing. Default: true.', flag),
 } satisfies Record<keyof OpenOptions, unknown>);
 

@@ -8,7 +8,7 @@ import { hostLimits } from '../../base/host-limits.js';
 import { BLOCK_BYTES, MAX_PARTITION_IDS, MAX_PARTITIONS } from '../../base/limits.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
 import { formatSize, KIB, MIB } from '../../base/units.js';
-import { NO_FEATURES } from '../../format/features.js';
+import { NO_FEATURES, withFeature } from '../../format/features.js';
 import { TOP_NAMES_FILE } from '../../format/top-names.js';
 import { DEFAULT_SCORING } from '../../qos/score.js';
 import { manifestPath } from '../admin/manifest.js';
@@ -18,6 +18,7 @@ import { suggest } from './shapes.js';
 
 const DEFAULT_JOURNAL_BYTES = 16 * MIB;
 const MIN_JOURNAL_BYTES = 256 * KIB;
+const MAX_EARLIER_CAPACITIES = 64;
 
 const wholeBlocks = (bytes: number): number => bytes - (bytes % BLOCK_BYTES);
 
@@ -61,6 +62,19 @@ function newPartition(dir: string, id: number, options: CheckedPartitionOptions)
   };
 }
 
+/** The settings that change when a partition is given this capacity. */
+export function raisedTo(capacity: number, known: PartitionConfig): Partial<PartitionConfig> {
+  const capacityBytes = wholeBlocks(capacity);
+  if (capacityBytes === known.capacityBytes) return {};
+  const leastBytes = known.capacityBytes ?? statSync(known.path, { throwIfNoEntry: false })?.size ?? 0;
+  if (capacityBytes < leastBytes)
+    throw coded('EINVAL', `partition '${known.name}' cannot lower its capacity below ${formatSize(leastBytes)}`);
+  if (known.capacityBytes === undefined) return { capacityBytes };
+  // The first is the likeliest to stand in a config file.
+  const [first, ...later] = [...(known.earlierCapacities ?? []), known.capacityBytes];
+  return { capacityBytes, earlierCapacities: [first, ...later.slice(1 - MAX_EARLIER_CAPACITIES)] };
+}
+
 function reopenedPartition(dir: string, known: PartitionConfig, options: CheckedPartitionOptions): PartitionConfig {
   const conflict = (cause: string): Error => coded('EINVAL', `partition '${known.name}' ${cause}`);
   const next = { ...known, ...runtimeSettings(dir, options) };
@@ -71,10 +85,9 @@ function reopenedPartition(dir: string, known: PartitionConfig, options: Checked
   if (next.path !== known.path && existsSync(known.path) && !isSameFile(known.path, next.path)) {
     throw conflict(`is at ${known.path}, not at the path ${next.path}; to relocate it, move the file first`);
   }
-  if (next.capacityBytes !== undefined && next.capacityBytes !== known.capacityBytes) {
-    const leastBytes = known.capacityBytes ?? statSync(next.path, { throwIfNoEntry: false })?.size ?? 0;
-    if (next.capacityBytes < leastBytes) throw conflict(`cannot lower its capacity below ${formatSize(leastBytes)}`);
-  }
+  if (known.earlierCapacities?.includes(next.capacityBytes!)) next.capacityBytes = known.capacityBytes;
+  if (next.capacityBytes !== undefined)
+    Object.assign(next, raisedTo(next.capacityBytes, { ...known, path: next.path }));
   if (options.cpus !== undefined && options.numaNode === undefined) delete next.numaNode;
   if (options.numaNode !== undefined && options.cpus === undefined) delete next.cpus;
   return next;
@@ -160,6 +173,7 @@ export function planConfig(dir: string, options: CheckedOpenOptions, existing?: 
     tiers: { ...base.tiers, ...options.tiers },
     scoring: { ...base.scoring, ...options.scoring },
     migration: options.migration ?? base.migration,
+    ...(options.serve && !options.readOnly && { features: withFeature(base.features ?? NO_FEATURES, 'receipts') }),
   });
 }
 

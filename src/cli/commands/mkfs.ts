@@ -22,7 +22,7 @@ async function mkfs(dir: string, flags: { config?: string; partitions?: number; 
     throw coded('EEXIST', `there is a store in ${dir} already; to add to it, use "bladefs partition add"`);
   }
   // The file may be the service's own, which says how to open the store and not how to make it.
-  const making = { ...options, create: true, readOnly: false, serve: false };
+  const making = { ...options, create: true, readOnly: false, serve: false, shared: false };
   const config = await withOwnStore(dir, 'create', async (store) => store.owner.control.config, making);
   const partitions = config.partitions.map(
     ({ name, path, mirror, capacityBytes = null, cacheBytes, journal, tier }) => {

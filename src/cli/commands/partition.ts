@@ -1,6 +1,7 @@
-/** `bladefs partition add|remove`. */
+/** `bladefs partition add|resize|remove`. */
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
+import { formatSize } from '../../base/units.js';
 import { command, hostPath, wholeNumber } from '../command.js';
 import { print, printJson } from '../output.js';
 import { withStore } from '../store.js';
@@ -12,7 +13,7 @@ const devicePath = (text: string): string => (text.startsWith('~/') ? text : res
 export function register(program: Command): void {
   const partition = command(program, 'partition', {
     group: 'Stores',
-    summary: 'add or remove a partition',
+    summary: 'add, resize or remove a partition',
     examples: ['bladefs partition add ./data ssd --path /mnt/ssd/ssd.blade', 'bladefs partition remove ./data p0'],
   });
 
@@ -40,6 +41,21 @@ export function register(program: Command): void {
         await store.addPartition({ name, ...options });
         const partitions = (await store.stats()).partitions.map((partition) => partition.name);
         await (json ? printJson({ partitions }) : print(`Added ${name}. The partitions are ${partitions.join(', ')}.`));
+      }),
+    );
+
+  command(partition, 'resize <store> <name> <capacity>', {
+    summary: "raise a partition's capacity",
+    details: 'It takes effect at once on a served store. A config that gives the old capacity still opens the store.',
+    examples: ['bladefs partition resize ./data ssd 400GiB'],
+  })
+    .option('--json', 'print JSON')
+    .action((dir: string, name: string, capacity: string, { json }) =>
+      withStore(dir, 'write', async (store) => {
+        await store.resizePartition(name, capacity);
+        const { space } = (await store.stats()).partitions.find((partition) => partition.name === name)!;
+        const capacityBytes = space!.capacityBytes!;
+        await (json ? printJson({ name, capacityBytes }) : print(`${name} may now take ${formatSize(capacityBytes)}.`));
       }),
     );
 

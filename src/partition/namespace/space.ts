@@ -78,6 +78,11 @@ export class Space {
     return this.spareBlocks < this.#refusedBlocks;
   }
 
+  /** For a partition that has grown. */
+  forgetRefusal(): void {
+    this.#refusedBlocks = 0;
+  }
+
   get reserveBlocks(): number {
     return this.#checkpointPages + 3 * this.#stepPages + this.#notePages;
   }

@@ -111,6 +111,8 @@ export interface RecoveryOptions {
   readOnly: boolean;
   /** With `readOnly`: lost pages read as empty, and the journal counts up to its first damage. */
   salvage?: boolean;
+  /** Whether receipts may be written. */
+  served?: boolean;
   epoch: number;
 }
 
@@ -124,7 +126,7 @@ export function recover(setup: StorageSetup, options: RecoveryOptions): Storage 
   }
 }
 
-function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: RecoveryOptions): Storage {
+function rebuild(setup: StorageSetup, { identity, readOnly, salvage, served, epoch }: RecoveryOptions): Storage {
   const { device } = setup;
   // What a dead process wrote may be only in the host's cache, and must not be built on until it is on the disk.
   device.sync();
@@ -143,10 +145,11 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, epoch }: Re
   const allocator = salvage ? allocatorPast(superblock, bodies) : allocatorFor(setup, superblock);
   device.cutRecord ??= scan?.cutSequence;
   const { fingerprint = 0 } = identity;
+  const declared = served ? withFeature(superblock, 'receipts') : superblock;
   // The closing checkpoint upgrades an older device. It empties the ring, which so never holds records of two formats.
   const storage = new Storage(
     setup,
-    withFeature(withFeature({ ...superblock, format: FORMAT_VERSION, fingerprint }, 'deviceMarks'), 'parallelCommit'),
+    withFeature(withFeature({ ...declared, format: FORMAT_VERSION, fingerprint }, 'deviceMarks'), 'parallelCommit'),
     allocator,
   );
   const sequence = superblock.sequence + bodies.length - 1;

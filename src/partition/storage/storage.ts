@@ -61,12 +61,23 @@ export const ringOf = (superblock: Superblock): RingExtent => ({
   sizeBytes: superblock.ringBlocks * BLOCK_BYTES,
 });
 
+function containersIn(
+  capacityBytes: number,
+  device: CountedDevice,
+  { ringBlocks, containerBlocks }: Superblock,
+): number {
+  const blocks = Math.min(capacityBytes / BLOCK_BYTES, device.limitBytes / BLOCK_BYTES, MAX_BLOCKS);
+  return Math.floor((blocks - RING_BLOCK - ringBlocks) / containerBlocks);
+}
+
 export function allocatorFor({ device, capacityBytes }: StorageSetup, superblock: Superblock): Allocator {
   const { ringBlocks, containerBlocks } = superblock;
-  const firstBlock = RING_BLOCK + ringBlocks;
-  const blocks = Math.min(capacityBytes / BLOCK_BYTES, device.limitBytes / BLOCK_BYTES, MAX_BLOCKS) - firstBlock;
   return new Allocator(
-    { firstBlock, containerBlocks, maxContainers: Math.floor(blocks / containerBlocks) },
+    {
+      firstBlock: RING_BLOCK + ringBlocks,
+      containerBlocks,
+      maxContainers: containersIn(capacityBytes, device, superblock),
+    },
     {
       reserve: (block, count) => device.reserve(block * BLOCK_BYTES, count * BLOCK_BYTES),
       discard: (block, count) => device.discard(block * BLOCK_BYTES, count * BLOCK_BYTES),
@@ -163,6 +174,15 @@ export class Storage {
   /** How many keep an earlier checkpoint readable. While any does, checkpoints free nothing. */
   get checkpointHolds(): number {
     return this.#checkpointHolds;
+  }
+
+  /** It never shrinks. */
+  resize(capacityBytes: number): void {
+    const { geometry } = this.allocator;
+    geometry.maxContainers = Math.max(
+      geometry.maxContainers,
+      containersIn(capacityBytes, this.#device, this.#superblock),
+    );
   }
 
   holdCheckpoint(): void {

@@ -6,8 +6,9 @@
  *   2. Each applies its steps and puts a decision in its intent's place, without a sync. The client gets its answer.
  *   3. A while later the decisions of many transactions are synced together, and then dropped (settling.ts).
  *
- * A coordinator that moves an inode, or whose steps are large or short of space, writes no intent. It waits for the
- * participants', and then applies its steps and syncs them with the decision, which is the commit: two syncs in a row.
+ * A coordinator that moves an inode or owes a receipt, or whose steps are large or short of space, writes no intent. It
+ * waits for the participants', and then applies its steps and syncs them with the decision, which is the commit: two
+ * syncs in a row.
  *
  * All of it is done by messages between other requests: no worker ever blocks on another.
  */
@@ -15,6 +16,7 @@ import { codeOf } from '../../base/errors.js';
 import { Future, type Op, wait, waitAll } from '../../base/op.js';
 import type { Committed, Reply, Request, Terms } from '../../protocol/messages.js';
 import { NO_PARTITION } from '../../protocol/relocate.js';
+import type { Stamp } from '../../protocol/stamp.js';
 import type { Step } from '../../protocol/steps.js';
 import type { Engine, LiveState } from '../engine.js';
 import type { Caller } from '../namespace/holds.js';
@@ -47,7 +49,7 @@ export function applySteps(
   state: LiveState,
   steps: Step[],
   afterVersion: number,
-  decide?: (version: number) => void,
+  decide?: (version: number, removed: number) => void,
 ): Committed {
   const { intents, storage } = state;
   const found = steps.map((step) => state.steps.check(step));
@@ -59,14 +61,16 @@ export function applySteps(
   if (intents.needsSlices(steps, demand)) {
     const id = state.inodes.newNumber();
     intents.prepareRemovals(id, Removals.of(state, steps, found, version), decide !== undefined, 0);
-    decide?.(version);
+    decide?.(version, removed);
+    // The first slice commits them all.
+    state.receipts.issue({ version, removed });
     intents.finish(id, version);
     return { version, removed };
   }
   intents.admit(demand, freesSpace(steps));
   storage.counters.noteVersionTaken(version);
   state.steps.applyAll(steps, found, version, state.queries.nowMs());
-  decide?.(version);
+  decide?.(version, removed);
   return { version, removed };
 }
 
@@ -119,6 +123,7 @@ export class Coordinator {
     const engine = this.#engine;
     const { undecided } = this.settling;
     const fresh = this.#pausers.length > 0 ? undefined : found;
+    const stamp = engine.state?.receipts.due?.stamp;
     while (this.#pausers.length > 0) yield* wait(this.#resumed);
     const id = engine.begin().inodes.newNumber();
     const participants = others.map(({ partition }) => partition);
@@ -127,14 +132,15 @@ export class Coordinator {
     try {
       const { peers, clock } = engine.env;
       const intent = engine.run((state) => {
-        if (own.some(moves)) return undefined;
+        // A receipt must be in the very record that commits its transaction.
+        if (own.some(moves) || stamp !== undefined) return undefined;
         if (fresh === undefined) this.checkTerms(state, own, terms);
         const checked = fresh ?? own.map((step) => state.steps.check(step));
         state.intents.prepareOwn(id, own, checked, participants, clock.nowMs() + PATIENCE_MS);
         return state.intents.prepared.get(id);
       });
       const votes = others.map(({ partition, steps }) => peers.send(partition, 'prepare', { id, steps, terms }));
-      if (intent === undefined) return yield* this.#commitAfterVotes(id, own, participants, votes, terms);
+      if (intent === undefined) return yield* this.#commitAfterVotes(id, own, participants, votes, terms, stamp);
       return yield* this.#commitWithVotes(intent, votes);
     } catch (error) {
       throw error === BLOCKED ? lockedOut() : error;
@@ -181,6 +187,7 @@ export class Coordinator {
     participants: number[],
     answers: Future<Vote>[],
     terms: Terms | undefined,
+    stamp: Stamp | undefined,
   ): Op<Committed> {
     const engine = this.#engine;
     let isDecided = false;
@@ -188,9 +195,11 @@ export class Coordinator {
       const votes = yield* waitAll(answers);
       const outcome = engine.run((state) => {
         this.checkTerms(state, own, terms);
-        return applySteps(state, own, Math.max(...votes.map(({ version }) => version)), (version) => {
+        return applySteps(state, own, Math.max(...votes.map(({ version }) => version)), (version, here) => {
           state.intents.decide(id, { version, participants });
           isDecided = true;
+          const removed = votes.reduce((sum, vote) => sum + vote.removed, here);
+          if (stamp !== undefined) state.receipts.record(stamp, 'transact', { version, removed });
         });
       });
       for (const { removed } of votes) outcome.removed += removed;

@@ -105,16 +105,22 @@ class ClientPump extends Pump {
     }
   }
 
-  #block(future: Future<unknown>): void {
-    const seen = this.doorbell.count;
-    if (this.#advance()) return;
+  /** For a blocked thread: does what is due, and gives how long the thread may then wait. */
+  catchUp(): number {
+    if (this.#advance()) return 0;
     let timeoutMs = PROBE_MS;
     for (const sleeper of this.#sleepers) {
       const leftMs = sleeper.dueMs - performance.now();
       if (leftMs <= 0) this.#wake(sleeper);
       timeoutMs = Math.min(timeoutMs, leftMs);
     }
-    if (timeoutMs <= 0 || future.settled) return;
+    return Math.max(0, timeoutMs);
+  }
+
+  #block(future: Future<unknown>): void {
+    const seen = this.doorbell.count;
+    const timeoutMs = this.catchUp();
+    if (timeoutMs === 0 || future.settled) return;
     if (this.#hurriedSpinner.wait(this.doorbell, seen, timeoutMs, this.#maySpin())) return;
     for (const end of this.busy) end.giveUpIfStuck();
   }

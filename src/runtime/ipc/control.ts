@@ -68,6 +68,8 @@ export class Control {
     const control = new Control(buffer);
     const words = control.#words;
     words[Word.instance] = randomInt(2 ** 31);
+    // A client that has outlasted the last owner must not find another snapshot under the number of its own.
+    words[Word.instants] = config.served ? randomInt(2 ** 30) : 0;
     words[Word.readOnly] = Number(readOnly);
     words[Word.owner] = nodeThreadId;
     words[Word.cores] = hostLimits().cores;

@@ -77,6 +77,7 @@ export function assemble(parts: Parts): Running {
     capacityBytes,
     readOnly: control.readOnly,
     salvage: parts.salvage,
+    served: control.config.served,
     owner: parts.owner,
     peers: new RingLink(control, pump, PEER_STREAM, 'peer'),
     clock,

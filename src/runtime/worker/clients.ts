@@ -129,7 +129,9 @@ export class Clients {
     const latency = this.#latencies.get(offer.stream) ?? new Latency();
     this.#latencies.set(offer.stream, latency);
     this.#idleTenants.delete(offer.stream);
-    const end = new WorkerEnd(offer, latency, this.#setup.clock, (stats) => this.#complete(stats, offer.stream));
+    const end = new WorkerEnd(offer, latency, this.#setup.clock, (stats, brief) =>
+      this.#complete(stats, offer.stream, brief),
+    );
     this.ends.push(end);
     scheduler.add(end);
   }
@@ -168,8 +170,9 @@ export class Clients {
   }
 
   /** A tenant is told of its own stream, and of nothing that others have a part in. */
-  #complete(stats: PartitionStats, asker: number): PartitionStats {
+  #complete(stats: PartitionStats, asker: number, brief: boolean): PartitionStats {
     const { status, cpus, scheduler } = this.#setup;
+    if (brief && !isTenantStream(asker)) return { ...stats, restarts: status - 1, cpus };
     this.chargePosts();
     const counters = scheduler.counters();
     const isShown = (stream: number): boolean =>

@@ -39,13 +39,13 @@ export class WorkerEnd implements RequestQueue, Caller {
   readonly #replies: RingWriter;
   readonly #latency: Latency;
   readonly #clock: Clock;
-  readonly #completeStats: (stats: PartitionStats) => PartitionStats;
+  readonly #completeStats: (stats: PartitionStats, brief: boolean) => PartitionStats;
 
   constructor(
     offer: ChannelOffer,
     latency: Latency,
     clock: Clock,
-    completeStats: (stats: PartitionStats) => PartitionStats,
+    completeStats: (stats: PartitionStats, brief: boolean) => PartitionStats,
   ) {
     this.stream = offer.stream;
     this.isTenant = isTenantStream(offer.stream);
@@ -122,7 +122,8 @@ export class WorkerEnd implements RequestQueue, Caller {
   }
 
   reply(call: Call, reply: unknown): void {
-    const whole = call.type === 'stats' ? this.#completeStats(reply as PartitionStats) : reply;
+    const whole =
+      call.type === 'stats' ? this.#completeStats(reply as PartitionStats, call.request?.brief === true) : reply;
     writeReply(this.#replies.begin(), call.id, call.type, whole);
     this.#answer(call);
   }

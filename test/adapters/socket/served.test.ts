@@ -80,9 +80,22 @@ describe('a connection', () => {
     expect([await reader.get('absent'), await reader.get('key', { start: 500 })]).toEqual([undefined, Buffer.alloc(0)]);
   });
 
-  test('refuses sync calls and sharing, and closes without closing the store', async () => {
+  test("makes sync calls and watches, though they block the owner's own thread", async () => {
     const { store, client } = await served();
-    expect(() => client.fs.mkdirSync('/never')).toThrow(expect.objectContaining({ code: 'ENOTSUP' }));
+    const [bucket, large, heard] = [await client.bucket('keys'), randomBytes(3 * MIB), []];
+    const watcher = client.fs.watch('/keys', (_, name) => heard.push(name));
+    const earlier = client.fs.promises.appendFile('/log', large);
+    client.fs.writeFileSync('/keys/large', large);
+    expect(bucket.getSync('large').equals(large)).toBe(true);
+    expect(() => client.fs.mkdirSync('/keys')).toThrow(expect.objectContaining({ code: 'EEXIST' }));
+    await earlier;
+    store.fs.writeFileSync('/keys/other', '');
+    await expect.poll(() => heard).toContain('other');
+    watcher.close();
+  });
+
+  test('refuses sharing, and closes without closing the store', async () => {
+    const { store, client } = await served();
     expect(() => client.share()).toThrow(expect.objectContaining({ code: 'ENOTSUP' }));
     const writing = client.fs.promises.writeFile('/last', 'kept');
     await client.close();
