@@ -29,6 +29,7 @@ export type {
 } from './api/options/key-arguments.js';
 export type {
   ConnectOptions,
+  DiskFigures,
   IoOptions,
   OpenOptions,
   PartitionOptions,

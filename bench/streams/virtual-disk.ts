@@ -1,7 +1,7 @@
 /** Runs the real schedulers and gate over one modelled disk in virtual time, with readers in place of the engine. */
 import { VirtualClock } from '#dist/base/clock.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '#dist/base/limits.js';
-import type { DiskProfile, IoClass } from '#dist/base/settings.js';
+import type { DiskProfile, IoClass, SchedulerPolicy } from '#dist/base/settings.js';
 import type { Device } from '#dist/device/device.js';
 import { type DiskModel, ModelDevice, modelProfile } from '#dist/device/model.js';
 import { GatedDevice } from '#dist/scheduler/gated-device.js';
@@ -82,6 +82,7 @@ export interface VirtualDiskOptions {
   elevator?: boolean;
   /** False: every reservation is accepted. */
   admission?: boolean;
+  policy?: SchedulerPolicy;
 }
 
 export class VirtualDisk {
@@ -96,7 +97,7 @@ export class VirtualDisk {
 
   constructor(
     model: DiskModel,
-    { seed = 1, partitions = 1, elevator = true, admission = true }: VirtualDiskOptions = {},
+    { seed = 1, partitions = 1, elevator = true, admission = true, policy }: VirtualDiskOptions = {},
   ) {
     const { clock } = this;
     const memory = new IoMemory();
@@ -113,6 +114,7 @@ export class VirtualDisk {
         partition,
         disk: DISK_ID,
         profile: this.#profile,
+        policy,
         clock,
         wake: () => {},
         pause: (untilMs) => clock.sleepUntil(untilMs),

@@ -22,6 +22,12 @@ export interface DiskProfile {
   seeks: boolean;
 }
 
+/** A modelled disk: a built-in one, or one with these figures. Seeks are longest across `spanBytes`. */
+export type ModelSetting = 'hdd' | 'flash' | (DiskProfile & { spanBytes?: number });
+
+/** `fifo` serves requests as they came, whatever their class. `no-elevator` is `fair`, but never orders by position. */
+export type SchedulerPolicy = 'fair' | 'fifo' | 'no-elevator';
+
 export interface PartitionConfig {
   /** Never reused within a store. */
   id: number;
@@ -45,7 +51,7 @@ export interface PartitionConfig {
   tier?: string;
   exclusive: boolean;
   /** Runs the device at the pace of a modelled disk, for experiments. */
-  model?: 'hdd' | 'flash';
+  model?: ModelSetting;
   /** Partitions with the same value share one disk budget. Absent: found from the host's device number. */
   disk?: string;
   profile?: DiskProfile;
@@ -76,6 +82,8 @@ export interface StoreConfig {
   tiers: Record<string, QosLevels>;
   scoring: Scoring;
   migration: 'manual' | 'idle';
+  /** Absent: `fair`. */
+  scheduler?: SchedulerPolicy;
   /** The store's folder, while it is open. The manifest does not keep it. */
   folder?: string;
   /** Whether other processes may connect, while it is open. The manifest does not keep it. */

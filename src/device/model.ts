@@ -1,5 +1,6 @@
 /** A device that takes as long as a modelled disk would: seek, rotation and zones, in real or virtual time. */
 import type { Clock } from '../base/clock.js';
+import type { DiskProfile, ModelSetting } from '../base/settings.js';
 import { MIB } from '../base/units.js';
 import type { Device, Redundancy } from './device.js';
 
@@ -10,6 +11,8 @@ export interface DiskModel {
   outerBytesPerSecond: number;
   innerBytesPerSecond: number;
   zones: number;
+  /** The rate of writes as a multiple of that of reads. Default: 1. */
+  writeSpeed?: number;
   /** A seek takes from the shortest to the longest time, rising with the square root of its distance. */
   shortestSeekMs: number;
   longestSeekMs: number;
@@ -48,16 +51,36 @@ export const DISK_MODELS = {
 } as const satisfies Record<string, DiskModel>;
 
 /** What a perfect profiler would measure: the slowest zone, and the mean cost of going to a random position. */
-export function modelProfile(model: DiskModel) {
+export function modelProfile(model: DiskModel): DiskProfile {
   // The mean square root of the distance between two uniform points on a unit line.
   const meanStroke = 8 / 15;
   const seekMs = model.shortestSeekMs + (model.longestSeekMs - model.shortestSeekMs) * meanStroke;
   return {
     readBytesPerSecond: model.innerBytesPerSecond,
-    writeBytesPerSecond: model.innerBytesPerSecond,
+    writeBytesPerSecond: model.innerBytesPerSecond * (model.writeSpeed ?? 1),
     accessMs: model.commandMs + seekMs + model.rotationMs / 2,
     syncMs: model.syncMs,
     seeks: model.longestSeekMs > 0,
+  };
+}
+
+/** A disk with a user's figures has one zone. If it seeks, it does so as `hdd` does, scaled to its mean access time. */
+export function diskModelOf(setting: ModelSetting): DiskModel {
+  if (typeof setting === 'string') return DISK_MODELS[setting];
+  const { hdd } = DISK_MODELS;
+  const { readBytesPerSecond, writeBytesPerSecond, accessMs, syncMs, seeks, spanBytes = hdd.spanBytes } = setting;
+  const scale = seeks ? accessMs / modelProfile(hdd).accessMs : 0;
+  return {
+    spanBytes,
+    outerBytesPerSecond: readBytesPerSecond,
+    innerBytesPerSecond: readBytesPerSecond,
+    zones: 1,
+    writeSpeed: writeBytesPerSecond / readBytesPerSecond,
+    shortestSeekMs: hdd.shortestSeekMs * scale,
+    longestSeekMs: hdd.longestSeekMs * scale,
+    rotationMs: hdd.rotationMs * scale,
+    commandMs: seeks ? hdd.commandMs * scale : accessMs,
+    syncMs,
   };
 }
 
@@ -93,7 +116,7 @@ export class ModelDevice implements Device {
   }
 
   write(source: Uint8Array, positionBytes: number): void {
-    const doneMs = this.#begin(positionBytes, source.length);
+    const doneMs = this.#begin(positionBytes, source.length, this.#model.writeSpeed);
     this.#inner?.write(source, positionBytes);
     this.#finish(doneMs);
   }
@@ -121,8 +144,8 @@ export class ModelDevice implements Device {
     this.#inner?.close();
   }
 
-  #begin(positionBytes: number, lengthBytes: number): number {
-    const transferMs = lengthBytes / this.#bytesPerMs(positionBytes);
+  #begin(positionBytes: number, lengthBytes: number, speed = 1): number {
+    const transferMs = lengthBytes / (speed * this.#bytesPerMs(positionBytes));
     const doneMs = this.#spend(this.#positioningMs(positionBytes) + transferMs);
     this.#headBytes = positionBytes + lengthBytes;
     return doneMs;

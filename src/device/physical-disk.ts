@@ -1,11 +1,12 @@
 /** Finds which physical disk a partition is on, so that the partitions of one disk can share its budget. */
 import { existsSync, readFileSync, statSync } from 'node:fs';
+import type { ModelSetting } from '../base/settings.js';
 
 export interface DiskSettings {
   id: number;
   path: string;
   disk?: string;
-  model?: string;
+  model?: ModelSetting;
 }
 
 /** Equal for partitions on one disk. A modelled disk is a partition's own unless a label says otherwise. */

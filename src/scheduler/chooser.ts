@@ -1,4 +1,5 @@
 /** Decides which lane of a partition goes next, or until when none may. */
+import type { SchedulerPolicy } from '../base/settings.js';
 import { Priority } from './account.js';
 import type { DiskCosts } from './costs.js';
 import { nextInSweep } from './elevator.js';
@@ -13,11 +14,13 @@ export class Chooser<Q extends RequestQueue> {
   sweepBytes = 0;
   readonly #gate: DiskGate;
   readonly #costs: DiskCosts;
+  readonly #policy: SchedulerPolicy;
   readonly #reserved: Lane<Q>[] = [];
   /** Where the next scan starts, which settles ties: equals go round-robin, but a reserved call is finished first. */
   #first = 0;
 
-  constructor(gate: DiskGate, costs: DiskCosts) {
+  constructor(gate: DiskGate, costs: DiskCosts, policy: SchedulerPolicy = 'fair') {
+    this.#policy = policy;
     this.#gate = gate;
     this.#costs = costs;
   }
@@ -25,6 +28,7 @@ export class Chooser<Q extends RequestQueue> {
   /** `last` was served last: on a disk that seeks, it may be waited for. */
   choose(last: Lane<Q> | undefined, nowMs: number): Lane<Q> | undefined {
     this.retryAtMs = Number.POSITIVE_INFINITY;
+    if (this.#policy === 'fifo') return this.#oldest(nowMs);
     const expected = last !== undefined && last.expectedUntilMs > nowMs ? last : undefined;
     const best = this.#best(expected, nowMs);
     if (best === undefined) return undefined;
@@ -49,6 +53,7 @@ export class Chooser<Q extends RequestQueue> {
 
   /** The best priority among the lanes that have a request. */
   bestWaitingPriority(except: Lane<Q> | undefined): Priority {
+    if (this.#policy === 'fifo') return Priority.bestEffort;
     let best: Priority = Priority.idle;
     for (const lane of this.lanes) {
       if (lane === except || !lane.queue.hasRequest()) continue;
@@ -56,6 +61,23 @@ export class Chooser<Q extends RequestQueue> {
       if (priority < best) best = priority;
     }
     return best;
+  }
+
+  /** Gives every lane one priority, and the time of its call as its key, so that the gate too goes by arrival. */
+  #oldest(nowMs: number): Lane<Q> | undefined {
+    let oldest: Lane<Q> | undefined;
+    for (const lane of this.lanes) {
+      if (!lane.queue.hasRequest()) continue;
+      lane.noteWaiting(nowMs);
+      // The rank is replaced, but ranking also follows a reserved stream's calls, whose missed deadlines are counted.
+      lane.rank(true, this.#gate.lastStream, nowMs);
+      lane.priority = Priority.bestEffort;
+      lane.key = lane.queue.issuedMs() || lane.waitingSinceMs;
+      // Only a disk with one head makes a partition wait for another.
+      lane.lead = this.#costs.seeks ? 0 : Number.POSITIVE_INFINITY;
+      if (oldest === undefined || lane.key < oldest.key) oldest = lane;
+    }
+    return oldest === undefined || this.#blocker(oldest, nowMs) !== undefined ? undefined : oldest;
   }
 
   #best(expected: Lane<Q> | undefined, nowMs: number): Lane<Q> | undefined {
@@ -86,6 +108,7 @@ export class Chooser<Q extends RequestQueue> {
     if (best === undefined) return undefined;
     this.#first = best.priority === Priority.reserved ? bestIndex : bestIndex + 1;
     if (best.priority !== Priority.reserved || !this.#costs.seeks || reserved.length === 1) return best;
+    if (this.#policy === 'no-elevator') return best;
     // Reordering by position could miss the deadlines of another partition, which are not known here.
     if (this.#gate.hasReservedElsewhere(nowMs)) return best;
     return nextInSweep(reserved, this.sweepBytes, this.#costs.pieceMs + this.#costs.accessMs, nowMs);

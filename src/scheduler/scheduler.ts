@@ -18,7 +18,7 @@
  * without ranking, charging or a seat at the gate, until another lane has a request or another stream uses the disk.
  */
 import type { Clock } from '../base/clock.js';
-import type { DiskProfile } from '../base/settings.js';
+import type { DiskProfile, SchedulerPolicy } from '../base/settings.js';
 import { Priority, StreamAccount } from './account.js';
 import { Chooser } from './chooser.js';
 import { DiskCosts } from './costs.js';
@@ -34,6 +34,8 @@ export interface SchedulerOptions {
   /** From `diskId`. */
   disk: number;
   profile?: DiskProfile;
+  /** With `fifo` nothing is sliced or held back for another's sake. */
+  policy?: SchedulerPolicy;
   clock: Clock;
   /** Makes another partition look at the gate again. */
   wake(partition: number): void;
@@ -61,6 +63,7 @@ export class Scheduler<Q extends RequestQueue> {
   /** While this is set, requests and device calls are recorded in it. */
   trace: TraceBuffer | undefined;
   readonly #options: SchedulerOptions;
+  readonly #isFifo: boolean;
   readonly #clock: Clock;
   readonly #table: StreamTable;
   readonly #gate: DiskGate;
@@ -92,11 +95,12 @@ export class Scheduler<Q extends RequestQueue> {
 
   constructor(options: SchedulerOptions) {
     this.#options = options;
+    this.#isFifo = options.policy === 'fifo';
     this.#clock = options.clock;
     this.costs = new DiskCosts(options.profile);
     this.#table = new StreamTable(options.memory);
     this.#gate = new DiskGate(options.memory, options.disk, options.partition, this.costs, options.wake);
-    this.#chooser = new Chooser(this.#gate, this.costs);
+    this.#chooser = new Chooser(this.#gate, this.costs, options.policy);
   }
 
   add(queue: Q): void {
@@ -273,7 +277,7 @@ export class Scheduler<Q extends RequestQueue> {
     const lane = this.#lane;
     const gate = this.#gate;
     const stream = lane?.stream ?? STORE_STREAM;
-    if (this.#isUncontended(nowMs)) return Number.POSITIVE_INFINITY;
+    if (this.#isFifo || this.#isUncontended(nowMs)) return Number.POSITIVE_INFINITY;
     const own = lane === undefined ? Activity.any : lane.activity;
     if (own === undefined) return this.costs.smallSliceBytes;
     const protectedKind = own === Activity.realtime ? Activity.realtime : Activity.sensitive;
@@ -386,7 +390,7 @@ export class Scheduler<Q extends RequestQueue> {
   }
 
   #wouldDelayCommit(lane: Lane<Q>): boolean {
-    if (this.#turnLanes.has(lane) && this.#turnLanes.size === 1) return false;
+    if (this.#isFifo || (this.#turnLanes.has(lane) && this.#turnLanes.size === 1)) return false;
     if (this.#turnActivity === Activity.realtime) return lane.activity !== Activity.realtime;
     return this.#turnActivity === Activity.sensitive && (lane.activity ?? Activity.any) === Activity.any;
   }
@@ -396,7 +400,7 @@ export class Scheduler<Q extends RequestQueue> {
     this.#lane = lane;
     this.#runIsTimed = isTimed;
     this.#run.startMs = nowMs;
-    this.#runLimit = isTimed || lane.priority === Priority.rescued ? 1 : RUN_REQUESTS;
+    this.#runLimit = isTimed || this.#isFifo || lane.priority === Priority.rescued ? 1 : RUN_REQUESTS;
     if (isTimed) this.#issuedMs = lane.queue.issuedMs() || lane.waitingSinceMs;
     this.#turnLanes.add(lane);
     this.#turnActivity = Math.max(this.#turnActivity, lane.activity ?? Activity.any) as Activity;

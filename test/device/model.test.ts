@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { VirtualClock } from '#dist/base/clock.js';
-import { DISK_MODELS, ModelDevice, modelProfile } from '#dist/device/model.js';
+import { DISK_MODELS, diskModelOf, ModelDevice, modelProfile } from '#dist/device/model.js';
 
 const MIB = 2 ** 20;
 
@@ -62,5 +62,20 @@ describe('a modelled disk', () => {
     expect(device.read(target, 4096, () => false)).toBe(false);
     expect(target).toEqual(Buffer.alloc(4096, 9));
     expect([syncs, device.limitBytes]).toEqual([1, 8192]);
+  });
+});
+
+describe("a disk with a user's figures", () => {
+  const figures = { readBytesPerSecond: 200 * 2 ** 20, writeBytesPerSecond: 50 * 2 ** 20, accessMs: 4, syncMs: 3 };
+
+  it.each([true, false])('takes the times that they say, with seeks: %s', (seeks) => {
+    const model = diskModelOf({ ...figures, seeks });
+    expect(modelProfile(model)).toEqual({ ...figures, seeks, accessMs: expect.closeTo(4, 9) });
+    expect(streamingMibPerSecond(model, 0)).toBeCloseTo(200, 3);
+    expect(meanAccessMs(model, model.spanBytes) / 4).toBeCloseTo(1, 1);
+    const device = new ModelDevice(model, new VirtualClock());
+    device.write(new Uint8Array(2 ** 20), 0);
+    device.sync();
+    expect(device.busyMs).toBeCloseTo(23, 9);
   });
 });

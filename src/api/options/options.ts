@@ -1,7 +1,7 @@
 /** The options of `open`, partitions, QoS and views: their public types, their checks and their JSON Schema. */
 import { coded } from '../../base/errors.js';
 import { MAX_PARTITIONS } from '../../base/limits.js';
-import type { IoClass, QosLevels } from '../../base/settings.js';
+import type { IoClass, ModelSetting, QosLevels } from '../../base/settings.js';
 import { GIB, KIB, MIB } from '../../base/units.js';
 import { LEVEL_NAMES, STANDARD_ATTRIBUTES } from '../../qos/score.js';
 import type { Checked, JsonSchema, Shape } from './shapes.js';
@@ -14,6 +14,21 @@ export type Size = number | string;
 
 /** Levels by attribute: `read`, `write`, `reliability`, or your own. Low, medium and high count 0, 1 and 2. */
 export type Qos = Record<string, 'low' | 'medium' | 'high' | number>;
+
+/** A modelled disk's figures, named as `bladefs profile --json` names those of a real one. */
+export interface DiskFigures {
+  readBytesPerSecond: Size;
+  /** Default: the rate of reads. */
+  writeBytesPerSecond?: Size;
+  /** The mean cost of going to a random position. Default: 0. */
+  accessMs?: number;
+  /** Default: 0. */
+  syncMs?: number;
+  /** Whether that cost rises with the distance. Default: no. */
+  seeks?: boolean;
+  /** The length of the longest seek. Default: 500 GB. */
+  spanBytes?: Size;
+}
 
 export interface PartitionOptions {
   name: string;
@@ -38,7 +53,7 @@ export interface PartitionOptions {
   /** Take only what is pinned here. */
   exclusive?: boolean;
   /** Run at the pace of a modelled disk, for experiments. */
-  model?: 'hdd' | 'flash';
+  model?: 'hdd' | 'flash' | DiskFigures;
   /** Partitions with the same label share one disk budget. Default: the host's device number. */
   disk?: string;
   /** Create the partition even on a block device that holds other data. */
@@ -54,6 +69,8 @@ export interface OpenOptions {
   scoring?: { under?: number; over?: number; weights?: Record<string, number> };
   /** Whether misplaced data moves by itself while the store is idle. Default: `'idle'`. */
   migration?: 'manual' | 'idle';
+  /** Baselines for experiments: `'fifo'` ignores classes, and `'no-elevator'` positions. Default: `'fair'`. */
+  scheduler?: 'fair' | 'fifo' | 'no-elevator';
   readOnly?: boolean;
   /** Serve the other partitions when a device is missing, unreadable, outdated or not this store's. */
   degraded?: boolean;
@@ -125,6 +142,29 @@ const level: Shape<number> = {
 const qos = dictionary(attribute, level, MAX_ATTRIBUTES);
 
 const capacity = size(2 * MIB, 2 ** 44);
+const diskRate = size(KIB, 2 ** 48);
+const diskDelayMs = number(0, 10_000);
+const builtInModel = oneOf('hdd', 'flash');
+const diskFigures = object(
+  {
+    readBytesPerSecond: diskRate,
+    writeBytesPerSecond: described('Default: the rate of reads.', diskRate),
+    accessMs: described('The mean cost of going to a random position. Default: 0.', diskDelayMs),
+    syncMs: described('Default: 0.', diskDelayMs),
+    seeks: described('Whether the cost of an access rises with the distance.', flag),
+    spanBytes: described('The length of the longest seek. Default: 500 GB.', size(MIB, 2 ** 50)),
+  } satisfies Record<keyof DiskFigures, unknown>,
+  ['readBytesPerSecond'],
+);
+
+export const diskModel: Shape<ModelSetting> = {
+  check(value, what) {
+    if (typeof value !== 'object') return builtInModel.check(value, what);
+    const figures = diskFigures.check(value, what);
+    return { writeBytesPerSecond: figures.readBytesPerSecond, accessMs: 0, syncMs: 0, seeks: false, ...figures };
+  },
+  schema: { anyOf: [builtInModel.schema, diskFigures.schema] },
+};
 
 const partition = object(
   {
@@ -140,7 +180,7 @@ const partition = object(
     numaNode: described('Run on the cores of this NUMA node.', number(0, 1023, 'integer')),
     tier: described('The key in tiers that says what this partition delivers.', name),
     exclusive: described('Take only what is pinned here.', flag),
-    model: described('Run at the pace of a modelled disk, for experiments.', oneOf('hdd', 'flash')),
+    model: described('Run at the pace of a modelled disk, for experiments.', diskModel),
     disk: described('Partitions with the same label share one disk budget.', text(/^.{1,64}$/, 'a short label')),
     force: described('Create the partition even on a block device that holds other data.', flag),
   } satisfies Record<keyof PartitionOptions, unknown>,
@@ -195,6 +235,7 @@ const openOptions = object({
     weights: described('How much each attribute counts. Default: 1.', dictionary(attribute, factor, MAX_ATTRIBUTES)),
   }),
   migration: described('Whether misplaced data moves by itself when idle. Default: idle.', oneOf('manual', 'idle')),
+  scheduler: described('How requests are ordered. Default: fair.', oneOf('fair', 'fifo', 'no-elevator')),
   readOnly: described('Open without writing a byte.', flag),
   degraded: described('Serve the other partitions when a device cannot be used.', flag),
   serve: described('Let other processes connect.', flag),

@@ -174,6 +174,7 @@ export function planConfig(dir: string, options: CheckedOpenOptions, existing?: 
     scoring: { ...base.scoring, ...options.scoring },
     migration: options.migration ?? base.migration,
     ...(options.serve && !options.readOnly && { features: withFeature(base.features ?? NO_FEATURES, 'receipts') }),
+    ...(options.scheduler !== undefined && { scheduler: options.scheduler }),
   });
 }
 

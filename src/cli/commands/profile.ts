@@ -33,7 +33,9 @@ function describeDisk({ path, model, partitions, transfers, profile }: DiskRepor
   });
   const headings = ['read', 'write'].flatMap((direction) => positions.map((position) => `>${direction}, ${position}`));
   return [
-    shown(`${model === undefined ? `The disk of ${path}` : `The modelled ${model}`}, under ${partitions.join(', ')}`),
+    shown(
+      `${model === undefined ? `The disk of ${path}` : `The modelled ${typeof model === 'string' ? model : 'disk'}`}, under ${partitions.join(', ')}`,
+    ),
     table(['>request', ...headings], rows),
     `Random read ${formatMs(profile.accessMs)}, write and sync ${formatMs(profile.syncMs)}. ` +
       (profile.seeks ? 'Seeks cost, so requests will go in order of position.' : 'Seeks cost nothing.'),

@@ -1,7 +1,7 @@
 /** The disks under a store's partitions, as the schedulers know them. */
 
 import type { PartitionConfig } from '../../base/settings.js';
-import { DISK_MODELS, modelProfile } from '../../device/model.js';
+import { diskModelOf, modelProfile } from '../../device/model.js';
 import { physicalDiskOf } from '../../device/physical-disk.js';
 import type { DiskDescription } from '../../scheduler/admission.js';
 import { diskId } from '../../scheduler/costs.js';
@@ -11,7 +11,7 @@ export function diskOf(partition: PartitionConfig): DiskDescription {
   return {
     id: diskId(physicalDiskOf(partition)),
     label: `the disk of partition '${name}'`,
-    profile: model === undefined ? profile : modelProfile(DISK_MODELS[model]),
+    profile: model === undefined ? profile : modelProfile(diskModelOf(model)),
   };
 }
 

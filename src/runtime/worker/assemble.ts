@@ -51,6 +51,7 @@ export function assemble(parts: Parts): Running {
     partition: id,
     disk,
     profile,
+    policy: control.config.scheduler,
     clock,
     wake: (partition) => control.doorbell(partition).ring(),
     pause: parts.pause,

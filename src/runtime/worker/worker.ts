@@ -16,7 +16,7 @@ import { Arena } from '../../cache/arena.js';
 import { ClaimedDevice } from '../../device/claimed.js';
 import type { Device } from '../../device/device.js';
 import { fingerprintAt } from '../../device/file.js';
-import { DISK_MODELS, ModelDevice } from '../../device/model.js';
+import { diskModelOf, ModelDevice } from '../../device/model.js';
 import { createPartitionDevice } from '../../device/open.js';
 import { sideFileAt } from '../../device/side-file.js';
 import { takeOverDevice } from '../../device/take-over.js';
@@ -91,7 +91,7 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   if (create) createDevice(control.config, config);
   const stored = takeOverDevice(identity, config, readOnly);
 
-  const device: Device = model === undefined ? stored : new ModelDevice(DISK_MODELS[model], realClock, stored);
+  const device: Device = model === undefined ? stored : new ModelDevice(diskModelOf(model), realClock, stored);
   const { descriptor } = device;
   const isPlainFile = descriptor !== undefined && device.limitBytes === Number.POSITIVE_INFINITY;
   const doorbell = control.doorbell(id);

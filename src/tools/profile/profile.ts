@@ -16,7 +16,7 @@ const Level = { low: 0, medium: 1, high: 2 } as const;
 export interface DiskReport extends Measurement {
   /** The device that was measured, or that the scratch file lay beside. */
   path: string;
-  model?: string;
+  model?: PartitionConfig['model'];
   partitions: string[];
 }
 
@@ -45,7 +45,7 @@ export async function profileStore(config: StoreConfig, options: ProfileOptions 
     const copies = [partition];
     if (mirror !== undefined && model === undefined) copies.push({ ...partition, path: mirror, disk: undefined });
     for (const copy of copies) {
-      const disk = model ?? physicalDiskOf(copy);
+      const disk = model === undefined ? physicalDiskOf(copy) : JSON.stringify(model);
       if (!sites.has(disk)) sites.set(disk, { path: copy.path, model, partitions: new Set() });
       sites.get(disk)!.partitions.add(name);
     }

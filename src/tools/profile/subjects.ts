@@ -5,19 +5,21 @@ import { dirname, join } from 'node:path';
 import { realClock, VirtualClock } from '../../base/clock.js';
 import { coded, codeOf } from '../../base/errors.js';
 import { fadvise } from '../../base/libc.js';
+import type { ModelSetting } from '../../base/settings.js';
 import { formatSize, MIB } from '../../base/units.js';
 import type { Device } from '../../device/device.js';
 import { alignedBuffer, openFileDevice } from '../../device/file.js';
-import { DISK_MODELS, ModelDevice } from '../../device/model.js';
+import { diskModelOf, ModelDevice } from '../../device/model.js';
 import type { Subject } from './measure.js';
 
 export const MIN_SCRATCH_BYTES = 4 * MIB;
 
-export function modelSubject(name: keyof typeof DISK_MODELS): Subject {
+export function modelSubject(setting: ModelSetting): Subject {
+  const model = diskModelOf(setting);
   const clock = new VirtualClock();
   return {
-    device: new ModelDevice(DISK_MODELS[name], clock),
-    spanBytes: DISK_MODELS[name].spanBytes,
+    device: new ModelDevice(model, clock),
+    spanBytes: model.spanBytes,
     clock,
     close() {},
   };
