@@ -27,6 +27,8 @@ test('the entry points and their exports', async () => {
     './unstorage': ['default'],
     './prometheus': ['CONTENT_TYPE', 'toPrometheus'],
     './config': ['readConfigFile'],
+    './lab': ['experiment', 'toCsv', 'toHtml'],
+    './experiment.schema.json': 'a file',
     './schema.json': 'a file',
     './package.json': 'a file',
   });
@@ -59,7 +61,7 @@ test('the members of a store, a view, a bucket and the file system', async () =>
 test('the options of open', () => {
   const { properties } = JSON.parse(readFileSync(new URL('../config/store.schema.json', import.meta.url), 'utf8'));
   expect(Object.keys(properties).sort()).toEqual(
-    words('$schema create degraded migration partitions readOnly scoring serve shared tiers'),
+    words('$schema create degraded migration partitions readOnly scheduler scoring serve shared tiers'),
   );
   expect(Object.keys(properties.partitions.anyOf[1].items.properties).sort()).toEqual(
     words('cache capacity cpus direct disk exclusive force journal journalSize mirror model name numaNode path tier'),
@@ -69,7 +71,7 @@ test('the options of open', () => {
 test('the commands', async () => {
   const { stdout } = await bladefs(['--help']);
   expect([...stdout.matchAll(/^ {2}([a-z]+) {2}/gm)].map(([, name]) => name).sort()).toEqual(
-    words(`backup cat check cp defrag df du export get help import keys ls mkdir mkfs mount mv partition profile put qos rm
+    words(`backup bench cat check cp defrag df du experiment export get help import keys ls mkdir mkfs mount mv partition profile put qos rm
       salvage schema serve stat stats trace`),
   );
 });

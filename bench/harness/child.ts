@@ -19,8 +19,13 @@ export async function reportOfChild<Report>(script: URL, task: unknown): Promise
 const GRACE_MS = 3000;
 
 /** Runs a script on this terminal, and says how it ended. */
-export async function runScript(script: URL, words: string[], limitSeconds?: number): Promise<string> {
-  const child = fork(script, words);
+export async function runScript(
+  script: URL,
+  words: string[],
+  options: { limitSeconds?: number; toStderr?: boolean },
+): Promise<string> {
+  const { limitSeconds, toStderr } = options;
+  const child = fork(script, words, { stdio: [0, toStderr ? 2 : 1, 2, 'ipc'] });
   const stop = (signal: NodeJS.Signals, afterMs: number) => setTimeout(() => child.kill(signal), afterMs);
   const timers = limitSeconds
     ? [stop('SIGTERM', limitSeconds * 1000), stop('SIGKILL', limitSeconds * 1000 + GRACE_MS)]

@@ -17,6 +17,8 @@ export interface Benchmark<Scenario = unknown> {
   scenario: ZodType<Scenario>;
   /** The names that `--with` takes, where contenders can be chosen. */
   contenders?: string[];
+  /** Optional packages without which the whole benchmark is left out. */
+  needs?: string[];
   /** Says that it drives this checkout's inner parts, and so cannot measure another build. */
   usesInternals?: boolean;
   run(scenario: Scenario, run: Run): Promise<void>;

@@ -7,8 +7,7 @@ import { type Chart, PHASES, type Phase } from '../harness/result.js';
 import { defineBenchmark, type Run } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
 import { otherBuild } from '../stores/entrants.js';
-import { installPeers } from '../stores/install.js';
-import { PEERS, type PeerName } from '../stores/peers.js';
+import { hasPeer, PEERS, type PeerName } from '../stores/peers.js';
 import { scanBesideHotSet } from './scan.js';
 import { type IsolationTask, PARTS, type SetUp } from './subject.js';
 
@@ -120,10 +119,11 @@ async function quietBesideWriters(scenario: Scenario, run: Run): Promise<void> {
     ...Object.keys(PEERS).filter((name) => run.includes(name, 'peers')),
   ];
   const wants = (name: string, phase: Phase) => run.wants(`writers/${name}/${phase}`);
-  const stores = candidates.filter((name) => PHASES.filter((phase) => wants(name, phase)).length > 0);
+  const stores = candidates
+    .filter((name) => PHASES.filter((phase) => wants(name, phase)).length > 0)
+    .filter((name) => !(name in PEERS) || hasPeer(name as PeerName));
   if (stores.length === 0) return;
   const phases = PHASES.filter((phase) => stores.some((name) => wants(name, phase)));
-  if (stores.some((name) => name in PEERS)) installPeers();
   if (run.beside) stores.push(OTHER_BUILD);
 
   const runsEveryRound = (name: string) => ['realtime', OTHER_BUILD].includes(name) || run.insistsOn(name);

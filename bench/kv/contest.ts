@@ -6,8 +6,7 @@ import { OTHER_BUILD } from '../harness/goals.js';
 import type { Phase } from '../harness/result.js';
 import { mapValues, type Run } from '../harness/run.js';
 import { otherBuild, withVariants } from '../stores/entrants.js';
-import { installPeers } from '../stores/install.js';
-import { PEERS, type PeerName } from '../stores/peers.js';
+import { hasPeer, PEERS, type PeerName } from '../stores/peers.js';
 import type { Contender } from './contenders.js';
 import type { Scenario } from './scenario.js';
 
@@ -16,11 +15,9 @@ export const BARE_LOG = 'bare log (ceiling)';
 
 export type Rates = Record<string, Figure>;
 
-/** The peers that are not left out, installed. */
+/** The peers that are installed, and not left out. */
 export function peersOf(run: Run): PeerName[] {
-  const peers = (Object.keys(PEERS) as PeerName[]).filter((name) => run.includes(name, 'peers'));
-  if (peers.length > 0) installPeers();
-  return peers;
+  return (Object.keys(PEERS) as PeerName[]).filter((name) => run.includes(name, 'peers') && hasPeer(name));
 }
 
 export function bestPeer(rates: Rates): { name: string; rate?: number } {

@@ -13,7 +13,7 @@ export interface Tree {
   callers: number;
 }
 
-function leafPath(root: string, name: string, leaf: number): string {
+export function leafPath(root: string, name: string, leaf: number): string {
   return `${root}/${name}/${[...leaf.toString(3).padStart(3, '0')].join('/')}`;
 }
 

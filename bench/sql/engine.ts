@@ -1,6 +1,8 @@
 /** Loads SQLite, compiled to WebAssembly, and types the part of its C interface that the benchmarks call. */
 
 import { readFile } from 'node:fs/promises';
+import { pathToFileURL } from 'node:url';
+import { optionalPath, SQL_ENGINE } from '../harness/optional.js';
 
 /** An address in the engine's memory. */
 export type Pointer = number;
@@ -44,10 +46,8 @@ export const SQLITE = {
   typeNull: 5,
 } as const;
 
-const BUILD = '@journeyapps/wa-sqlite/dist/wa-sqlite';
-
 /** A new instance with its own memory. The package's own wrapper is asynchronous, so the C calls are used instead. */
 export async function loadEngine(): Promise<Engine> {
-  const { default: instantiate } = await import(`${BUILD}.mjs`);
-  return instantiate({ wasmBinary: await readFile(new URL(import.meta.resolve(`${BUILD}.wasm`))) });
+  const { default: instantiate } = await import(pathToFileURL(optionalPath(SQL_ENGINE, 'dist/wa-sqlite.mjs')).href);
+  return instantiate({ wasmBinary: await readFile(optionalPath(SQL_ENGINE, 'dist/wa-sqlite.wasm')) });
 }

@@ -11,6 +11,8 @@ export interface KeyStore {
   getSync(key: string): Buffer | undefined;
   /** Reads into the caller's buffer. Only bladefs has it, and not in its first release. */
   getInto?(key: string, buffer: Buffer): Promise<{ bytesRead: number } | undefined>;
+  /** The values of the keys that follow `after`, in order. */
+  scan?(after: string, limit: number): Promise<Array<Buffer | undefined>>;
   /** Finishes the store's deferred work, such as a checkpoint. It is timed. */
   settle?(): unknown;
   close(): Promise<void>;

@@ -1,10 +1,10 @@
 /** The four peers as key stores, each in its fastest set-up that syncs every put. */
 
 import { readFileSync } from 'node:fs';
-import { open, readFile } from 'node:fs/promises';
+import { open, readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { installAdvice, isInstalled, loadPeer } from '../harness/optional.js';
 import { groupCommit, type Put } from './group-commit.js';
-import { loadPeer } from './install.js';
 import type { KeyStoreOptions, OpenKeyStore } from './key-store.js';
 
 /** One file a key. Callers whose renames are done share one sync of the directory. */
@@ -30,6 +30,16 @@ const files: OpenKeyStore = async (directory) => {
         return absent(error);
       }
     },
+    async scan(after, limit) {
+      // A name with a dot is a put under way: no key of a benchmark has one.
+      const names = (await readdir(directory)).filter((name) => name > after && !name.includes('.'));
+      return Promise.all(
+        names
+          .sort()
+          .slice(0, limit)
+          .map((name) => readFile(`${directory}/${name}`)),
+      );
+    },
     close: () => handle.close(),
   };
 };
@@ -38,6 +48,7 @@ interface Lmdb {
   put(key: string, value: Buffer): Promise<boolean>;
   putSync(key: string, value: Buffer): void;
   getBinary(key: string): Buffer | undefined;
+  getRange(options: object): Iterable<{ value: Buffer }>;
   close(): Promise<void>;
 }
 
@@ -50,6 +61,7 @@ const lmdb: OpenKeyStore = async (directory, { loneCaller }) => {
     put: loneCaller ? async (key, value) => db.putSync(key, value) : (key, value) => db.put(key, value),
     putInGroup: (key, value) => db.put(key, value),
     getSync: (key) => db.getBinary(key),
+    scan: async (start, limit) => Array.from(db.getRange({ start, limit, exclusiveStart: true }), ({ value }) => value),
     close: () => db.close(),
   };
 };
@@ -59,6 +71,7 @@ interface Level {
   put(key: string, value: Buffer, options: object): Promise<void>;
   batch(operations: object[], options: object): Promise<void>;
   get(key: string): Promise<Buffer | undefined>;
+  values(options: object): { all(): Promise<Buffer[]> };
   compactRange(start: string, end: string): Promise<void>;
   getSync(key: string): Buffer | undefined;
   close(): Promise<void>;
@@ -85,6 +98,7 @@ const leveldb: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
     putInGroup: groupCommit(commit),
     get: (key) => db.get(key),
     getSync: (key) => db.getSync(key),
+    scan: (gt, limit) => db.values({ gt, limit }).all(),
     // No key is in the range, so this only writes the write buffer out.
     settle: () => db.compactRange('\0', '\0'),
     close: () => db.close(),
@@ -94,6 +108,7 @@ const leveldb: OpenKeyStore = async (directory, { cacheBytes, loneCaller }) => {
 interface Statement {
   run(...values: unknown[]): void;
   get(key: string): Buffer | undefined;
+  all(...values: unknown[]): Buffer[];
   pluck(): Statement;
 }
 
@@ -124,6 +139,7 @@ const sqlite: OpenKeyStore = async (directory, options) => {
     CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB)`);
   const insert = db.prepare('INSERT OR REPLACE INTO entries VALUES (?, ?)');
   const select = db.prepare('SELECT value FROM entries WHERE key = ?').pluck();
+  const range = db.prepare('SELECT value FROM entries WHERE key > ? ORDER BY key LIMIT ?').pluck();
   const commit = db.transaction((puts) => {
     for (const { key, value } of puts) insert.run(key, value);
   });
@@ -131,6 +147,7 @@ const sqlite: OpenKeyStore = async (directory, options) => {
     put: loneCaller ? async (key, value) => insert.run(key, value) : groupCommit(commit),
     putInGroup: groupCommit(commit),
     getSync: (key) => select.get(key),
+    scan: async (after, limit) => range.all(after, limit),
     settle: () => db.exec('PRAGMA wal_checkpoint'),
     close: async () => void db.close(),
   };
@@ -139,3 +156,20 @@ const sqlite: OpenKeyStore = async (directory, options) => {
 export const PEERS = { files, lmdb, leveldb, sqlite };
 
 export type PeerName = keyof typeof PEERS;
+
+const PACKAGES = { files: 'write-file-atomic', lmdb: 'lmdb', leveldb: 'classic-level', sqlite: 'better-sqlite3' };
+
+/** How to install a peer, if it is missing. */
+export function missingPeer(peer: PeerName): string | undefined {
+  return isInstalled(PACKAGES[peer]) ? undefined : installAdvice(PACKAGES[peer]);
+}
+
+const reported = new Set<PeerName>();
+
+/** Whether a peer can run. One that cannot is reported, once. */
+export function hasPeer(peer: PeerName): boolean {
+  const advice = missingPeer(peer);
+  if (advice !== undefined && !reported.has(peer)) console.error(`${peer} is left out: ${advice}`);
+  reported.add(peer);
+  return advice === undefined;
+}

@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { formatSize } from '#dist/base/units.js';
 import { mean } from '../harness/figures.js';
 import { judge, RATIO_UNITS } from '../harness/goals.js';
+import { SQL_ENGINE } from '../harness/optional.js';
 import { VARIANTS } from '../harness/result.js';
 import { defineBenchmark, mapValues, type Trial } from '../harness/run.js';
 import { count, size } from '../harness/scenario.js';
@@ -20,6 +21,7 @@ const NO_READAHEAD = 'no-readahead';
 export default defineBenchmark({
   title: 'TPC-H-like reports on SQLite',
   summary: 'The same SQLite runs the same reports over store.fs and over node:fs. These are not TPC results.',
+  needs: [SQL_ENGINE],
   scenario: z.strictObject({ seed: z.number().int(), orders: count, cache: size, sqliteCache: size, passes: count }),
   contenders: [...VARIANTS, NO_READAHEAD],
   async run({ seed, orders, cache, sqliteCache, passes }, run) {

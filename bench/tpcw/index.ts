@@ -2,6 +2,7 @@
 
 import { z } from 'zod';
 import { judge, RATIO_UNITS } from '../harness/goals.js';
+import { SQL_ENGINE } from '../harness/optional.js';
 import { VARIANTS } from '../harness/result.js';
 import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
@@ -17,6 +18,7 @@ type Measure = (visit: Visit, mount: Mount) => Promise<Record<string, number>>;
 export default defineBenchmark({
   title: 'TPC-W-like transactions on SQLite',
   summary: 'The same SQLite runs the same shop over store.fs and over node:fs. These are not TPC results.',
+  needs: [SQL_ENGINE],
   scenario: z.strictObject({
     shop: shopSettings,
     cache: size,

@@ -22,6 +22,9 @@ export const shopSettings = z.strictObject({
 
 export type ShopSettings = z.infer<typeof shopSettings>;
 
+/** What the database and its transactions depend on. */
+type ShopShape = Pick<ShopSettings, 'seed' | 'items' | 'customers' | 'mix'>;
+
 const SUBJECTS = 24;
 /** Shoppers with a cart at any one time. */
 const SESSIONS = 50;
@@ -36,7 +39,7 @@ CREATE TABLE lines (order_id INTEGER, item INTEGER, quantity INTEGER, PRIMARY KE
 CREATE INDEX items_by_subject ON items (subject, published);
 CREATE INDEX orders_by_customer ON orders (customer);`;
 
-export function populate(database: Database, { seed, items, customers }: ShopSettings): void {
+export function populate(database: Database, { seed, items, customers }: ShopShape): void {
   const dice = new Dice(seed);
   database.exec(SCHEMA);
   for (let id = 1; id <= items; id++) {
@@ -55,10 +58,10 @@ export function populate(database: Database, { seed, items, customers }: ShopSet
 /** One seeded sequence of transactions. Each gives what its page would show. */
 export class Shoppers {
   readonly #database: Database;
-  readonly #settings: ShopSettings;
+  readonly #settings: ShopShape;
   readonly #dice: Dice;
 
-  constructor(database: Database, settings: ShopSettings) {
+  constructor(database: Database, settings: ShopShape) {
     this.#database = database;
     this.#settings = settings;
     this.#dice = new Dice(settings.seed + 1);

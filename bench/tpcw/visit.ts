@@ -4,7 +4,7 @@ import { mean, percentile } from '../harness/figures.js';
 import { verify } from '../harness/workload.js';
 import { Database } from '../sql/database.js';
 import { Answers, installImage } from '../sql/dataset.js';
-import type { Mount, OpenMount, Place } from '../stores/mount.js';
+import type { Mount, OpenMount } from '../stores/mount.js';
 import { Shoppers, type ShopSettings } from './shop.js';
 
 const neverSignalled = new Int32Array(new SharedArrayBuffer(4));
@@ -60,15 +60,13 @@ interface ShopSetup {
   image: Buffer;
   shop: ShopSettings;
   gatherWrites?: boolean;
-  /** Where on the mount the database lives. Default: at its root. */
-  place?: (mount: Mount) => Promise<Place>;
 }
 
 /** Installs the database, with a write-ahead log and one sync for each commit, and warms it up. */
-export function openShop(open: OpenMount, { image, shop, gatherWrites = true, place }: ShopSetup) {
+export function openShop(open: OpenMount, { image, shop, gatherWrites = true }: ShopSetup) {
   return async (directory: string): Promise<Shop> => {
     const mount = await open(directory);
-    const { fs, root } = (await place?.(mount)) ?? mount;
+    const { fs, root } = mount;
     const path = `${root}/shop.db`;
     await installImage(fs, path, image);
     const database = await Database.open(fs, path, { journal: 'wal', cacheBytes: shop.sqliteCache, gatherWrites });

@@ -1,9 +1,9 @@
 /** Accounts in bladefs, LMDB and SQLite, each in its fastest set-up that syncs every transfer. A balance is decimal text. */
 
 import { join } from 'node:path';
+import { loadPeer } from '../harness/optional.js';
 import { drive } from '../harness/workload.js';
 import { openStore, partitionName } from '../stores/bladefs.js';
-import { loadPeer } from '../stores/install.js';
 
 export type BankKind = 'one' | 'spread' | 'crossing' | 'lmdb' | 'sqlite';
 

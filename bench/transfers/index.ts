@@ -6,7 +6,7 @@ import { judge, RATIO_UNITS } from '../harness/goals.js';
 import { PHASES } from '../harness/result.js';
 import { defineBenchmark, mapValues } from '../harness/run.js';
 import { count, positive, size } from '../harness/scenario.js';
-import { installPeers } from '../stores/install.js';
+import { hasPeer } from '../stores/peers.js';
 import type { BankKind } from './banks.js';
 import type { TransferTask } from './subject.js';
 
@@ -32,8 +32,7 @@ export default defineBenchmark({
   }),
   contenders: ['peers', ...PEERS],
   async run(settings, run) {
-    const peers = PEERS.filter((name) => run.includes(name, 'peers'));
-    if (peers.length > 0) installPeers();
+    const peers = PEERS.filter((name) => run.includes(name, 'peers') && hasPeer(name));
     const table = run.table({
       title: `Synced transfers between ${settings.accounts.toLocaleString('en')} accounts, ${settings.callers} callers`,
       unit: 'transfers/s',

@@ -96,7 +96,7 @@ export interface PlotChart {
 }
 
 /** Round values from zero or below that cover all of `values`. */
-function ticksOver(values: number[]): number[] {
+export function ticksOver(values: number[]): number[] {
   const low = values.reduce((least, value) => Math.min(least, value), 0);
   const high = values.reduce((most, value) => Math.max(most, value), 0);
   const rough = (high - low || 1) / 6;

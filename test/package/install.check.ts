@@ -16,7 +16,7 @@ let tarball: string;
 let installs: { fromGit: Promise<void>; runtime: Promise<void> };
 
 /** The only programs on the path. */
-const PROGRAMS = ['node', 'npm', 'git', 'sh', 'env', 'sed', 'basename', 'uname'];
+const PROGRAMS = ['node', 'npm', 'git', 'sh', 'env', 'sed', 'basename', 'uname', 'sync'];
 const inherited = Object.entries(process.env).filter(
   ([name]) => !/^(NODE_PATH|npm_config_(local_)?prefix)$/.test(name),
 );
@@ -108,6 +108,29 @@ describe('from npm pack', () => {
     expect(failure.code).toBe(1);
     expect(failure.stderr).toContain('npm install @cocalc/fuse-native');
     expect(failure.stderr).not.toContain('    at ');
+  });
+
+  test('benchmarks and experiments run, and say how to install what they leave out', async () => {
+    const bladefs = (...words: string[]) =>
+      promisify(execFile)('node_modules/.bin/bladefs', words, { cwd: packed, env });
+    const names = fs
+      .readdirSync(join(CHECKOUT, 'bench'))
+      .filter((name) => fs.existsSync(join(CHECKOUT, 'bench', name, 'index.ts')));
+    const listed = (await bladefs('bench')).stdout;
+    for (const name of names) expect(listed).toContain(`\n  ${name} `);
+    const cell = '--only put/4KiB/x64/cold --with peers --rounds 1 --set coldSeconds=0.02 --json'.split(' ');
+    const { stdout, stderr } = await bladefs('bench', 'kv', 'tpcw', ...cell);
+    expect(Object.keys(JSON.parse(stdout)[0].tables[0].rows[0].values)).toEqual(['bladefs', 'files', 'ratio']);
+    expect(stderr).toMatch(/lmdb is left out: .*npm install lmdb\n/);
+    expect(stderr).toMatch(/tpcw is left out: .*npm install @journeyapps\/wa-sqlite\n/);
+
+    const setups = '[{ name: ours }, { name: plain, peer: files }, { name: level, peer: leveldb }]';
+    const brief = ['--rounds', '1', '--set', 'seconds=0.1', '--set', `setups=${setups}`, '--json'];
+    expect(JSON.parse((await bladefs('experiment', 'noisy-neighbour', ...brief)).stdout)).toMatchObject({
+      setups: [{ name: 'ours' }, { name: 'plain' }],
+      leftOut: [{ setup: 'level', reason: expect.stringContaining('npm install classic-level') }],
+    });
+    expect(fs.existsSync(join(packed, 'node_modules/lmdb'))).toBe(false);
   });
 
   test('publint and attw find nothing, and a typed program compiles', async () => {

@@ -17,4 +17,5 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./profile.js'),
   import('./trace.js'),
   import('./check.js'),
+  import('./lab.js'),
 ]);
