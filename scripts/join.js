@@ -4,6 +4,7 @@
  */
 import { rmSync } from 'node:fs';
 import { build } from 'esbuild';
+import { AS_COMMONJS, buildCommonJs } from './commonjs.js';
 
 const common = { bundle: true, platform: 'node', packages: 'external', outdir: 'dist/joined', logLevel: 'warning' };
 rmSync(common.outdir, { recursive: true, force: true });
@@ -26,8 +27,9 @@ await Promise.all([
   // A thread that is ended while it imports a module can leave a descriptor open, so this one is CommonJS.
   build({
     ...common,
-    format: 'cjs',
+    ...AS_COMMONJS,
     outExtension: { '.js': '.cjs' },
     entryPoints: ['dist/runtime/worker/sync-thread.js'],
   }),
+  buildCommonJs(common),
 ]);

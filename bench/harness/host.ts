@@ -5,7 +5,7 @@ import { closeSync, openSync, readdirSync, readFileSync, statSync, unlinkSync, w
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { fadvise } from '#dist/base/libc.js';
+import { fadvise } from '#dist/base/platform/index.js';
 import { threadId } from '#dist/runtime/ipc/threads.js';
 
 const LOOK_MS = 3;

@@ -1,8 +1,8 @@
 /** A client of a store: its file system and its buckets, under one root and scheduled as one stream. */
 import { isSharedArrayBuffer } from 'node:util/types';
 import { coded } from '../base/errors.js';
-import { missingFeatures } from '../base/libc.js';
 import type { Op } from '../base/op.js';
+import { missingFeatures } from '../base/platform/index.js';
 import { Kind, type NodeRef } from '../protocol/nodes.js';
 import type { StoreStats } from '../protocol/stats.js';
 import { decodePolicy, livePin } from '../qos/policy.js';

@@ -8,8 +8,8 @@
 import { roundUp } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { coded, messageOf } from '../base/errors.js';
-import { discardMemory } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { discardMemory } from '../base/platform/index.js';
 import { formatSize } from '../base/units.js';
 import * as At from './arena-layout.js';
 import { type Core, type CoreHosts, loadCore } from './core.js';

@@ -4,7 +4,7 @@
  */
 import type { StatsFs } from 'node:fs';
 import { endianness } from 'node:os';
-import { ioctl, unshare } from '../base/libc.js';
+import { ioctl, unshare } from '../base/platform/index.js';
 
 const FileSystem = { btrfs: 0x9123683e, xfs: 0x58465342 };
 /** From linux/fs.h and linux/fiemap.h. */

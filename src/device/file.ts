@@ -3,9 +3,7 @@ import {
   type BigIntStats,
   closeSync,
   constants,
-  fdatasyncSync,
   fstatSync,
-  fsyncSync,
   linkSync,
   lstatSync,
   openSync,
@@ -20,8 +18,17 @@ import { dirname } from 'node:path';
 import { asBuffer, copyBytes } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
-import { addressOf, fadvise, fallocate, punchHole, startWriteback } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import {
+  addressOf,
+  fadvise,
+  fallocate,
+  makeSparse,
+  punchHole,
+  startWriteback,
+  syncDirectory,
+  syncFile,
+} from '../base/platform/index.js';
 import { disableCopyOnWrite, unshareBlocks } from './copy-on-write.js';
 import type { Copy } from './device.js';
 import { lock } from './lock.js';
@@ -103,6 +110,7 @@ class FileDevice implements Copy {
     if (!readOnly && !lock(fd, path, 'exclusive'))
       throw coded('ELOCKED', 'another open store or partition is using it');
     if (!readOnly && stats.isFile()) (stats.size === 0 ? disableCopyOnWrite : unshareBlocks)(fd, statfsSync(path));
+    if (!readOnly && stats.isFile()) makeSparse(fd);
     this.#fd = fd;
     this.#path = path;
     this.#readOnly = readOnly;
@@ -158,7 +166,7 @@ class FileDevice implements Copy {
     if (this.#readOnly) return;
     this.#runEndBytes = -1;
     try {
-      fdatasyncSync(this.#fd);
+      syncFile(this.#fd);
     } catch (error) {
       // Linux marks the pages that it failed to write as clean. Dropping them makes the next open see the disk.
       fadvise(this.#fd, 0, 0, 'dontneed');
@@ -257,19 +265,6 @@ function openWithFlags(path: string, options: FileDeviceOptions, extraFlags: num
 /** A writer holds a kernel lock on the file until `close`. */
 export function openFileDevice(path: string, options: FileDeviceOptions = {}): Copy {
   return openWithFlags(path, options, options.create && !options.readOnly ? constants.O_CREAT : 0);
-}
-
-/** Makes the names in a directory survive a power cut. */
-export function syncDirectory(path: string): void {
-  const fd = openSync(path, constants.O_RDONLY);
-  try {
-    fsyncSync(fd);
-  } catch (error) {
-    // Some file systems have nothing to sync in a directory, and say so.
-    if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
-  } finally {
-    closeSync(fd);
-  }
 }
 
 function refuseExisting(path: string): void {

@@ -1,7 +1,7 @@
 /** Takes the kernel's lock on a store's folder or on a device, and makes sure that it keeps others out. */
 import { closeSync, constants, fstatSync, openSync } from 'node:fs';
 import { coded } from '../base/errors.js';
-import { tryLock } from '../base/libc.js';
+import { tryLock } from '../base/platform/index.js';
 import { performance } from '../base/timers.js';
 
 /** udev locks a block device while it probes it, which it does whenever a writer has closed the device. */

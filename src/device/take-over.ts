@@ -1,7 +1,7 @@
 /** Opens a partition's device for its worker: refuses the wrong file, and makes a writer the only one. */
 import { statfsSync, statSync } from 'node:fs';
 import { realClock } from '../base/clock.js';
-import { fadvise } from '../base/libc.js';
+import { fadvise } from '../base/platform/index.js';
 import { type DeviceIdentity, readSuperblock } from '../format/superblock.js';
 import { ClaimedDevice } from './claimed.js';
 import type { Device } from './device.js';

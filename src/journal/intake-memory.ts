@@ -9,8 +9,8 @@
  * Positions count bytes and wrap at 32 bits. An entry starts inside the ring, and may run on into the slack behind it.
  */
 import { type ByteString, dataViewOf } from '../base/bytes.js';
-import { discardMemory } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { discardMemory } from '../base/platform/index.js';
 
 export const BUSY = 1;
 export const SHUT = 2;

@@ -6,8 +6,8 @@
  */
 
 import { viewOf } from '../base/bytes.js';
-import { type ResidentRead, residentReadInto } from '../base/libc.js';
 import { BLOCK_BYTES } from '../base/limits.js';
+import { type ResidentRead, residentReadInto } from '../base/platform/index.js';
 import { type Arena, Header } from '../cache/arena.js';
 import { areSoundBlocks } from '../format/soundness.js';
 

@@ -9,6 +9,7 @@ import { dirname, join } from 'node:path';
 import { asBuffer } from '../../base/bytes.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
+import { makeSparse, syncDirectoryAsync, syncFileAsync } from '../../base/platform/index.js';
 import type { PartitionConfig, StoreConfig } from '../../base/settings.js';
 import { disableCopyOnWrite } from '../../device/copy-on-write.js';
 import { UNFINISHED_BACKUP } from '../../format/manifest.js';
@@ -24,18 +25,6 @@ async function naming<T>(dir: string, work: () => Promise<T>): Promise<T> {
     return await work();
   } catch (error) {
     throw coded(codeOf(error) ?? 'EIO', `cannot back up to ${dir}: ${messageOf(error)}`, error);
-  }
-}
-
-async function syncFolder(dir: string): Promise<void> {
-  const folder = await open(dir, 'r');
-  try {
-    await folder.sync();
-  } catch (error) {
-    // Some file systems have nothing to sync in a directory, and say so.
-    if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
-  } finally {
-    await folder.close();
   }
 }
 
@@ -74,7 +63,7 @@ export class DeviceCopy {
 
   async sync(): Promise<void> {
     this.#unsyncedBytes = 0;
-    await this.#file.datasync();
+    await syncFileAsync(this.#file);
   }
 }
 
@@ -106,6 +95,7 @@ export class BackupFolder {
     const file = await naming(path, async () => {
       const empty = await this.#create(path, 0o600);
       disableCopyOnWrite(empty.fd, await statfs(path));
+      makeSparse(empty.fd);
       return empty;
     });
     // Opened as after a crash, the copy skips the versions and inode numbers that the original gave out next.
@@ -128,12 +118,12 @@ export class BackupFolder {
       const manifest = await this.#create(temporary, 0o666);
       await manifest.writeFile(manifestText(dir, { ...config, storeId: this.#storeId, partitions }));
       for (const file of this.#files.values()) {
-        await file.sync();
+        await syncFileAsync(file);
         await file.close();
       }
-      await syncFolder(dir);
+      await syncDirectoryAsync(dir);
       await rename(temporary, manifestPath(dir));
-      for (const folder of [dir, ...this.#made.map((made) => dirname(made))]) await syncFolder(folder);
+      for (const folder of [dir, ...this.#made.map((made) => dirname(made))]) await syncDirectoryAsync(folder);
     });
   }
 
@@ -166,7 +156,7 @@ export class BackupFolder {
     if (!countsAsEmpty(await readdir(dir))) throw coded('ENOTEMPTY', 'it is not empty');
     const manifest = await this.#create(manifestPath(dir), 0o666);
     await manifest.writeFile(UNFINISHED_BACKUP);
-    await manifest.sync();
+    await syncFileAsync(manifest);
   }
 
   async #create(path: string, mode: number): Promise<FileHandle> {

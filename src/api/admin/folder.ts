@@ -1,11 +1,11 @@
 /** The host's files around a store: its folder, and devices that it no longer needs. */
-import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, readSync, rmSync, statSync, writeSync } from 'node:fs';
+import { closeSync, existsSync, mkdirSync, openSync, readSync, rmSync, statSync, writeSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
+import { LOCK_FILE_NAME, syncDirectory, syncFile } from '../../base/platform/index.js';
 import type { StoreConfig } from '../../base/settings.js';
-import { syncDirectory } from '../../device/file.js';
 import { sideFileAt } from '../../device/side-file.js';
 import { decodeSuperblock, RING_BLOCK } from '../../format/superblock.js';
 import { INTAKE_MAGIC, intakePathOf } from '../../journal/intake-entry.js';
@@ -20,7 +20,7 @@ export function checkFolder(dir: unknown, what = "the store's folder"): string {
 
 /** Whether a folder with these names in it counts as empty. The root of a new volume has a `lost+found`. */
 export function countsAsEmpty(names: readonly string[]): boolean {
-  return names.every((name) => name === 'lost+found');
+  return names.every((name) => name === 'lost+found' || name === LOCK_FILE_NAME);
 }
 
 function using<T>(path: string, flags: string, use: (descriptor: number) => T): T {
@@ -69,7 +69,7 @@ export function discardDevices({ storeId, partitions }: Pick<StoreConfig, 'store
     else {
       using(path, 'r+', (descriptor) => {
         writeSync(descriptor, Buffer.alloc(RING_BLOCK * BLOCK_BYTES));
-        fsyncSync(descriptor);
+        syncFile(descriptor);
       });
     }
   }

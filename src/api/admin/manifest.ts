@@ -1,9 +1,10 @@
 /** `bladefs.json`: the file in a store's folder that lists its partitions and settings. */
-import { readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, renameSync, rmSync } from 'node:fs';
 import { join, resolve, sep } from 'node:path';
 import { codeOf } from '../../base/errors.js';
+import { syncDirectory } from '../../base/platform/index.js';
 import type { StoreConfig } from '../../base/settings.js';
-import { syncDirectory } from '../../device/file.js';
+import { writeSyncedFile } from '../../device/synced-file.js';
 import { requireUnderstood } from '../../format/features.js';
 import { decodeManifest, encodeManifest, type Manifest } from '../../format/manifest.js';
 import { withoutFittedCache } from '../options/defaults.js';
@@ -58,7 +59,7 @@ export function writeManifest(dir: string, config: StoreConfig, { creating = fal
   const text = manifestText(dir, config, creating);
   const temporary = `${manifestPath(dir)}.tmp`;
   try {
-    writeFileSync(temporary, text, { flush: true });
+    writeSyncedFile(temporary, text);
     renameSync(temporary, manifestPath(dir));
   } catch (error) {
     rmSync(temporary, { force: true });

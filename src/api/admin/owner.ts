@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { type CodedError, coded, codeOf } from '../../base/errors.js';
 import { hostLimits } from '../../base/host-limits.js';
-import { trimHeap } from '../../base/libc.js';
+import { lockPathOf, trimHeap } from '../../base/platform/index.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { lock } from '../../device/lock.js';
 import { hasFeature, requireUnderstood } from '../../format/features.js';
@@ -27,15 +27,17 @@ const noStore = (dir: string): Error => coded('ENOENT', `there is no store in ${
 
 /** The kernel drops the lock when the descriptor closes, however the process ends. */
 export function lockFolder(dir: string, readOnly: boolean): number {
+  let path: string;
   let descriptor: number;
   try {
-    descriptor = openSync(`${dir}/.`, 'r');
+    path = lockPathOf(dir);
+    descriptor = openSync(path, 'r');
   } catch (error) {
     if (codeOf(error) === 'ENOTDIR') throw coded('ENOTDIR', `a store is a folder, and ${dir} is not one`, error);
     throw codeOf(error) === 'ENOENT' ? noStore(dir) : error;
   }
   try {
-    if (lock(descriptor, dir, readOnly ? 'shared' : 'exclusive')) return descriptor;
+    if (lock(descriptor, path, readOnly ? 'shared' : 'exclusive')) return descriptor;
     throw coded(
       'ELOCKED',
       `the store ${dir} is in use; to share it, open it with { shared: true } everywhere, or once with { serve: true } and use connect()`,

@@ -1,10 +1,10 @@
 /** Accepts the arguments that node:fs accepts, and refuses the others with the same codes. */
 
-import { constants } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { types } from 'node:util';
 import { asBuffer, type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
 import { MAX_PATH_BYTES } from '../../base/limits.js';
+import { constants } from '../../base/platform/constants.js';
 import { dateMs } from '../../base/timers.js';
 import { invalidType, invalidValue, outOfRange, QUOTED_BYTES } from './errors.js';
 

@@ -1,22 +1,12 @@
 /** What every call of one `fs` object shares, and the way from an operation to a promise. */
-import { readFileSync } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import type { Op } from '../../base/op.js';
+import { readUmask } from '../../base/platform/index.js';
 import { HandleTable } from '../../vfs/fs/handles.js';
 import type { Session } from '../../vfs/session.js';
 import { restated, traced } from './errors.js';
 
 const USUAL_UMASK = 0o022;
-
-/** `process.umask()` would clear the mask for an instant, under the feet of other threads. */
-function readUmask(): number {
-  try {
-    const digits = /^Umask:\s*([0-7]+)$/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[1];
-    return digits === undefined ? USUAL_UMASK : Number.parseInt(digits, 8);
-  } catch {
-    return USUAL_UMASK;
-  }
-}
 
 /** What a shortcut gives when it has done a call that has no result, since `undefined` means that it did nothing. */
 export const DONE = Symbol('done');
@@ -46,7 +36,7 @@ export class Context {
 
   /** The mode that a new file or directory gets. */
   masked(mode: number): number {
-    this.#umask ??= readUmask();
+    this.#umask ??= readUmask() ?? USUAL_UMASK;
     return mode & ~this.#umask;
   }
 

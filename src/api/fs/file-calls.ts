@@ -1,8 +1,8 @@
 /** The calls that open a file, take a descriptor, or move a whole file's content. */
-import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
+import { constants } from '../../base/platform/constants.js';
 import type { AttributeChange } from '../../vfs/fs/attributes.js';
 import { readRest, readWhole, type WholeFile, writeTo, writeWhole } from '../../vfs/fs/contents.js';
 import { OpenFile } from '../../vfs/fs/handles.js';

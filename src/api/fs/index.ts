@@ -1,7 +1,8 @@
 /** Assembles the node:fs face of a session. Every member is a closure, so it works when taken off the object. */
 
-import { constants, Dirent, Stats } from 'node:fs';
+import { Dirent, Stats } from 'node:fs';
 import { coded } from '../../base/errors.js';
+import { constants } from '../../base/platform/constants.js';
 import { nextTick } from '../../base/timers.js';
 import { abortError } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';

@@ -1,6 +1,7 @@
 /** An inode as `Stats`, and the store's space as `StatFs`. */
-import { constants, Stats as NodeStats } from 'node:fs';
+import { Stats as NodeStats } from 'node:fs';
 import { BLOCK_BYTES } from '../../base/limits.js';
+import { constants } from '../../base/platform/constants.js';
 import { Kind } from '../../protocol/nodes.js';
 import type { Status } from '../../vfs/fs/attributes.js';
 

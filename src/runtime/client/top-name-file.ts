@@ -2,12 +2,14 @@
  * Reads and writes `bladefs.names`. Any client may append to it. It holds only hints, so nothing here ever throws: a
  * name that it lacks is unavailable while the root's partition is down, and no worse.
  */
-import { appendFileSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
+import { appendFileSync, readFileSync, renameSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { ByteString } from '../../base/bytes.js';
+import { syncFileAsync } from '../../base/platform/index.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { setTimeout } from '../../base/timers.js';
+import { writeSyncedFile } from '../../device/synced-file.js';
 import { decodeTopNames, encodeTopName, TOP_NAMES_FILE, type TopName } from '../../format/top-names.js';
 
 /** Names that are made one after another share a sync, and none waits for it. */
@@ -26,8 +28,8 @@ function syncSoon(path: string): void {
   awaitingSync.add(path);
   const sync = async (): Promise<void> => {
     awaitingSync.delete(path);
-    const file = await open(path, 'r');
-    await file.datasync().finally(() => file.close());
+    const file = await open(path, 'r+');
+    await syncFileAsync(file).finally(() => file.close());
   };
   setTimeout(() => sync().catch(() => undefined), SYNC_AFTER_MS).unref();
 }
@@ -47,7 +49,7 @@ export function writeTopNames(config: StoreConfig, names: TopName[], { replace =
   const text = names.map((name) => encodeTopName(config.storeId, name)).join('');
   try {
     if (replace) {
-      writeFileSync(`${path}.tmp`, text, { mode: MODE, flush: true });
+      writeSyncedFile(`${path}.tmp`, text, MODE);
       renameSync(`${path}.tmp`, path);
     } else {
       appendFileSync(path, text, { mode: MODE });

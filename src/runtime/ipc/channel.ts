@@ -4,7 +4,7 @@
  * The client makes the memory and broadcasts it; the worker broadcasts its cache and intake in return. Both read those messages
  * synchronously, so neither needs its own event loop, or the owner's.
  */
-import { discardMemory } from '../../base/libc.js';
+import { discardMemory } from '../../base/platform/index.js';
 import type { ArenaMemory } from '../../cache/arena.js';
 import { RingReader, RingWriter, ringBytes } from './ring.js';
 

@@ -7,7 +7,7 @@
  */
 
 import { copyBytes, dataViewOf, NO_BYTES, ownedCopy } from '../../base/bytes.js';
-import { discardMemory } from '../../base/libc.js';
+import { discardMemory } from '../../base/platform/index.js';
 import { Decoder, Encoder } from '../../protocol/codec.js';
 import { RING_FRAME_HEADER as FRAME_HEADER_BYTES } from '../../protocol/put-layout.js';
 

@@ -1,6 +1,6 @@
 /** Decides how long a thread polls before it sleeps: as long as polling has lately been paying, and a core is spare. */
 
-import { yieldCore } from '../../base/libc.js';
+import { yieldCore } from '../../base/platform/index.js';
 import { performance } from '../../base/timers.js';
 import type { Doorbell } from './doorbell.js';
 

@@ -4,8 +4,9 @@
  * The build therefore makes one CommonJS file of it. Node opens ES modules on the thread pool, and never closes one
  * whose thread has ended meanwhile.
  */
-import { constants, fdatasyncSync, fstatSync, openSync } from 'node:fs';
+import { constants, fstatSync, openSync } from 'node:fs';
 import { workerData } from 'node:worker_threads';
+import { syncFile } from '../../base/platform/index.js';
 import { Doorbell } from '../ipc/doorbell.js';
 import { SyncState, type SyncTask } from './sync-task.js';
 
@@ -19,7 +20,7 @@ function serve({ path, dev, ino, state, doorbell }: SyncTask): void {
       Atomics.store(state, 0, SyncState.idle);
       worker.ring();
       while (Atomics.load(state, 0) === SyncState.idle) Atomics.wait(state, 0, SyncState.idle);
-      fdatasyncSync(descriptor);
+      syncFile(descriptor);
     }
   } catch {
     Atomics.store(state, 0, SyncState.failed);

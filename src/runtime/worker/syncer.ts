@@ -9,8 +9,8 @@
 import { fstatSync } from 'node:fs';
 import { Worker } from 'node:worker_threads';
 import { coded } from '../../base/errors.js';
-import { fadvise } from '../../base/libc.js';
 import { SYNC_THREAD_FILE } from '../../base/package-files.js';
+import { fadvise } from '../../base/platform/index.js';
 import type { BackgroundSync } from '../../device/device.js';
 import type { Doorbell } from '../ipc/doorbell.js';
 import { SyncState, type SyncTask } from './sync-task.js';

@@ -9,7 +9,7 @@ import { statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { realClock } from '../../base/clock.js';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
-import { adviseHugePages, cpusOfNumaNode, missingFeatures, pinThread } from '../../base/libc.js';
+import { adviseHugePages, cpusOfNumaNode, missingFeatures, pinThread } from '../../base/platform/index.js';
 import type { PartitionConfig } from '../../base/settings.js';
 import { dateMs, setImmediate } from '../../base/timers.js';
 import { Arena } from '../../cache/arena.js';

@@ -4,7 +4,7 @@ import { closeSync, openSync, rmSync, statfsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { realClock, VirtualClock } from '../../base/clock.js';
 import { coded, codeOf } from '../../base/errors.js';
-import { fadvise } from '../../base/libc.js';
+import { fadvise } from '../../base/platform/index.js';
 import type { ModelSetting } from '../../base/settings.js';
 import { formatSize, MIB } from '../../base/units.js';
 import type { Device } from '../../device/device.js';

@@ -1,8 +1,8 @@
 /** Reading and changing an inode's attributes, as root does on Linux. */
-import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import { MAX_FILE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
+import { constants } from '../../base/platform/constants.js';
 import { type Inode, Kind, SET_GID, SET_UID } from '../../protocol/nodes.js';
 import { refusal } from '../refusals.js';
 import type { Session } from '../session.js';

@@ -1,9 +1,9 @@
 /** Whole files: read, write and copy. Small ones need no handle, and take one request or none. */
-import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import { assert } from '../../base/errors.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
+import { constants } from '../../base/platform/constants.js';
 import { type Inode, Kind, type NodeRef } from '../../protocol/nodes.js';
 import { checkNotAborted, refusal } from '../refusals.js';
 import type { Session } from '../session.js';

@@ -1,8 +1,8 @@
 /** Open files, with their positions and the order of their calls, and the table that numbers them. */
-import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import { MAX_FILE_BYTES, PIECE_BYTES } from '../../base/limits.js';
 import { Future, type Op, spawn, wait } from '../../base/op.js';
+import { constants } from '../../base/platform/constants.js';
 import { MISS } from '../../lookup/cache-reader.js';
 import { Kind, type NodeRef } from '../../protocol/nodes.js';
 import { Queue } from '../ordering.js';

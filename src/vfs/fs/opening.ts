@@ -1,8 +1,8 @@
 /** What `open` does with a path and its flags, shared by handles and by the calls that need none. */
-import { constants } from 'node:fs';
 import type { ByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import type { Op } from '../../base/op.js';
+import { constants } from '../../base/platform/constants.js';
 import { type Durability, Kind } from '../../protocol/nodes.js';
 import { refusal } from '../refusals.js';
 import type { Session } from '../session.js';

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { cgroupLimits } from '#dist/base/host-limits.js';
-import { MIB } from '../support.ts';
+import { cgroupLimits } from '#dist/base/platform/cgroups.js';
+import { MIB } from '../../support.ts';
 
 const limitsWith = (groups, mounts, files) =>
   cgroupLimits((path) => ({ '/proc/self/cgroup': groups, '/proc/self/mountinfo': mounts, ...files })[path] ?? '');

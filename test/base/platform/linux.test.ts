@@ -1,7 +1,8 @@
 import { execFileSync } from 'node:child_process';
 import { closeSync, openSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { cpusOfNumaNode, missingFeatures, parseCpuList, pinThread, tryLock } from '#dist/base/libc.js';
+import { cpusOfNumaNode, missingFeatures, pinThread, tryLock } from '#dist/base/platform/index.js';
+import { parseCpuList } from '#dist/base/platform/linux.js';
 
 const allowedCpus = (status) => parseCpuList(/Cpus_allowed_list:(.*)/.exec(status)[1]);
 
@@ -24,7 +25,7 @@ test('a lock that cannot be taken is an error, not a refusal', () => {
 
 test('a thread is pinned to the CPUs given, if they exist', () => {
   const cpu = allowedCpus(readFileSync('/proc/self/status', 'utf8')).at(-1);
-  const script = `import { pinThread } from '#dist/base/libc.js'; import { readFileSync } from 'node:fs';
+  const script = `import { pinThread } from '#dist/base/platform/index.js'; import { readFileSync } from 'node:fs';
     pinThread([${cpu}]); console.log(readFileSync('/proc/thread-self/status', 'utf8'));`;
   const status = execFileSync(process.execPath, ['--input-type=module', '-e', script], { encoding: 'utf8' });
   expect(allowedCpus(status)).toEqual([cpu]);

@@ -1,0 +1,48 @@
+/**
+ * Writes dist/commonjs, which `require` loads. Each entry point there passes on to its ES module, so that `require` and
+ * `import` give one copy of the library. A loader that cannot do that, such as Jest's, gets a CommonJS build of them all.
+ */
+import { mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { basename } from 'node:path';
+import { build } from 'esbuild';
+
+const FOLDER = 'dist/commonjs';
+
+export const AS_COMMONJS = {
+  format: 'cjs',
+  supported: { 'dynamic-import': false },
+  define: { 'import.meta.url': 'ownUrl' },
+  banner: { js: `'use strict';\nconst ownUrl = require('node:url').pathToFileURL(__filename).href;` },
+};
+
+/** Jest passes on the features of the Node that runs it, but has no loaders in `require.extensions`. */
+const entryText = (name, module) => `'use strict';
+if (process.features.require_module && require.extensions?.['.js']) module.exports = require('${module}');
+else module.exports = require('./library.cjs')['${name}']();
+`;
+
+const fromFolder = (path) => path.replace('./dist/', '../');
+
+export function buildCommonJs(common) {
+  rmSync(FOLDER, { recursive: true, force: true });
+  mkdirSync(FOLDER);
+  const { exports } = JSON.parse(readFileSync('package.json', 'utf8'));
+  const loaders = [];
+  for (const entry of Object.values(exports).filter((entry) => entry.require)) {
+    const name = basename(entry.require.default, '.cjs');
+    const source = fromFolder(entry.types).replace(/\.d\.ts$/, '.js');
+    const hasDefault = /^export default /m.test(readFileSync(entry.types, 'utf8'));
+    const names = hasDefault ? ['*', '{ default }'] : ['*'];
+    writeFileSync(entry.require.types, names.map((what) => `export ${what} from '${source}';\n`).join(''));
+    writeFileSync(entry.require.default, entryText(name, fromFolder(entry.default)));
+    // Loaded only when asked for, since an entry point may need an optional package.
+    loaders.push(`exports['${name}'] = () => require('${source}');`);
+  }
+  return build({
+    ...common,
+    ...AS_COMMONJS,
+    stdin: { contents: loaders.join('\n'), resolveDir: FOLDER },
+    outdir: undefined,
+    outfile: `${FOLDER}/library.cjs`,
+  });
+}

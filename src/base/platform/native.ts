@@ -1,0 +1,83 @@
+/** Binds a system's C functions through koffi, each on its first use. */
+import { createRequire } from 'node:module';
+import { constants } from 'node:os';
+import { type CodedError, coded, messageOf } from '../errors.js';
+import type { Failure } from './system.js';
+
+type Koffi = typeof import('koffi');
+export type Call = ((...values: unknown[]) => number) & { async(...values: unknown[]): void };
+
+let koffi: Koffi | undefined;
+let loadFailure: { error: unknown } | undefined;
+
+function load(): Koffi | undefined {
+  if (koffi !== undefined || loadFailure !== undefined) return koffi;
+  try {
+    koffi = createRequire(import.meta.url)('koffi') as Koffi;
+  } catch (error) {
+    loadFailure = { error };
+  }
+  return koffi;
+}
+
+/** Gives the functions of a library by name, or undefined for one that cannot be had. `null` is the process itself. */
+export function library<Name extends string>(
+  file: string | null,
+  prototypes: Record<Name, string>,
+): (name: Name) => Call | undefined {
+  const bound = new Map<Name, Call | undefined>();
+  let opened: ReturnType<Koffi['load']> | undefined;
+  return (name) => {
+    let call = bound.get(name);
+    if (call !== undefined || bound.has(name)) return call;
+    try {
+      opened ??= load()?.load(file);
+      call = opened?.func(prototypes[name]) as Call | undefined;
+    } catch {
+      // This system has no such function.
+    }
+    bound.set(name, call);
+    return call;
+  };
+}
+
+/** The name of the error of this thread's last call. */
+export function lastError(): string {
+  const errno = koffi?.errno();
+  return Object.entries(constants.errno).find(([, value]) => value === errno)?.[0] ?? `errno ${errno}`;
+}
+
+/** Calls a function that gives -1 and sets errno when it fails, until no signal interrupts it. */
+export function attempt(call: Call | undefined, ...values: unknown[]): Failure {
+  if (call === undefined) return 'ENOSYS';
+  while (call(...values) === -1) {
+    const failure = lastError();
+    if (failure !== 'EINTR') return failure;
+  }
+  return undefined;
+}
+
+/** The error for a call that bladefs cannot do without. `why` is used unless koffi itself is the cause. */
+export function nativeError(code: string, what: string, why: string): CodedError {
+  if (loadFailure === undefined) return coded(code, `${what}: ${why}`);
+  const { error } = loadFailure;
+  const hint = IS_CONFINED ? 'run Node with --allow-addons' : "if this program is bundled, mark 'bladefs' as external";
+  return coded(code, `${what}: koffi did not load (${messageOf(error)}); ${hint}`, error);
+}
+
+/** Whether this thread runs under Node's permission model. */
+export const IS_CONFINED: boolean = process.permission !== undefined;
+
+/** Where a view's first byte lies in memory. */
+export function addressOf(view: Uint8Array): number {
+  const loaded = load();
+  if (loaded === undefined) throw nativeError('ENOSYS', 'cannot align memory', 'it has no address');
+  return Number(loaded.address(view));
+}
+
+/** Gives what a C function returns, from a thread of Node's pool. */
+export function inBackground(call: Call, ...values: unknown[]): Promise<number> {
+  return new Promise((resolve, reject) => {
+    call.async(...values, (error: unknown, result: number) => (error ? reject(error) : resolve(result)));
+  });
+}
