@@ -13,18 +13,22 @@ export type { CheckOptions } from './api/admin/check.js';
 export type { MoveOptions } from './api/admin/jobs.js';
 export type { QosChanges, QosControl, SetQosOptions } from './api/admin/qos.js';
 export type { TraceOptions, TraceRecording } from './api/admin/trace.js';
-export type { Bucket, BucketOptions, KeyInfo } from './api/bucket.js';
 export type { CorruptionEvent, OwnerEvent, PartitionEvent, SpaceEvent, StoreEventMap } from './api/events/event-map.js';
+export type { Bucket, BucketOptions } from './api/bucket.js';
 export type { FileSystem } from './api/fs/index.js';
+export type { Codec, Encoding } from './api/keys/encodings.js';
 export type {
   BatchOperation,
   ClearOptions,
   DeleteOptions,
+  KeyBounds,
   ListOptions,
   PutOptions,
   Range,
+  UpdateOptions,
   UploadOptions,
   Value,
+  ValueStream,
   WriteOptions,
 } from './api/options/key-arguments.js';
 export type {
@@ -41,6 +45,7 @@ export type { Snapshot } from './api/snapshots/snapshot.js';
 export type { Store } from './api/store.js';
 export type { Transaction, TransactionOptions } from './api/transaction.js';
 export type { TransactionBucket } from './api/transaction-bucket.js';
+export type { KeyStream } from './api/value-streams.js';
 export type { Shared, View, ViewOptions } from './api/view.js';
 export type { WalkEntry, WalkOptions } from './api/walk.js';
 export type { IoEvent, IoTrace } from './protocol/io-trace.js';
@@ -48,6 +53,7 @@ export type { Durability } from './protocol/nodes.js';
 export type { LatencyStats, PartitionStats, StoreStats, StoreWarning, StreamStats } from './protocol/stats.js';
 export type { AttributeReport, PartitionReport, PlacedPath, QosFigures, QosReport } from './qos/report.js';
 export type { ConflictError } from './vfs/bucket/key-conditions.js';
+export type { KeyEntry, KeyGroup, KeyInfo } from './vfs/bucket/key-info.js';
 export type { ReadInto } from './vfs/bucket/key-reads.js';
 export type { CheckReport, Problem } from './vfs/check.js';
 export type { Moved, MoveProgress } from './vfs/moving/job.js';

@@ -43,7 +43,7 @@ test('the members of a store, a view, a bucket and the file system', async () =>
   );
   expect(membersOf(store.qos)).toEqual(words('defrag get migrate report set setTier tiers'));
   expect(membersOf(await store.bucket('keys'))).toEqual(
-    words('batch clear createReadStream delete get getInto getSync head list name path put'),
+    words('batch clear createReadStream delete get getEntry getInto getMany getSync head list name path put update'),
   );
 
   const onPaths = `access appendFile chmod chown copyFile cp lchown link lstat lutimes mkdir mkdtemp open opendir readFile

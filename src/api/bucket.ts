@@ -1,29 +1,32 @@
 /** A directory used as a key-file store. */
-import type { Readable } from 'node:stream';
 import { asBuffer, type ByteString, fromByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
 import type { Future, Op } from '../base/op.js';
 import { MISS } from '../lookup/cache-reader.js';
+import { infoOf, type KeyEntry, type KeyGroup, type KeyInfo } from '../vfs/bucket/key-info.js';
+import { KeyListing, type Listed } from '../vfs/bucket/key-listing.js';
 import {
   asBucketError,
   cachedInto,
   cachedValue,
   describeKey,
-  type KeyDetail,
-  KeyListing,
   type ReadInto,
+  readEntry,
   readInto,
   readValue,
   TO_THE_END,
 } from '../vfs/bucket/key-reads.js';
+import { readValues } from '../vfs/bucket/many-keys.js';
 import { openShards, type Shard, shardOf } from '../vfs/bucket/shards.js';
 import { escapeName, unescapeName } from '../vfs/fs/escape.js';
 import type { Session } from '../vfs/session.js';
-import { KeyWriter } from './keys/writer.js';
+import { unbatched } from './keys/batches.js';
+import { type Coder, coderOf, type Encoding } from './keys/encodings.js';
+import { KeyWriter, type WriterOptions } from './keys/writer.js';
 import * as given from './options/key-arguments.js';
 import { checkName, checkQos, type Qos } from './options/options.js';
 import { checkKeys, mustBe, number } from './options/shapes.js';
-import { valueStream } from './value-streams.js';
+import { type KeyStream, valueStream } from './value-streams.js';
 
 export interface BucketOptions {
   /** Pins the bucket and its keys to this partition. */
@@ -38,17 +41,10 @@ export interface BucketOptions {
   stallTimeoutMs?: number;
 }
 
-export interface KeyInfo {
-  key: string;
-  size: number;
-  version: number;
-  mtimeMs: number;
-  // biome-ignore lint/suspicious/noExplicitAny: it is whatever JSON the caller stored.
-  metadata: any;
-  /** Present on a key that was put with `ttlMs`. */
-  expiresAtMs?: number;
-}
+type AnyListOptions = given.ListOptions & { values?: boolean; delimiter?: string };
+type Items<T> = AsyncGenerator<T, void, undefined>;
 
+const LIST_KEYS = [...given.BOUND_KEYS, 'after', 'limit', 'reverse', 'values', 'delimiter'];
 const MAX_SHARDS = 255;
 const RANGE_KEYS = ['start', 'end'];
 const WHOLE = { start: 0, end: TO_THE_END };
@@ -59,37 +55,33 @@ export function rangeOf(range: given.Range | undefined): { start: number; end: n
   return given.checkRange(range);
 }
 
-export function infoOf({ name, entry, detail: { inode, metadata } }: KeyDetail): KeyInfo {
-  const info: KeyInfo = {
-    key: fromByteString(name),
-    size: inode.size,
-    version: inode.version,
-    mtimeMs: inode.mtimeMs,
-    metadata: metadata === '' ? undefined : JSON.parse(fromByteString(metadata)),
-  };
-  if (entry.expiresAtMs !== 0) info.expiresAtMs = entry.expiresAtMs;
-  return info;
-}
-
-export class Bucket {
+/** `V` is what reads give, and `In` what writes take. */
+export class Bucket<V = Buffer, In = given.Value> {
   readonly name: string;
   readonly #session: Session;
   readonly #shards: Shard[];
   readonly #writer: KeyWriter;
+  readonly #coder: Coder | undefined;
 
-  private constructor(session: Session, name: string, shards: Shard[], writer: KeyWriter) {
+  private constructor(session: Session, name: string, ino: number, shards: Shard[], options: WriterOptions) {
     this.name = name;
     this.#session = session;
     this.#shards = shards;
-    this.#writer = writer;
+    this.#writer = new KeyWriter(session, shards, session.orderingOf(ino), options);
+    this.#coder = options.coder;
   }
 
   /** @internal */
-  static async open(session: Session, name: string, options: BucketOptions = {}): Promise<Bucket> {
+  static async open(
+    session: Session,
+    name: string,
+    options: BucketOptions & { encoding?: Encoding } = {},
+  ): Promise<Bucket> {
     const bytes = given.checkBucketName(name);
-    checkKeys(options, ['partition', 'qos', 'spread', 'create', 'stallTimeoutMs'], 'options');
+    checkKeys(options, ['partition', 'qos', 'spread', 'create', 'stallTimeoutMs', 'encoding'], 'options');
     const { partition, qos, spread, create } = options;
     const stallTimeoutMs = given.checkStallTimeout(options.stallTimeoutMs);
+    const coder = coderOf(options.encoding);
     if (spread && partition !== undefined)
       throw coded('EINVAL', 'a bucket cannot be both spread and pinned to a partition');
     const settings = {
@@ -105,7 +97,7 @@ export class Bucket {
     };
     try {
       const { ino, shards } = await session.run(openShards(session, unescapeName(bytes), settings));
-      return new Bucket(session, name, shards, new KeyWriter(session, shards, session.orderingOf(ino), stallTimeoutMs));
+      return new Bucket(session, name, ino, shards, { coder, stallTimeoutMs });
     } catch (error) {
       const { code, message } = error as NodeJS.ErrnoException;
       throw coded(code ?? 'EINTERNAL', `bucket ${JSON.stringify(name)}: ${message}`, error);
@@ -118,40 +110,50 @@ export class Bucket {
   }
 
   /** Readers see the old value or the new one. A Uint8Array must not change until the call settles. */
-  put(key: string, value: given.Value, options?: given.PutOptions): Promise<{ version: number }> {
+  put(key: string, value: In | given.ValueStream, options?: given.PutOptions): Promise<{ version: number }> {
     return this.#writer.put(key, value, options);
   }
 
-  /** The value, or a range of it, in a Buffer that is the caller's. */
-  get(key: string, range?: given.Range): Promise<Buffer | undefined> {
-    try {
-      const session = this.#session;
-      const name = given.checkKey(key);
-      const { start, end } = rangeOf(range);
-      const shard = shardOf(this.#shards, name);
-      // A loop of gets that the cache answers must still let timers and replies in.
-      const yielding = session.transport.eventLoopYield();
-      const cached = yielding === undefined && session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
-      if (cached !== MISS) session.countCall();
-      return cached === MISS ? session.run(this.#read(shard, name, start, end, yielding)) : Promise.resolve(cached);
-    } catch (error) {
-      return Promise.reject(error);
-    }
+  /** The value, or a range of it. A Buffer is the caller's own. */
+  get(key: string, range?: given.Range): Promise<V | undefined> {
+    return (this.#coder === undefined ? this.#get(key, range) : this.#getDecoded(key, range)) as Promise<V | undefined>;
   }
 
   /** As `get`. It blocks the thread unless the value is cached. */
-  getSync(key: string, range?: given.Range): Buffer | undefined {
-    const session = this.#session;
+  getSync(key: string, range?: given.Range): V | undefined {
+    if (this.#coder === undefined) return this.#getSync(key, range) as V | undefined;
+    return this.#coderFor(range).decode(key, this.#getSync(key, range)) as V | undefined;
+  }
+
+  /** What `head` gives and the value, all of one version. */
+  async getEntry(key: string): Promise<KeyEntry<V> | undefined> {
     const name = given.checkKey(key);
-    const { start, end } = rangeOf(range);
-    const shard = shardOf(this.#shards, name);
-    const cached = session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
-    if (cached !== MISS) session.countCall();
-    try {
-      return cached === MISS ? session.runSync(readValue(session, shard, name, start, end)) : cached;
-    } catch (error) {
-      throw asBucketError(error);
-    }
+    const entry = await this.#run(this.#afterPause(readEntry(this.#session, shardOf(this.#shards, name), name)));
+    return entry && (this.#decoded(entry) as KeyEntry<V>);
+  }
+
+  /** The values in the order of `keys`. What is not cached takes one request to each partition. */
+  async getMany(keys: readonly string[]): Promise<(V | undefined)[]> {
+    if (!Array.isArray(keys)) throw mustBe("getMany's argument", 'a list of keys', keys);
+    const names = Array.from(keys, (key, index) => given.checkKey(key, `key ${index}`));
+    const values = await this.#run(readValues(this.#session, this.#shards, names));
+    const coder = this.#coder;
+    return (coder ? values.map((value, at) => coder.decode(fromByteString(names[at]), value)) : values) as (
+      | V
+      | undefined
+    )[];
+  }
+
+  /**
+   * Stores and gives what `change` makes of the value; `undefined` deletes the key. If another writer comes first,
+   * `change` is run again. It must not wait for another update of the same key.
+   */
+  update<Next extends Exclude<In, given.ValueStream> | undefined>(
+    key: string,
+    change: (value: V | undefined, entry: KeyEntry<V> | undefined) => Next | PromiseLike<Next>,
+    options?: given.UpdateOptions,
+  ): Promise<Next> {
+    return this.#writer.update(key, change, options) as Promise<Next>;
   }
 
   /** Reads the value from `start` on into `buffer`, as far as either goes. It allocates nothing for the value. */
@@ -184,32 +186,29 @@ export class Bucket {
     return this.#writer.delete(key, options);
   }
 
-  /** Deletes every key, or those with a prefix, and gives how many went. A crash or an abort may leave some of them. */
+  /** Deletes every key, or those in a range, and gives how many went. A crash or an abort may leave some of them. */
   clear(options?: given.ClearOptions): Promise<number> {
     return this.#writer.clear(options);
   }
 
   /** The keys in the byte order of their UTF-8. Those that change meanwhile may or may not appear. */
-  async *list(options: given.ListOptions = {}): AsyncGenerator<KeyInfo, void, undefined> {
-    checkKeys(options, ['prefix', 'after', 'limit', 'reverse'], 'options');
-    const listing = new KeyListing(this.#session, this.#shards, {
-      prefix: options.prefix === undefined ? '' : given.checkText(options.prefix, 'prefix'),
-      after: options.after === undefined ? undefined : given.checkText(options.after, 'after'),
-      limit: given.checkBound(options.limit, 'limit'),
-      reverse: given.checkFlag(options.reverse, 'reverse'),
-    });
-    for (let keys = await this.#run(listing.next()); keys !== undefined; keys = await this.#run(listing.next())) {
-      for (const key of keys) yield infoOf(key);
-    }
+  list(options: given.ListOptions & { values: true; delimiter?: undefined }): Items<KeyEntry<V>>;
+  list(options?: given.ListOptions & { values?: false; delimiter?: undefined }): Items<KeyInfo>;
+  /** Keys that have the delimiter after the prefix are listed once for each `{ prefix }` up to it, and are not read. */
+  list(options: given.ListOptions & { values: true; delimiter?: string }): Items<KeyEntry<V> | KeyGroup>;
+  list(options: AnyListOptions & { delimiter?: undefined }): Items<KeyInfo | KeyEntry<V>>;
+  list(options: AnyListOptions): Items<KeyInfo | KeyGroup>;
+  list(options: AnyListOptions = {}): Items<unknown> {
+    return unbatched(this.#batches(options), this.#coder && ((item) => this.#decoded(item)));
   }
 
   /** All or nothing. Every key that it puts gets the same version. */
-  batch(operations: readonly given.BatchOperation[], options?: given.UploadOptions): Promise<{ version: number }> {
+  batch(operations: readonly given.BatchOperation<In>[], options?: given.UploadOptions): Promise<{ version: number }> {
     return this.#writer.batch(operations, options);
   }
 
   /** One version from start to end, whatever is written meanwhile. A missing key is ENOENT, on the stream. */
-  createReadStream(key: string, range?: given.Range): Readable {
+  createReadStream(key: string, range?: given.Range): KeyStream {
     const name = given.checkKey(key);
     const { start, end } = rangeOf(range);
     return valueStream(this.#session, shardOf(this.#shards, name), name, start, end);
@@ -219,6 +218,66 @@ export class Bucket {
   path(key: string): string {
     const name = given.checkKey(key);
     return fromByteString(`/${[...shardOf(this.#shards, name).names, name].map(escapeName).join('/')}`);
+  }
+
+  #get(key: string, range: given.Range | undefined): Promise<Buffer | undefined> {
+    try {
+      const session = this.#session;
+      const name = given.checkKey(key);
+      const { start, end } = rangeOf(range);
+      const shard = shardOf(this.#shards, name);
+      // A loop of gets that the cache answers must still let timers and replies in.
+      const yielding = session.transport.eventLoopYield();
+      const cached = yielding === undefined && session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
+      if (cached !== MISS) session.countCall();
+      return cached === MISS ? session.run(this.#read(shard, name, start, end, yielding)) : Promise.resolve(cached);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  #getSync(key: string, range: given.Range | undefined): Buffer | undefined {
+    const session = this.#session;
+    const name = given.checkKey(key);
+    const { start, end } = rangeOf(range);
+    const shard = shardOf(this.#shards, name);
+    const cached = session.isOpen ? cachedValue(session, shard, name, start, end) : MISS;
+    if (cached !== MISS) session.countCall();
+    try {
+      return cached === MISS ? session.runSync(readValue(session, shard, name, start, end)) : cached;
+    } catch (error) {
+      throw asBucketError(error);
+    }
+  }
+
+  async #getDecoded(key: string, range: given.Range | undefined): Promise<unknown> {
+    return this.#coderFor(range).decode(key, await this.#get(key, range));
+  }
+
+  #coderFor(range: given.Range | undefined): Coder {
+    const { start, end } = rangeOf(range);
+    if (this.#coder!.takesRanges || (start === 0 && end === TO_THE_END)) return this.#coder!;
+    throw coded('EINVAL', 'a part of a value cannot be decoded; use getInto or createReadStream for the bytes');
+  }
+
+  #decoded(item: Listed): Listed | KeyEntry<unknown> {
+    if (this.#coder !== undefined && 'value' in item) item.value = this.#coder.decode(item.key, item.value) as Buffer;
+    return item;
+  }
+
+  async *#batches(options: AnyListOptions): Items<Listed[]> {
+    checkKeys(options, LIST_KEYS, 'options');
+    const listing = new KeyListing(this.#session, this.#shards, {
+      ...given.checkBounds(options),
+      after: given.checkOptionalText(options.after, 'after'),
+      delimiter: given.checkOptionalText(options.delimiter, 'delimiter'),
+      values: given.checkFlag(options.values, 'values'),
+      limit: given.checkBound(options.limit, 'limit'),
+      reverse: given.checkFlag(options.reverse, 'reverse'),
+    });
+    for (let items = await this.#run(listing.next()); items !== undefined; items = await this.#run(listing.next())) {
+      yield items;
+    }
   }
 
   #run<T>(op: Op<T>): Promise<T> {

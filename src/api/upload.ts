@@ -4,20 +4,15 @@
  */
 import type { Readable } from 'node:stream';
 import { coded } from '../base/errors.js';
-import { clearTimeout, performance, setImmediate, setTimeout } from '../base/timers.js';
-import { abortError, checkNotAborted } from '../vfs/refusals.js';
+import { clearTimeout, performance, setTimeout } from '../base/timers.js';
+import { checkNotAborted } from '../vfs/refusals.js';
 import type { Session } from '../vfs/session.js';
+import { type WaitLimits, waitForUser } from './user-wait.js';
 
-const DEFAULT_STALL_TIMEOUT_MS = 60_000;
-/** Once the store is closing, a source that gives nothing for this long is given up. */
-const CLOSING_PATIENCE_MS = 1000;
 /** An upload is slow once it has waited this long in all. */
 const SLOW_MS = 250;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
-export interface UploadLimits {
-  signal: AbortSignal | undefined;
-  stallTimeoutMs: number | undefined;
+export interface UploadLimits extends WaitLimits {
   onSlow?: () => void;
 }
 
@@ -90,9 +85,17 @@ export class Upload {
     checkNotAborted(limits.signal);
     this.checkUnspent();
     this.#iterator ??= iteratorOf(this.#chunks);
-    const step = await this.#within(limits, this.#iterator.next());
-    this.#isOver ||= step.done === true;
-    return step;
+    const { onSlow } = limits;
+    const startMs = performance.now();
+    const slow = onSlow && setTimeout(onSlow, Math.max(1, Math.ceil(SLOW_MS - this.#waitedMs)));
+    try {
+      const step = await waitForUser(this.#session, this.#iterator.next(), limits);
+      this.#isOver ||= step.done === true;
+      return step;
+    } finally {
+      clearTimeout(slow);
+      this.#waitedMs += performance.now() - startMs;
+    }
   }
 
   /** Ends a source that was not read to its end. It never fails, and does not wait for the source. */
@@ -117,40 +120,5 @@ export class Upload {
     if (isNodeStream(chunks)) chunks.destroy();
     else if (isSingleUse) this.#iterator ??= iteratorOf(chunks);
     await this.#iterator?.return?.();
-  }
-
-  async #within<T>({ signal, stallTimeoutMs, onSlow }: UploadLimits, step: Promise<T>): Promise<T> {
-    const startMs = performance.now();
-    const limitMs = stallTimeoutMs ?? DEFAULT_STALL_TIMEOUT_MS;
-    const timers: NodeJS.Timeout[] = [];
-    let abort = ignore;
-    let forgetSession = ignore;
-    try {
-      return await new Promise<T>((resolve, reject) => {
-        Promise.resolve(step).then(resolve, reject);
-        // After a busy spell timers run before sockets are read, so the source gets one more turn.
-        const failAfter = (ms: number, code: string, message: string): NodeJS.Timeout =>
-          setTimeout(() => setImmediate(() => reject(coded(code, message))), ms);
-        abort = () => reject(abortError(signal!));
-        if (signal?.aborted) abort();
-        signal?.addEventListener('abort', abort);
-        forgetSession = this.#session.onClose(() => {
-          timers.push(failAfter(CLOSING_PATIENCE_MS, 'ECLOSED', 'the store was closed during the wait for a stream'));
-        });
-        if (limitMs <= LONGEST_TIMER_MS) {
-          const limit = failAfter(limitMs, 'ETIMEDOUT', `the stream gave nothing for ${limitMs} ms (stallTimeoutMs)`);
-          // A limit that nobody asked for keeps no program from ending.
-          timers.push(stallTimeoutMs === undefined ? limit.unref() : limit);
-        }
-        if (onSlow === undefined) return;
-        if (this.#waitedMs >= SLOW_MS) onSlow();
-        else timers.push(setTimeout(onSlow, Math.ceil(SLOW_MS - this.#waitedMs)));
-      });
-    } finally {
-      this.#waitedMs += performance.now() - startMs;
-      for (const timer of timers) clearTimeout(timer);
-      signal?.removeEventListener('abort', abort);
-      forgetSession();
-    }
   }
 }

@@ -2,7 +2,8 @@
 import { Readable } from 'node:stream';
 import type { ByteString } from '../base/bytes.js';
 import { coded } from '../base/errors.js';
-import { asBucketError, holdValue } from '../vfs/bucket/key-reads.js';
+import { infoOf, type KeyInfo } from '../vfs/bucket/key-info.js';
+import { asBucketError, holdKey } from '../vfs/bucket/key-reads.js';
 import type { Shard } from '../vfs/bucket/shards.js';
 import { CHUNK_BYTES, ValueChunks } from '../vfs/bucket/value-chunks.js';
 import { OwnedHold } from '../vfs/owned-hold.js';
@@ -11,9 +12,13 @@ import type { Session } from '../vfs/session.js';
 /** So that the disk does not wait while one chunk is verified and the consumer takes another. */
 const CHUNKS_AHEAD = 2;
 
+/** It emits `'head'`, with the head of the version that it reads, before any data. */
+export type KeyStream = Record<'on' | 'once', (event: 'head', listener: (head: KeyInfo) => void) => KeyStream> &
+  Readable;
+
 /** Reads the version that the key has when the stream is made. */
-export function valueStream(session: Session, shard: Shard, name: ByteString, start: number, end: number): Readable {
-  const holding = session.run(holdValue(session, shard, name));
+export function valueStream(session: Session, shard: Shard, name: ByteString, start: number, end: number): KeyStream {
+  const holding = session.run(holdKey(session, shard, name));
   holding.catch(() => undefined);
   let hold: OwnedHold | undefined;
   let chunks: ValueChunks;
@@ -27,6 +32,7 @@ export function valueStream(session: Session, shard: Shard, name: ByteString, st
           hold = found && new OwnedHold(session, found);
           if (found !== undefined) chunks = new ValueChunks(session, found, start, end);
           done(found === undefined ? coded('ENOENT', 'there is no such key') : null);
+          if (found !== undefined && !this.destroyed) this.emit('head', infoOf(found));
         },
         (error) => done(asBucketError(error) as Error),
       );
@@ -45,5 +51,5 @@ export function valueStream(session: Session, shard: Shard, name: ByteString, st
     destroy(error, done): void {
       Promise.allSettled([hold?.release()]).then(() => done(error));
     },
-  });
+  }) as KeyStream;
 }

@@ -15,6 +15,7 @@ import { type Scope, Session } from '../vfs/session.js';
 import type { TraceOptions, TraceRecording } from './admin/trace.js';
 import { Bucket, type BucketOptions } from './bucket.js';
 import { createFs, type FileSystem } from './fs/index.js';
+import type { Codec, Encoding } from './keys/encodings.js';
 import { checkText } from './options/key-arguments.js';
 import { checkIo, type IoOptions } from './options/options.js';
 import { checkKeys, mustBe } from './options/shapes.js';
@@ -80,7 +81,11 @@ export class View {
   }
 
   /** The directory `/name` as a key-file store. It is made if it is missing. */
-  bucket(name: string, options?: BucketOptions): Promise<Bucket> {
+  bucket(name: string, options: BucketOptions & { encoding: 'utf8' }): Promise<Bucket<string>>;
+  // biome-ignore lint/suspicious/noExplicitAny: as with JSON.parse, unless the caller names a type.
+  bucket<V = any>(name: string, options: BucketOptions & { encoding: 'json' | Codec<V> }): Promise<Bucket<V, V>>;
+  bucket(name: string, options?: BucketOptions & { encoding?: 'buffer' }): Promise<Bucket>;
+  bucket(name: string, options?: BucketOptions & { encoding?: Encoding }): Promise<unknown> {
     return Bucket.open(this.session, name, options);
   }
 

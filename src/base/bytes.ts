@@ -26,7 +26,7 @@ export function copyBytes(target: Buffer, at: number, source: Uint8Array, from: 
 export const SHORT_BYTES = 768;
 
 /** As `copyBytes`, a word at a time and with no call into the runtime. */
-function copyShort(target: DataView, at: number, source: DataView, from: number, length: number): void {
+export function copyShort(target: DataView, at: number, source: DataView, from: number, length: number): void {
   let i = 0;
   for (; i + 4 <= length; i += 4) target.setInt32(at + i, source.getInt32(from + i, true), true);
   for (; i < length; i++) target.setUint8(at + i, source.getUint8(from + i));

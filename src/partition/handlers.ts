@@ -11,6 +11,7 @@ import type { Committed, MessageType, Reply, Request } from '../protocol/message
 import { type Step, steps as stepsCodec } from '../protocol/steps.js';
 import type { Engine, LiveState } from './engine.js';
 import { beginBackup, readBackup } from './inspect/backup.js';
+import { getKeys, getRange, holdKey } from './key-requests.js';
 import { change, write } from './namespace/file-changes.js';
 import type { Caller } from './namespace/holds.js';
 import * as requests from './requests.js';
@@ -57,6 +58,9 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
   windows,
   list: requests.list,
   get: (state, request, caller) => requests.get(state, caller, request),
+  holdKey,
+  getRange,
+  getKeys,
   read: requests.read,
   locate: (state, request, _, { engine }) => (engine.env.hasLease() ? requests.locate(state, request) : NO_BYTES),
   inventory: ({ queries }, request) => queries.inventory(request),

@@ -19,6 +19,7 @@ import {
   whole,
 } from './codec.js';
 import type { TraceSummary } from './io-trace.js';
+import { keyPage, keysRequest, rangeRequest } from './key-page.js';
 import { putRequest } from './put-codec.js';
 import { type Carried, carried, snapshotId, taken } from './snapshots.js';
 import type { PartitionStats } from './stats.js';
@@ -127,6 +128,10 @@ export const messages = {
     struct({ dir: whole, name, start: whole, end: whole }),
     optional(struct({ entry, local: optional(struct({ size: whole, version: whole, data: piece })) })),
   ),
+  /** As `head`. If the details come and are a file's, the caller holds that version until it releases it. */
+  holdKey: message('read', byName, optional(struct({ entry, detail: optional(detail) }))),
+  getRange: message('scan', rangeRequest, keyPage),
+  getKeys: message('scan', keysRequest, keyPage),
   /** `version`: one that the caller holds, or 0 for the newest. */
   read: message(
     'read',

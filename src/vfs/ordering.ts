@@ -28,9 +28,9 @@ function* unlessAborted(futures: Future[], abort: Future | undefined): Op {
   }
 }
 
-/** An operation on every key with a prefix. */
+/** An operation on a range of keys. */
 interface Sweep {
-  prefix: string;
+  covers(key: string): boolean;
   ticket: Future;
   /** Ends its present wait, so that it looks again at what is stalled. */
   news: Future | undefined;
@@ -46,6 +46,11 @@ export class Ordering {
 
   isBusy(key: string): boolean {
     return this.#tickets.has(key);
+  }
+
+  /** Whether nothing that is ordered with this key has been started since this ticket was given. */
+  isLast(key: string, ticket: Future): boolean {
+    return this.#tickets.get(key) === ticket && this.#sweeps.length === 0;
   }
 
   *run<T>(key: string, op: Op<T>): Op<T> {
@@ -95,12 +100,12 @@ export class Ordering {
     }
   }
 
-  /** The same for every key that starts with `prefix`, but it does not wait for keys that a stalled operation holds up. */
-  *runOnPrefix<T>(prefix: string, op: Op<T>, abort?: Future): Op<T> {
-    const earlier = [...this.#tickets].filter(([key]) => key.startsWith(prefix));
+  /** The same for every key that it `covers`, but it does not wait for keys that a stalled operation holds up. */
+  *runOnEvery<T>(covers: Sweep['covers'], op: Op<T>, abort?: Future): Op<T> {
+    const earlier = [...this.#tickets].filter(([key]) => covers(key));
     const earlierSweeps = this.#sweeps.map(({ ticket }) => ticket);
     const groups = [...this.#waitingGroups];
-    const sweep: Sweep = { prefix, ticket: new Future(), news: undefined };
+    const sweep: Sweep = { covers, ticket: new Future(), news: undefined };
     this.#sweeps.push(sweep);
     try {
       yield* unlessAborted(earlierSweeps, abort);
@@ -139,7 +144,7 @@ export class Ordering {
   }
 
   #sweepsOver(key: string): Future[] {
-    return this.#sweeps.filter(({ prefix }) => key.startsWith(prefix)).map(({ ticket }) => ticket);
+    return this.#sweeps.filter(({ covers }) => covers(key)).map(({ ticket }) => ticket);
   }
 }
 

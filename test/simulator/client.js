@@ -7,7 +7,8 @@ import { messages } from '#dist/protocol/messages.js';
 import { Kind } from '#dist/protocol/nodes.js';
 import { IntakeWriter, LATER } from '#dist/runtime/ipc/intake-writer.js';
 import { deletion } from '#dist/vfs/bucket/key-change.js';
-import { describeKey, KeyListing, readValue, TO_THE_END } from '#dist/vfs/bucket/key-reads.js';
+import { KeyListing } from '#dist/vfs/bucket/key-listing.js';
+import { describeKey, readValue, TO_THE_END } from '#dist/vfs/bucket/key-reads.js';
 import { writeKeys } from '#dist/vfs/bucket/key-transaction.js';
 import { writeKey } from '#dist/vfs/bucket/key-writes.js';
 import { openShards, shardIndexOf } from '#dist/vfs/bucket/shards.js';
@@ -243,7 +244,7 @@ export class Client {
   *keys() {
     const listing = new KeyListing(this.session, this.#shards, { prefix: '', reverse: false, limit: 1000 });
     const keys = [];
-    for (let page = []; page !== undefined; page = yield* listing.next()) keys.push(...page.map(({ name }) => name));
+    for (let page = []; page !== undefined; page = yield* listing.next()) keys.push(...page.map(({ key }) => key));
     return keys;
   }
 

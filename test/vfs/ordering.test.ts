@@ -19,7 +19,7 @@ test('an operation waits for the earlier ones on its keys, and for no others', (
   spawn(ordering.run('a', step('a')));
   spawn(ordering.runOnAll(['a', 'b'], step('a and b')));
   spawn(ordering.run('b', step('b')));
-  spawn(ordering.runOnPrefix('b', step('all of b')));
+  spawn(ordering.runOnEvery((key) => key.startsWith('b'), step('all of b')));
   spawn(ordering.run('bc', step('bc')));
   spawn(ordering.run('c', step('c')));
   expect(started).toEqual(['a', 'c']);

@@ -8,6 +8,7 @@ import type { Committed } from '../../protocol/messages.js';
 import { Abort } from '../../vfs/abort.js';
 import { deletion, type KeyWrite, type WriteSettings } from '../../vfs/bucket/key-change.js';
 import { clearShard } from '../../vfs/bucket/key-clear.js';
+import { EVERY_KEY, isWithin, type KeyRange, narrowed } from '../../vfs/bucket/key-range.js';
 import { asBucketError } from '../../vfs/bucket/key-reads.js';
 import { putKey, writeBatch, writeKey } from '../../vfs/bucket/key-writes.js';
 import { type Shard, shardOf } from '../../vfs/bucket/shards.js';
@@ -18,6 +19,8 @@ import type { Session } from '../../vfs/session.js';
 import * as given from '../options/key-arguments.js';
 import { checkKeys, mustBe } from '../options/shapes.js';
 import { isAsyncIterable, Upload, type UploadLimits } from '../upload.js';
+import type { Coder } from './encodings.js';
+import { type Update, update } from './updates.js';
 import { ValueSource } from './value-source.js';
 
 const WRITE_KEYS = ['durability', 'signal'];
@@ -26,7 +29,8 @@ const DELETE_KEYS = ['ifVersion', ...WRITE_KEYS];
 const VALUE_KEYS = ['metadata', 'ttlMs', 'ifVersion', 'ifAbsent'];
 const PUT_KEYS = [...VALUE_KEYS, ...UPLOAD_KEYS];
 const BATCH_KEYS = { put: ['type', 'key', 'value', ...VALUE_KEYS], delete: ['type', 'key', 'ifVersion'] };
-const CLEAR_KEYS = ['prefix', ...WRITE_KEYS];
+const CLEAR_KEYS = [...given.BOUND_KEYS, ...WRITE_KEYS];
+const UPDATE_KEYS = ['metadata', 'ttlMs', 'retries', ...WRITE_KEYS];
 const SYNCED: WriteSettings = { synced: true };
 
 function settingsOf(options: given.UploadOptions | undefined, allowed: string[], isAtomic = true): WriteSettings {
@@ -42,13 +46,20 @@ function settingsOf(options: given.UploadOptions | undefined, allowed: string[],
 /** Turns a value of the call into what a write takes. */
 type Take = (value: unknown) => KeyWrite['value'];
 
+export interface WriterOptions {
+  coder: Coder | undefined;
+  stallTimeoutMs: number | undefined;
+}
+
 export class KeyWriter {
   readonly #session: Session;
   readonly #shards: Shard[];
   readonly #ordering: Ordering;
+  readonly #coder: Coder | undefined;
   readonly #stallTimeoutMs: number | undefined;
 
-  constructor(session: Session, shards: Shard[], ordering: Ordering, stallTimeoutMs: number | undefined) {
+  constructor(session: Session, shards: Shard[], ordering: Ordering, { coder, stallTimeoutMs }: WriterOptions) {
+    this.#coder = coder;
     this.#session = session;
     this.#shards = shards;
     this.#ordering = ordering;
@@ -57,8 +68,12 @@ export class KeyWriter {
 
   put(key: string, value: unknown, options: given.PutOptions | undefined): Promise<{ version: number }> {
     try {
-      const bytes = typeof value === 'string' ? Buffer.from(value) : value;
-      if (!isUint8Array(bytes) || options?.signal !== undefined) return this.#putWaiting(key, bytes, options);
+      const coder = this.#coder;
+      if (options?.signal !== undefined) return this.#putWaiting(key, value, options);
+      let bytes = value;
+      if (coder !== undefined && !isAsyncIterable(value)) bytes = coder.encode(value);
+      else if (typeof value === 'string') bytes = Buffer.from(value);
+      if (!isUint8Array(bytes)) return this.#putWaiting(key, value, options);
       const settings = settingsOf(options, PUT_KEYS);
       const write = this.#putting(given.checkKey(key), options);
       write.value = bytes;
@@ -82,9 +97,31 @@ export class KeyWriter {
 
   async clear(options: given.ClearOptions | undefined): Promise<number> {
     const settings = settingsOf(options, CLEAR_KEYS, false);
-    const prefix = options?.prefix === undefined ? '' : given.checkText(options.prefix, 'prefix');
+    const range = narrowed(EVERY_KEY, given.checkBounds(options));
     if (this.#session.readOnly) throw coded('EROFS', 'the store is open read-only');
-    return this.#run(this.#ordering.runOnPrefix(prefix, this.#clear(prefix, settings), settings.abort?.told), settings);
+    const covers = (name: ByteString): boolean => isWithin(range, name);
+    return this.#run(this.#ordering.runOnEvery(covers, this.#clear(range, settings), settings.abort?.told), settings);
+  }
+
+  update(key: string, change: Update['change'], options: given.UpdateOptions | undefined): Promise<unknown> {
+    try {
+      const name = given.checkKey(key);
+      if (typeof change !== 'function') throw mustBe("update's second argument", 'a function', change);
+      const { synced } = settingsOf(options, UPDATE_KEYS);
+      const { metadata, ttlMs, retries, signal } = options ?? {};
+      if (this.#session.readOnly) throw coded('EROFS', 'the store is open read-only');
+      return update(this.#session, this.#ordering, shardOf(this.#shards, name), name, {
+        change,
+        coder: this.#coder,
+        metadata: metadata === undefined ? undefined : given.checkMetadata(metadata),
+        ttlMs: ttlMs === undefined ? undefined : given.checkTtl(ttlMs),
+        synced,
+        retries: given.checkBound(retries, 'retries'),
+        signal,
+      });
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** A put that has a stream to wait for, or a signal. */
@@ -114,7 +151,10 @@ export class KeyWriter {
       const writes = writesOf((value) => {
         const upload = uploads.get(value);
         if (upload === undefined)
-          return given.checkBytes(value, 'the value', 'a string, a Uint8Array or an async iterable of them');
+          return (
+            this.#coder?.encode(value) ??
+            given.checkBytes(value, 'the value', 'a string, a Uint8Array or an async iterable of them')
+          );
         const source = new ValueSource(upload, limits);
         return (node) => feed(session, node, source);
       });
@@ -151,9 +191,9 @@ export class KeyWriter {
     return abort?.race(running) ?? running;
   }
 
-  *#clear(prefix: ByteString, settings: WriteSettings): Op<number> {
+  *#clear(range: KeyRange, settings: WriteSettings): Op<number> {
     const session = this.#session;
-    const counts = yield* waitAll(this.#shards.map((shard) => spawn(clearShard(session, shard, prefix, settings))));
+    const counts = yield* waitAll(this.#shards.map((shard) => spawn(clearShard(session, shard, range, settings))));
     return counts.reduce((sum, count) => sum + count, 0);
   }
 

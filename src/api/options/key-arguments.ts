@@ -4,11 +4,15 @@ import { type ByteString, toByteString } from '../../base/bytes.js';
 import { coded, messageOf } from '../../base/errors.js';
 import { MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_NAME_BYTES } from '../../base/limits.js';
 import type { Durability } from '../../protocol/nodes.js';
+import type { Bounds } from '../../vfs/bucket/key-range.js';
 import { TO_THE_END } from '../../vfs/bucket/key-reads.js';
 import { mustBe } from './shapes.js';
 
 /** Text is stored as UTF-8. */
-export type Value = string | Uint8Array | AsyncIterable<string | Uint8Array>;
+export type Value = string | Uint8Array | ValueStream;
+
+/** Stored as it comes, whatever the bucket's encoding. */
+export type ValueStream = AsyncIterable<string | Uint8Array>;
 
 export interface WriteOptions {
   /** What the write must survive before it resolves. Default: `'synced'`. */
@@ -35,12 +39,28 @@ export interface PutOptions extends DeleteOptions, UploadOptions {
   ifAbsent?: boolean;
 }
 
-export interface ClearOptions extends WriteOptions {
-  prefix?: string;
+export interface UpdateOptions extends WriteOptions {
+  /** Default: the key keeps what it has. */
+  metadata?: unknown;
+  /** Default: the key keeps its expiry. `Infinity` ends that. */
+  ttlMs?: number;
+  /** How often it is tried again before ECONFLICT. Default: until it succeeds. */
+  retries?: number;
 }
 
-export type BatchOperation =
-  | ({ type: 'put'; key: string; value: Value } & Omit<PutOptions, keyof UploadOptions>)
+/** A key must meet all that are given. Keys compare by the bytes of their UTF-8. */
+export interface KeyBounds {
+  prefix?: string;
+  gt?: string;
+  gte?: string;
+  lt?: string;
+  lte?: string;
+}
+
+export interface ClearOptions extends WriteOptions, KeyBounds {}
+
+export type BatchOperation<V = Value> =
+  | ({ type: 'put'; key: string; value: V | ValueStream } & Omit<PutOptions, keyof UploadOptions>)
   | { type: 'delete'; key: string; ifVersion?: number };
 
 /** Byte offsets. `end` is inclusive. */
@@ -49,9 +69,8 @@ export interface Range {
   end?: number;
 }
 
-export interface ListOptions {
-  prefix?: string;
-  /** Start with the key that follows this one, in the direction of the listing. */
+export interface ListOptions extends KeyBounds {
+  /** Start with what follows this key or group, in the direction of the listing. */
   after?: string;
   limit?: number;
   reverse?: boolean;
@@ -73,6 +92,14 @@ export function checkKey(key: unknown, what = 'the key'): ByteString {
   if (key === '') throw coded('EINVAL', `${what} is empty`);
   return checkText(key, what);
 }
+
+export const BOUND_KEYS = ['prefix', 'gt', 'gte', 'lt', 'lte'] as const;
+
+export const checkOptionalText = (text: unknown, what: string): ByteString | undefined =>
+  text === undefined ? undefined : checkText(text, what);
+
+export const checkBounds = (options: KeyBounds | undefined): Bounds =>
+  Object.fromEntries(BOUND_KEYS.map((name) => [name, checkOptionalText(options?.[name], name)]));
 
 export function checkBucketName(name: string): ByteString {
   const bytes = checkText(name, "the bucket's name", MAX_NAME_BYTES);

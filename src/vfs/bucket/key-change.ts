@@ -21,6 +21,8 @@ export interface KeyWrite {
   metadata: ByteString;
   /** Counted from the commit; 0 for ever. */
   ttlMs: number;
+  /** For a write without `ttlMs` that keeps the key's expiry. */
+  expiresAtMs?: number;
   ifVersion: number | undefined;
   ifAbsent: boolean;
 }
@@ -46,8 +48,10 @@ export const deletion = (shard: Shard, name: ByteString, ifVersion?: number): Ke
   ifAbsent: false,
 });
 
-export const expiryOf = ({ transport }: Session, { ttlMs }: KeyWrite): number =>
-  ttlMs === 0 ? 0 : transport.dateMs() + ttlMs;
+export const expiryOf = (
+  { transport }: Session,
+  { ttlMs, expiresAtMs = 0 }: Pick<KeyWrite, 'ttlMs' | 'expiresAtMs'>,
+): number => (ttlMs === 0 ? expiresAtMs : transport.dateMs() + ttlMs);
 
 export function putOf(session: Session, write: KeyWrite, staged?: NodeRef): Put {
   const { shard, name, value, metadata, ifVersion, ifAbsent } = write;

@@ -2,9 +2,12 @@
 import type { ByteString } from '../../base/bytes.js';
 import { MAX_BATCH_OPERATIONS } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
-import { Kind } from '../../protocol/nodes.js';
+import { type KeyPage, RowState } from '../../protocol/key-page.js';
 import type { Session } from '../session.js';
 import { deletion, type WriteSettings } from './key-change.js';
+import { PageRows } from './key-info.js';
+import { readRange } from './key-listing.js';
+import type { KeyRange } from './key-range.js';
 import { writeKeys } from './key-transaction.js';
 import type { Shard } from './shards.js';
 
@@ -18,28 +21,32 @@ const TIGHT_BYTES = 16 * 1024 * 1024;
 const SORTED_BYTES = 16 * 1024 * 1024;
 const KEY_BYTES = 64;
 
-/** Deletes the keys of one shard that start with `prefix`, a batch at a time, and gives how many went. */
-export function* clearShard(
-  session: Session,
-  shard: Shard,
-  prefix: ByteString,
-  settings: WriteSettings = { synced: true },
-): Op<number> {
+/** Deletes one shard's keys in a range, a batch at a time, and gives how many went. */
+export function* clearShard(session: Session, shard: Shard, range: KeyRange, settings: WriteSettings): Op<number> {
+  const request = {
+    dir: shard.node.ino,
+    below: range.below,
+    reverse: false,
+    delimiter: '',
+    prefixLength: 0,
+    wants: RowState.name,
+    maxRows: PAGE_KEYS,
+    maxBytes: 0,
+  };
   let removed = 0;
   let keys: { name: ByteString; ino: number }[] = [];
   let bytes = 0;
-  for (let after: ByteString | undefined, isAtEnd = false; !isAtEnd; ) {
+  for (let from: ByteString | undefined = range.from; from !== undefined; ) {
     yield* session.pause();
     settings.checkAborted?.();
-    const page = yield* session.names.list(shard.node, { prefix, after, limit: PAGE_KEYS });
-    after = page.at(-1)?.name;
-    isAtEnd = page.length === 0;
-    for (const { name, ino, kind } of page) {
-      if (kind === Kind.file) keys.push({ name, ino });
-      bytes += name.length + KEY_BYTES;
+    const page: KeyPage = yield* readRange(session, shard, { ...request, from }, true);
+    from = page.next;
+    for (const rows = new PageRows(page); rows.advance(); ) {
+      keys.push({ name: rows.name, ino: rows.ino });
+      bytes += rows.name.length + KEY_BYTES;
     }
     const isTight = session.transport.freeBytes(shard.node.partition) < TIGHT_BYTES;
-    if (isTight && !isAtEnd && bytes < SORTED_BYTES) continue;
+    if (isTight && from !== undefined && bytes < SORTED_BYTES) continue;
     keys.sort((a, b) => a.ino - b.ino);
     for (let at = 0; at < keys.length; at += MAX_BATCH_OPERATIONS) {
       const writes = keys.slice(at, at + MAX_BATCH_OPERATIONS).map(({ name }) => deletion(shard, name));

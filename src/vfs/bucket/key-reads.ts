@@ -1,26 +1,21 @@
 /** Reading a bucket's keys. Whatever is written meanwhile, a read gives one version whole. */
 import { constants } from 'node:buffer';
-import { asBuffer, type ByteString } from '../../base/bytes.js';
+import { asBuffer, type ByteString, fromByteString } from '../../base/bytes.js';
 import { coded, codeOf } from '../../base/errors.js';
 import { MAX_FILE_BYTES } from '../../base/limits.js';
-import { type Op, spawn, waitAll } from '../../base/op.js';
+import { type Op, spawn } from '../../base/op.js';
 import { type Cached, MISS } from '../../lookup/cache-reader.js';
-import type { Detail, Listed } from '../../protocol/messages.js';
+import { cachedEntry } from '../../lookup/head.js';
+import { RowState } from '../../protocol/key-page.js';
 import { type Entry, InodeFlag, Kind } from '../../protocol/nodes.js';
 import { outageBehind } from '../../protocol/relocate.js';
 import type { HeldValue } from '../owned-hold.js';
 import { call } from '../router.js';
 import type { Session } from '../session.js';
+import { entryOf, type KeyDetail, type KeyEntry, PageRows } from './key-info.js';
 import type { Shard } from './shards.js';
 
 export const TO_THE_END = MAX_FILE_BYTES;
-const PAGE_KEYS = 256;
-
-export interface KeyDetail {
-  name: ByteString;
-  entry: Entry;
-  detail: Detail;
-}
 
 export function cachedValue(
   session: Session,
@@ -45,7 +40,7 @@ export function* readValue(
   if (found?.entry.kind !== Kind.file) return undefined;
   const { entry, local } = found;
   if (local === undefined) {
-    const held = yield* holdValue(session, shard, name);
+    const held = yield* holdKey(session, shard, name);
     return held && (yield* readHeld(session, held, Buffer.alloc(0), start, end));
   }
   const first = asBuffer(local.data);
@@ -86,7 +81,7 @@ export function* readInto(
   const found = yield* call(session.transport, shard.node, 'get', request, target);
   if (found?.entry.kind !== Kind.file) return undefined;
   const { entry, local } = found;
-  const held = local === undefined ? yield* holdValue(session, shard, name) : { node: entry, inode: local };
+  const held = local === undefined ? yield* holdKey(session, shard, name) : { node: entry, inode: local };
   if (held === undefined) return undefined;
   const { size, version } = held.inode;
   const bytesRead = Math.max(0, Math.min(target.length, size - start));
@@ -122,22 +117,30 @@ function* readHeld(
   }
 }
 
-export function holdValue(session: Session, shard: Shard, name: ByteString): Op<HeldValue | undefined> {
+/** Holds the version that the key has now, and describes it. */
+export function holdKey(session: Session, shard: Shard, name: ByteString): Op<(HeldValue & KeyDetail) | undefined> {
   return session.retrying(() => holdOnce(session, shard, name));
 }
 
-function* holdOnce(session: Session, shard: Shard, name: ByteString): Op<HeldValue | undefined> {
-  const entry = yield* session.names.lookup(shard.node, name);
-  if (entry?.kind !== Kind.file) return undefined;
+function* holdOnce(session: Session, shard: Shard, name: ByteString): Op<(HeldValue & KeyDetail) | undefined> {
+  const found = yield* call(session.transport, shard.node, 'holdKey', { dir: shard.node.ino, name });
+  if (found?.entry.kind !== Kind.file) return undefined;
+  const { entry } = found;
+  if (found.detail !== undefined) {
+    session.files.noteHold(entry, found.detail.inode.version);
+    return { name, entry, detail: found.detail, node: entry, inode: found.detail.inode };
+  }
   const inode = yield* session.files.hold(entry, true);
   try {
-    // A file that had been renamed away by then may hold bytes that the key never had.
-    if (inode.flags & InodeFlag.renamed) yield* confirmEntry(session, shard, name, entry);
+    // No put reuses an inode that is held, so its metadata is still that of the held version.
+    const metadata = inode.flags & InodeFlag.metadata ? (yield* session.files.describe(entry)).metadata : '';
+    // A file that has been renamed away may hold bytes that the key never had.
+    if (inode.flags & (InodeFlag.renamed | InodeFlag.metadata)) yield* confirmEntry(session, shard, name, entry);
+    return { name, entry, detail: { inode, metadata, firstBlock: 0 }, node: entry, inode };
   } catch (error) {
     spawn(session.files.release(entry, inode.version));
     throw error;
   }
-  return { node: entry, inode };
 }
 
 function* confirmEntry(session: Session, shard: Shard, name: ByteString, { ino, expiresAtMs }: Entry): Op {
@@ -159,75 +162,19 @@ function* describeOnce(session: Session, shard: Shard, name: ByteString): Op<Key
   return { name, entry, detail };
 }
 
-export interface KeyRange {
-  prefix: ByteString;
-  after: ByteString | undefined;
-  reverse: boolean;
-  limit: number;
-}
-
-interface Cursor {
-  shard: Shard;
-  after: ByteString | undefined;
-  /** What is left of its page, the next name last. */
-  rest: Listed[];
-}
-
-/** Merges the shards' names in byte order, holding a page of each. */
-export class KeyListing {
-  readonly #session: Session;
-  readonly #range: KeyRange;
-  #cursors: Cursor[];
-  #left: number;
-
-  constructor(session: Session, shards: Shard[], range: KeyRange) {
-    this.#session = session;
-    this.#range = range;
-    this.#cursors = shards.map((shard) => ({ shard, after: range.after, rest: [] }));
-    this.#left = range.limit;
-  }
-
-  /** The next keys, perhaps none; undefined at the end. */
-  *next(): Op<KeyDetail[] | undefined> {
-    if (this.#left === 0) return undefined;
-    yield* this.#session.pause();
-    yield* waitAll(this.#cursors.filter(({ rest }) => rest.length === 0).map((cursor) => spawn(this.#refill(cursor))));
-    const cursors = this.#cursors.filter(({ rest }) => rest.length > 0);
-    this.#cursors = cursors;
-    if (cursors.length === 0) return undefined;
-
-    const keys: KeyDetail[] = [];
-    for (let exhausted = false; !exhausted && this.#left > 0; ) {
-      let first = cursors[0];
-      for (const other of cursors) if (other !== first && this.#precedes(other, first)) first = other;
-      const { name, entry, detail } = first.rest.pop()!;
-      exhausted = first.rest.length === 0;
-      if (entry.kind !== Kind.file) continue;
-      const key = detail === undefined ? yield* describeKey(this.#session, first.shard, name) : { name, entry, detail };
-      if (key === undefined) continue;
-      keys.push(key);
-      this.#left--;
-    }
-    return keys;
-  }
-
-  #precedes(a: Cursor, b: Cursor): boolean {
-    return a.rest[a.rest.length - 1].name < b.rest[b.rest.length - 1].name !== this.#range.reverse;
-  }
-
-  *#refill(cursor: Cursor): Op {
-    const { prefix, reverse } = this.#range;
-    const limit = Math.min(PAGE_KEYS, this.#left);
-    const page = yield* this.#session.names.page(cursor.shard.node, {
-      prefix,
-      after: cursor.after,
-      limit,
-      reverse,
-      details: true,
-    });
-    cursor.after = page.at(-1)?.name;
-    cursor.rest = page.reverse();
-  }
+export function* readEntry(session: Session, shard: Shard, name: ByteString): Op<KeyEntry | undefined> {
+  const { node } = shard;
+  const cache = session.transport.cache(node.partition);
+  const cached = cache === undefined ? MISS : cachedEntry(cache, node.ino, name);
+  if (cached !== MISS) return cached && entryOf({ name, ...cached }, cached.value);
+  const rows = new PageRows(
+    yield* call(session.transport, node, 'getKeys', { keys: [{ dir: node.ino, name }], maxBytes: 0 }),
+  );
+  rows.advance();
+  if (rows.state === RowState.missing) return undefined;
+  if (rows.state === RowState.whole) return Object.assign(rows.info() as KeyEntry, { key: fromByteString(name) });
+  const held = yield* holdKey(session, shard, name);
+  return held && entryOf(held, yield* readHeld(session, held, Buffer.alloc(0), 0, TO_THE_END));
 }
 
 /** By the time that ESTALE gets this far, it is the bucket's own directory that is gone. */

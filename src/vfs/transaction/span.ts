@@ -3,7 +3,8 @@ import type { ByteString } from '../../base/bytes.js';
 import { MAX_KEY_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
 import { Kind } from '../../protocol/nodes.js';
-import { describeKey, type KeyDetail } from '../bucket/key-reads.js';
+import type { KeyDetail } from '../bucket/key-info.js';
+import { describeKey } from '../bucket/key-reads.js';
 import type { Shard } from '../bucket/shards.js';
 import type { Session } from '../session.js';
 

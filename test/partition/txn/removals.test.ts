@@ -1,7 +1,7 @@
 /** A batch of deletes on full partitions is applied in slices, and is whole or absent wherever a fault cuts it. */
 import { describe, expect, test } from 'vitest';
 import { deletion } from '#dist/vfs/bucket/key-change.js';
-import { KeyListing } from '#dist/vfs/bucket/key-reads.js';
+import { KeyListing } from '#dist/vfs/bucket/key-listing.js';
 import { writeKey } from '#dist/vfs/bucket/key-writes.js';
 import { openShards } from '#dist/vfs/bucket/shards.js';
 import { link } from '#dist/vfs/fs/posix.js';
@@ -21,7 +21,7 @@ function* keysOf({ session }, settings) {
   const { shards } = yield* openShards(session, 'keys', settings);
   const listing = new KeyListing(session, shards, { prefix: '', reverse: false, limit: Infinity });
   const keys = [];
-  for (let page = []; page !== undefined; page = yield* listing.next()) keys.push(...page.map(({ name }) => name));
+  for (let page = []; page !== undefined; page = yield* listing.next()) keys.push(...page.map(({ key }) => key));
   return keys;
 }
 
