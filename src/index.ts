@@ -13,8 +13,8 @@ export type { CheckOptions } from './api/admin/check.js';
 export type { MoveOptions } from './api/admin/jobs.js';
 export type { QosChanges, QosControl, SetQosOptions } from './api/admin/qos.js';
 export type { TraceOptions, TraceRecording } from './api/admin/trace.js';
-export type { CorruptionEvent, OwnerEvent, PartitionEvent, SpaceEvent, StoreEventMap } from './api/events/event-map.js';
 export type { Bucket, BucketOptions } from './api/bucket.js';
+export type { CorruptionEvent, OwnerEvent, PartitionEvent, SpaceEvent, StoreEventMap } from './api/events/event-map.js';
 export type { FileSystem } from './api/fs/index.js';
 export type { Codec, Encoding } from './api/keys/encodings.js';
 export type {

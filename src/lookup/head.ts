@@ -1,6 +1,6 @@
 /** Reads names together with their inodes from a partition's cache, all as they were at one instant. */
 import { type ByteString, ownedCopy } from '../base/bytes.js';
-import type { KeyPage, RangeRequest } from '../protocol/key-page.js';
+import { type KeyPage, type RangeRequest, RowState } from '../protocol/key-page.js';
 import type { Detail, Reply } from '../protocol/messages.js';
 import { type Entry, Kind } from '../protocol/nodes.js';
 import { type Cached, type CacheReader, MISS } from './cache-reader.js';
@@ -32,6 +32,8 @@ export function cachedEntry(
 }
 
 export function cachedRange(cache: CacheReader, request: RangeRequest): Cached<KeyPage> {
+  // The worker charges a page's values to a ceiling on bytes.
+  if (cache.meter !== undefined && request.wants === RowState.whole) return MISS;
   const source: PageSource = {
     queries: cache.queries,
     // The cache's own queries refuse what is locked.
