@@ -33,6 +33,24 @@ test("a failed sync fences the root's partition for good, and a bucket open on a
   expect(calls).toEqual(before);
 });
 
+test('a broken invariant fences its partition before anything more reaches the disk, and the others go on', () => {
+  const store = smallStore();
+  const { world, client } = store;
+  const { engine } = world.nodes[0].partition;
+  world.run(client.open('near', { partition: 'p1' }));
+  const { calls } = world.disks[0];
+  const before = { ...calls };
+  // Block 1 is a superblock, which no allocator hands out.
+  expect(() => engine.run(({ storage }) => storage.free(1, 1, false))).toThrow(/internal error/);
+  // The simulator would end the run at the fault, and this test is about what follows it.
+  Object.defineProperty(world, 'bug', { get: () => undefined, set: () => undefined });
+  world.idle(5000);
+  expect(statesOf(store)).toEqual(['fenced', 'ready']);
+  expect(calls).toEqual(before);
+  world.run(client.put('key', value('served'), true));
+  expect(String(world.run(client.get('key')).content)).toBe('served');
+});
+
 test('a partition whose recovery fails is tried again, and comes back by itself', () => {
   const store = smallStore();
   const { world, client } = store;
