@@ -66,7 +66,7 @@ function casesOf({ delayMs, bytesPerSecond }: Scenario): Case[] {
     {
       name: 'transfer',
       model: { readBytesPerSecond: bytesPerSecond, writeBytesPerSecond: INSTANT },
-      tenants: [{ workload: 'sequential', mode: 'read', fileSize: 64 * MIB, requestSize: 256 * KIB, callers: 2 }],
+      tenants: [{ workload: 'sequential', mode: 'read', fileSize: 64 * MIB, requestSize: MIB }],
       answers: [['rate', bytesPerSecond / MIB, 'MiB/s', ({ together }) => together.bytesPerSecond / MIB]],
     },
   ];
@@ -102,8 +102,10 @@ async function knownAnswers(settings: Scenario, run: Run): Promise<void> {
 
 async function ownCost({ costSeconds }: Scenario, run: Run): Promise<void> {
   const table = run.table({ title: 'Time for a call, flat out', unit: 'ns', rowHeading: 'workload' });
+  const module = fileURLToPath(new URL('empty.js', import.meta.url));
   const tenants: Tenant[] = [
-    { name: 'nothing', workload: 'module', module: fileURLToPath(new URL('empty.js', import.meta.url)) },
+    { name: 'nothing', workload: 'module', module },
+    { name: 'nothing, in a promise', workload: 'module', module, options: { promised: true } },
     { name: 'a cached get of 16 B', workload: 'key-file', reads: 1, keys: 16, valueSize: 16 },
     { name: 'a cached read of 16 B', workload: 'sequential', mode: 'read', requestSize: 16, fileSize: 4 * KIB },
   ];
@@ -112,13 +114,23 @@ async function ownCost({ costSeconds }: Scenario, run: Run): Promise<void> {
     warmUpSeconds: costSeconds / 2,
     tenants,
   });
-  const [empty, ...real] = measured.tenants.map(({ name, alone }) => {
+  const [empty, promised, ...real] = measured.tenants.map(({ name, alone }) => {
     const time = figureOf(alone!.rounds.map(({ callsPerSecond }) => 1e9 / callsPerSecond));
     table.row(name, { time });
     return time.median;
   });
-  const value = (100 * empty) / Math.min(...real);
-  run.target({ name: 'an empty call, of the fastest real one', value, unit: '%', atMost: MOST_PERCENT });
+  const percentOf = (time: number) => (100 * time) / Math.min(...real);
+  run.headlines.push({
+    row: 'an empty call in a promise, of the fastest real one',
+    value: percentOf(promised),
+    unit: '%',
+  });
+  run.target({
+    name: 'an empty call, of the fastest real one',
+    value: percentOf(empty),
+    unit: '%',
+    atMost: MOST_PERCENT,
+  });
 }
 
 export default defineBenchmark({

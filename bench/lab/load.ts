@@ -19,7 +19,7 @@ export interface Drive {
 
 /** Timing a call takes as long as a cached read does, so calls much shorter than this are timed in batches of this long. */
 const BATCH_MS = 0.02;
-const MOST_IN_BATCH = 128;
+const MOST_IN_BATCH = 256;
 /** How many batches the estimate of a call's time remembers. One slow call thus ends batching for a while. */
 const MEMORY = 64;
 /** Keeps a caller whose calls fail at once from taking a core. */
@@ -35,7 +35,17 @@ function batchLength(usualMs: number): number {
   return 1 + Math.floor(Math.random() * Math.min(MOST_IN_BATCH, (2 * BATCH_MS) / usualMs));
 }
 
-async function callInTurn({ call, span, timer, recorder }: Drive, caller: number): Promise<void> {
+/** A lone caller awaits only promises. Several await everything, since that is what makes them take turns. */
+async function callUntimed(call: Call, caller: number, calls: number, isLone: boolean): Promise<number> {
+  let bytes = 0;
+  for (let done = 0; done < calls; done++) {
+    const outcome = call(caller);
+    bytes += bytesOf(isLone && typeof outcome !== 'object' ? outcome : await outcome);
+  }
+  return bytes;
+}
+
+async function callInTurn({ call, span, timer, recorder }: Drive, caller: number, isLone: boolean): Promise<void> {
   let usualMs = BATCH_MS;
   // A thread that wakes after the end of a short span still makes one call.
   for (let endMs = span.fromMs; endMs < span.toMs && !timer.isStopped(); ) {
@@ -46,10 +56,11 @@ async function callInTurn({ call, span, timer, recorder }: Drive, caller: number
       endMs = timer.nowMs();
       const sampleMs = endMs - startMs;
       if (calls > 1) {
-        for (let done = 1; done < calls; done++) bytes += bytesOf(await call(caller));
+        bytes += await callUntimed(call, caller, calls - 1, isLone);
         endMs = timer.nowMs();
       }
       recorder.record(endMs, calls, bytes, endMs - startMs, sampleMs);
+      recorder.shareOut(startMs, endMs, calls, bytes);
       usualMs += ((endMs - startMs) / calls - usualMs) / MEMORY;
     } catch (error) {
       endMs = timer.nowMs();
@@ -61,7 +72,7 @@ async function callInTurn({ call, span, timer, recorder }: Drive, caller: number
 
 /** Each caller makes its next call when its last has ended. */
 export async function closedLoad(drive: Drive, callers: number): Promise<void> {
-  await Promise.all(Array.from({ length: callers }, (_, caller) => callInTurn(drive, caller)));
+  await Promise.all(Array.from({ length: callers }, (_, caller) => callInTurn(drive, caller, callers === 1)));
 }
 
 /**

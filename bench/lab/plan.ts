@@ -90,6 +90,8 @@ async function planTenant(given: shape.CheckedTenant, what: string, folder: stri
 }
 
 function storeOf({ store = {}, cache, model }: shape.CheckedSetup, what: string): NonNullable<Trial['store']> {
+  if (store.shared)
+    throw invalid(`${what}.store.shared is for several processes, and an experiment's tenants are threads`);
   const { partitions: given = defaultPartitions(hostLimits()) } = store;
   const listed = typeof given === 'number' ? Array.from({ length: given }, (_, id) => ({ name: `p${id}` })) : given;
   const each = cache && Math.floor(cache / listed.length);

@@ -41,6 +41,7 @@ export class Recorder {
   readonly #histogram = newHistogram();
   readonly #errors: Record<string, number> = {};
   #firstError: Recording['firstError'];
+  readonly #edges = { calls: 0, bytes: 0 };
   #activeUntilMs = 0;
   #activeMs = 0;
   #count = 0;
@@ -76,6 +77,20 @@ export class Recorder {
     if (tookMs > interval.maxMs) interval.maxMs = tookMs;
   }
 
+  /**
+   * Under closed load a call that straddles an edge of the measured time counts by the share of it that lies inside, so
+   * that a few slow calls still give a true rate. It follows `record`, which counted the call where it ended.
+   */
+  shareOut(startMs: number, endMs: number, calls: number, bytes: number): void {
+    const { fromMs } = this.#window;
+    const untilMs = this.#activeUntilMs;
+    if (endMs < fromMs || endMs === startMs || (startMs >= fromMs && endMs < untilMs)) return;
+    const inside = Math.max(0, Math.min(endMs, untilMs) - Math.max(startMs, fromMs)) / (endMs - startMs);
+    const correction = inside - Number(endMs < untilMs);
+    this.#edges.calls += correction * calls;
+    this.#edges.bytes += correction * bytes;
+  }
+
   /** A call that fell due, and never began. */
   recordUnserved(waitedMs: number): void {
     this.#unserved++;
@@ -95,8 +110,8 @@ export class Recorder {
     const intervals = this.#intervals;
     const histogram = encodeHistogram(this.#histogram);
     return {
-      calls: intervals.reduce((sum, { calls }) => sum + calls, 0),
-      bytes: intervals.reduce((sum, { bytes }) => sum + bytes, 0),
+      calls: intervals.reduce((sum, { calls }) => sum + calls, this.#edges.calls),
+      bytes: intervals.reduce((sum, { bytes }) => sum + bytes, this.#edges.bytes),
       activeMs: this.#activeMs,
       latency: { count: this.#count, sumMs: this.#sumMs, maxMs: this.#maxMs, histogram },
       late: this.#late,

@@ -45,6 +45,8 @@ export const runsAlone = ({ alone, tenants, timeline }: Trial): boolean =>
 
 export const runsInRound = (trial: Trial): number => 1 + (runsAlone(trial) ? trial.tenants.length : 0);
 
+const ownerOf = (store: Store): Owner => (store as Store & { owner: Owner }).owner;
+
 function deadlineOf({ io }: PlannedTenant): number | undefined {
   const checked = checkIo(io);
   return checked.class === 'reserved' ? checked.deadlineMs : undefined;
@@ -100,6 +102,7 @@ class Round {
   async close(isWhole: boolean): Promise<void> {
     Atomics.store(this.#stop, 0, 1);
     this.#ended.abort();
+    this.#pauseModels(true);
     const closing = Promise.all(this.#threads.map((thread) => thread.take('close')));
     const waiting = unlessAborted(closing, isWhole ? this.#options.signal : AbortSignal.timeout(WIND_DOWN_MS));
     const [closed] = await Promise.allSettled([waiting]);
@@ -117,6 +120,7 @@ class Round {
     this.#opening = options && open(directory, options);
     const store = await this.#opening;
     this.#store = store;
+    this.#pauseModels(true);
     for (const [index, thread] of store ? this.#threads.entries() : []) {
       const { place, io, name } = thread.tenant;
       const root = `/tenant${index}`;
@@ -150,6 +154,7 @@ class Round {
     { seconds, timeline = [], flatOut }: { seconds: number; timeline?: CheckedEvent[]; flatOut?: boolean },
   ): Promise<Recording[][]> {
     await this.#rest();
+    this.#pauseModels(false);
     const startMs = realClock.nowMs() + START_MS;
     const fromMs = startMs + (flatOut ? 0 : 1000 * this.#trial.warmUpSeconds);
     const msAt = (time: number) => Math.max(startMs, fromMs + 1000 * time);
@@ -174,7 +179,13 @@ class Round {
       const overdue = `a call was still under way ${PATIENCE_MS / 1000} s after the end of its run`;
       throw error === patience.reason ? coded('ETIMEDOUT', overdue) : error;
     });
+    this.#pauseModels(true);
     return recordings;
+  }
+
+  /** Filling a modelled disk and tidying it up are not measured, and could take minutes at its pace. */
+  #pauseModels(paused: boolean): void {
+    if (this.#store) ownerOf(this.#store).control.areModelsPaused = paused;
   }
 
   #copiesOf(name: string): TenantThread[] {
@@ -188,7 +199,7 @@ class Round {
       if (tenant !== undefined)
         await Promise.all(this.#copiesOf(tenant).map((thread) => this.#views.get(thread)!.setIo(io!)));
       if (fail === undefined && recover === undefined) continue;
-      const { control, hosts } = (this.#store as Store & { owner: Owner }).owner;
+      const { control, hosts } = ownerOf(this.#store!);
       const { id } = control.config.partitions.find(({ name }) => name === (fail ?? recover))!;
       if (fail !== undefined) await hosts.get(id)!.stop(Status.down);
       else {

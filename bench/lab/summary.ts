@@ -73,7 +73,7 @@ function runFiguresOf(byRound: Recording[][], seconds: number, hasDeadline: bool
     p50Ms: middle('p50Ms'),
     p99Ms: middle('p99Ms'),
     maxMs,
-    calls: sumOf(recordings, ({ calls }) => calls),
+    calls: Math.round(sumOf(recordings, ({ calls }) => calls)),
     errors,
     unserved: sumOf(recordings, ({ unserved }) => unserved),
     ...(hasDeadline && { late: sumOf(recordings, ({ late }) => late) }),

@@ -158,7 +158,7 @@ export class ModelDevice implements Device {
 
   #finish(doneMs: number): void {
     this.#clock.sleepUntil(doneMs);
-    this.#overshootMs = Math.min(TIMER_SLACK_MS, this.#clock.nowMs() - doneMs);
+    this.#overshootMs = Math.max(0, Math.min(TIMER_SLACK_MS, this.#clock.nowMs() - doneMs));
   }
 
   #positioningMs(positionBytes: number): number {

@@ -24,6 +24,7 @@ const Word = {
   watchers: 6,
   barrier: 7,
   feeds: 8,
+  modelsPaused: 14,
   instants: 15,
 } as const;
 const Counter = { rotation: 16, channel: 17 } as const;
@@ -118,6 +119,15 @@ export class Control {
   /** Adds to a counter, and gives what it was. */
   count(counter: keyof typeof Counter, amount = 1): number {
     return Atomics.add(this.#words, Counter[counter], amount) >>> 0;
+  }
+
+  /** While this is set, modelled disks take no time. An experiment sets it while it fills them. */
+  get areModelsPaused(): boolean {
+    return Atomics.load(this.#words, Word.modelsPaused) !== 0;
+  }
+
+  set areModelsPaused(paused: boolean) {
+    Atomics.store(this.#words, Word.modelsPaused, Number(paused));
   }
 
   get isWatched(): boolean {

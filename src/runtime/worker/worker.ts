@@ -91,7 +91,8 @@ function boot({ config, create, salvage, status, ownerThread, control: memory }:
   if (create) createDevice(control.config, config);
   const stored = takeOverDevice(identity, config, readOnly);
 
-  const device: Device = model === undefined ? stored : new ModelDevice(diskModelOf(model), realClock, stored);
+  const modelClock = { ...realClock, sleepUntil: (ms: number) => control.areModelsPaused || realClock.sleepUntil(ms) };
+  const device: Device = model === undefined ? stored : new ModelDevice(diskModelOf(model), modelClock, stored);
   const { descriptor } = device;
   const isPlainFile = descriptor !== undefined && device.limitBytes === Number.POSITIVE_INFINITY;
   const doorbell = control.doorbell(id);

@@ -51,6 +51,11 @@ test('closed load gives the rate and the latencies of its calls, without the war
   });
 });
 
+test('a few slow calls give their true rate, though they straddle both ends of the run', async () => {
+  const { callsPerSecond } = await measure(closed, () => 300, { seconds: 1, warmUpMs: 100 });
+  expect(callsPerSecond).toEqual(within(0.001, 1000 / 300));
+});
+
 test('a stall under open load is charged to every call that it held up', async () => {
   const stall = (call) => (call === 100 ? 1000 : 0.001);
   expect((await measure(closed, (call) => Math.max(10, stall(call)))).p99Ms).toBeLessThan(11);

@@ -103,6 +103,7 @@ test.each([
     'EINVAL',
     /setups\[0\]\.store\.scheduler must be/,
   ],
+  [{ ...two, setups: [{ name: 's', store: { shared: true } }] }, 'EINVAL', /shared is for several processes/],
   [{ ...two, setups: [{ name: 's', peer: 'files', store: {} }] }, 'EINVAL', /has a peer, and so can have no store/],
   [
     { ...two, setups: [{ name: 's', model: { profile: 'a.json' } }] },
