@@ -1,7 +1,7 @@
 /** Drives a workload's calls under closed or open load, and times them. */
 
 import type { Recorder, Span } from './recorder.js';
-import type { Call } from './types.js';
+import type { Arrivals, Call } from './types.js';
 
 export interface Timer {
   nowMs(): number;
@@ -117,10 +117,11 @@ export async function openLoad(drive: Drive, nextGapMs: () => number, maxInFligh
   for (; goesOn(); dueMs += nextGapMs()) recorder.recordUnserved(gaveUpMs - dueMs);
 }
 
-/** The first of evenly spaced calls comes at a random phase, so that two tenants at one rate are not in step. */
-export function gapsAt(callsPerSecond: number, arrivals: 'even' | 'poisson', random: () => number): () => number {
+/** The first gap is from the start of the run. */
+export function gapsAt(callsPerSecond: number, arrivals: Arrivals, random: () => number): () => number {
   const meanMs = 1000 / callsPerSecond;
   if (arrivals === 'poisson') return () => -Math.log(1 - random()) * meanMs;
+  const phaseMs = arrivals === 'even' ? random() * meanMs : 0;
   let calls = 0;
-  return () => (calls++ === 0 ? random() * meanMs : meanMs);
+  return () => (calls++ === 0 ? phaseMs : meanMs);
 }

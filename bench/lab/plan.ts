@@ -14,7 +14,7 @@ import { copyOf, isFields, setField } from './paths.js';
 import { withProfiles } from './profiles.js';
 import * as shape from './shape.js';
 import { checkTimeline } from './timeline.js';
-import type { Experiment } from './types.js';
+import type { Arrivals, Experiment } from './types.js';
 import { WORKLOADS, type WorkloadName } from './workloads/all.js';
 
 export interface PlannedTenant {
@@ -24,7 +24,7 @@ export interface PlannedTenant {
   /** How many calls may be under way at once. */
   callers: number;
   /** Absent under closed load. Without a rate, the workload has times of its own. */
-  open?: { callsPerSecond?: number; arrivals: 'even' | 'poisson' };
+  open?: { callsPerSecond?: number; arrivals: Arrivals };
   copies: number;
   io?: IoOptions;
   place?: string[];

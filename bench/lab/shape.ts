@@ -31,7 +31,7 @@ const common = {
   workload,
   callers: described('Closed load: each caller waits for its last call. Default: 1.', count(10_000)),
   callsPerSecond: described('Open load: latency counts from when a call was due.', number(0.001, 1e6)),
-  arrivals: described('Of open load. Default: even.', oneOf('even', 'poisson')),
+  arrivals: described('Of open load. Default: even.', oneOf('even', 'in-step', 'poisson')),
   maxInFlight: described('Under open load, a call that finds this many under way waits.', count(10_000)),
   copies: described('Run this many of it, each with a thread, a view and data of its own.', count(MOST_THREADS)),
   io: described('Its class. A peer has none.', io),

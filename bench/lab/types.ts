@@ -3,6 +3,9 @@
 import type hostFs from 'node:fs';
 import type { IoOptions, OpenOptions, PartitionOptions, Size, View } from 'bladefs';
 
+/** `even` calls start at a random phase. With `in-step`, tenants at one rate all call at the same instants. */
+export type Arrivals = 'even' | 'in-step' | 'poisson';
+
 export interface Tenant {
   name: string;
   workload: 'key-file' | 'kfsmark' | 'make-many-files' | 'sequential' | 'tpch' | 'tpcw' | 'replay' | 'module';
@@ -10,7 +13,7 @@ export interface Tenant {
   callers?: number;
   /** Open load: calls fall due at this rate, and their latency counts from then. */
   callsPerSecond?: number;
-  arrivals?: 'even' | 'poisson';
+  arrivals?: Arrivals;
   /** Under open load, a call that finds this many under way waits. */
   maxInFlight?: number;
   /** Runs this many of it, each with a thread, a view and data of its own. Their figures are added together. */

@@ -3,7 +3,7 @@ title: How much does a bulk writer slow a small service?
 description: >-
   A shop makes 500 small calls a second while eight callers upload large values to the same disk. The setups add one
   defence at a time, and plain files are the baseline.
-seconds: 0.8
+seconds: 0.7
 tenants:
   - {
       name: shop,
