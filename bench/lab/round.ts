@@ -36,6 +36,7 @@ const START_MS = 20;
 const PATIENCE_MS = 120_000;
 /** How long tenants get to close, once the round has failed or been stopped. */
 const WIND_DOWN_MS = 1000;
+const MOST_REFILL_MS = 10_000;
 const INTERVAL_SECONDS = 0.1;
 const MOST_INTERVALS = 100;
 
@@ -50,6 +51,14 @@ const ownerOf = (store: Store): Owner => (store as Store & { owner: Owner }).own
 function deadlineOf({ io }: PlannedTenant): number | undefined {
   const checked = checkIo(io);
   return checked.class === 'reserved' ? checked.deadlineMs : undefined;
+}
+
+/** From the deepest debt, which is half the burst, to a full bucket of tokens. */
+function refillMsOf({ io }: PlannedTenant): number {
+  const checked = checkIo(io);
+  return checked.class === 'reserved'
+    ? Math.min(MOST_REFILL_MS, (1500 * checked.burstBytes) / checked.bytesPerSecond)
+    : 0;
 }
 
 /** Settles as `work` does, unless the signal comes first. */
@@ -154,6 +163,9 @@ class Round {
     { seconds, timeline = [], flatOut }: { seconds: number; timeline?: CheckedEvent[]; flatOut?: boolean },
   ): Promise<Recording[][]> {
     await this.#rest();
+    // A stream that uses all of its reservation would never pay off a debt from the run before.
+    if (this.#store && !flatOut)
+      await sleep(Math.max(...tenants.map(refillMsOf)), undefined, { signal: this.#ended.signal });
     this.#pauseModels(false);
     const startMs = realClock.nowMs() + START_MS;
     const fromMs = startMs + (flatOut ? 0 : 1000 * this.#trial.warmUpSeconds);
