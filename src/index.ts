@@ -34,6 +34,7 @@ export type {
 export type {
   ConnectOptions,
   DiskFigures,
+  Evict,
   IoOptions,
   OpenOptions,
   PartitionOptions,
@@ -41,8 +42,10 @@ export type {
   Size,
   WaitOptions,
 } from './api/options/options.js';
+export type { TenantInfo, TenantOptions } from './api/options/tenant-options.js';
 export type { Snapshot } from './api/snapshots/snapshot.js';
 export type { Store } from './api/store.js';
+export type { Tenants } from './api/tenants.js';
 export type { Transaction, TransactionOptions } from './api/transaction.js';
 export type { TransactionBucket } from './api/transaction-bucket.js';
 export type { KeyStream } from './api/value-streams.js';

@@ -36,7 +36,7 @@ test('the entry points and their exports', async () => {
 
 test('the members of a store, a view, a bucket and the file system', async () => {
   const { store, fs } = await temporaryStore();
-  const ofView = 'bucket close fs locate share snapshot stats sync trace transaction view walk';
+  const ofView = 'bucket close fs locate setIo share snapshot stats sync tenant tenants trace transaction view walk';
   expect(membersOf(await store.view())).toEqual(words(ofView));
   expect(membersOf(store)).toEqual(
     words(`${ofView} addPartition backup check checkpoint isOwner off on once qos removePartition resizePartition`),
@@ -72,6 +72,6 @@ test('the commands', async () => {
   const { stdout } = await bladefs(['--help']);
   expect([...stdout.matchAll(/^ {2}([a-z]+) {2}/gm)].map(([, name]) => name).sort()).toEqual(
     words(`backup bench cat check cp defrag df du experiment export get help import keys ls mkdir mkfs mount mv partition profile put qos rm
-      salvage schema serve stat stats trace`),
+      salvage schema serve stat stats tenant trace`),
   );
 });

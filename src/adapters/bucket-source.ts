@@ -2,14 +2,14 @@
 import { resolve } from 'node:path';
 import type { Bucket } from '../api/bucket.js';
 import { open } from '../api/open.js';
-import { checkKeys, type OpenOptions } from '../api/options/options.js';
+import { checkEvict, checkKeys, type Evict, type OpenOptions } from '../api/options/options.js';
 import type { Store } from '../api/store.js';
 import { coded } from '../base/errors.js';
 import type { Durability } from '../protocol/nodes.js';
 
 /** A store, a view or a connection. */
 export interface BucketOwner {
-  bucket(name: string): Promise<Bucket>;
+  bucket(name: string, options?: { evict?: Evict }): Promise<Bucket>;
 }
 
 export interface AdapterOptions {
@@ -21,6 +21,8 @@ export interface AdapterOptions {
   store?: BucketOwner;
   /** The bucket's name. */
   bucket?: string;
+  /** Keeps the bucket under a size, by dropping the least recently used entries. */
+  evict?: Evict;
   /** What a write must survive before it resolves. Default: `'synced'`. */
   durability?: Durability;
 }
@@ -66,7 +68,7 @@ export class BucketSource {
   #alone?: Promise<void>;
 
   constructor(options: AdapterOptions, defaultName: string, ownKeys: string[] = []) {
-    checkKeys(options, ['dir', 'open', 'store', 'bucket', 'durability', ...ownKeys], 'options');
+    checkKeys(options, ['dir', 'open', 'store', 'bucket', 'evict', 'durability', ...ownKeys], 'options');
     const { dir, store, durability = 'synced' } = options ?? {};
     if (store === undefined ? typeof dir !== 'string' || !dir : dir !== undefined || !store?.bucket) {
       throw coded('EINVAL', "give either dir, a store's folder, or store, an open store or view");
@@ -74,6 +76,7 @@ export class BucketSource {
     if (durability !== 'synced' && durability !== 'written') {
       throw coded('EINVAL', "options.durability must be 'synced' or 'written'");
     }
+    if (options.evict !== undefined) checkEvict(options.evict, 'options.evict');
     this.#options = options;
     this.#dir = dir && resolve(dir);
     this.#name = options.bucket ?? defaultName;
@@ -88,7 +91,9 @@ export class BucketSource {
   async #open(): Promise<Bucket> {
     this.#shared = this.#dir ? acquire(this.#dir, this.#options.open) : undefined;
     try {
-      return await (await (this.#shared?.opened ?? this.#options.store!)).bucket(this.#name);
+      return await (await (this.#shared?.opened ?? this.#options.store!)).bucket(this.#name, {
+        evict: this.#options.evict,
+      });
     } catch (error) {
       await this.#letGo().catch(() => {});
       throw error;

@@ -14,8 +14,9 @@ interface Location {
 
 const DELETES_AT_ONCE = 256;
 
+/** It reads the mark, so that a bucket which evicts keeps it for as long as it hides anything. */
 async function isCleared(bucket: Bucket, namespace: Namespace): Promise<boolean> {
-  return (await bucket.head(namespace.clearedMark)) !== undefined;
+  return (await bucket.get(namespace.clearedMark)) !== undefined;
 }
 
 async function find<T>(

@@ -24,7 +24,7 @@ import { unbatched } from './keys/batches.js';
 import { type Coder, coderOf, type Encoding } from './keys/encodings.js';
 import { KeyWriter, type WriterOptions } from './keys/writer.js';
 import * as given from './options/key-arguments.js';
-import { checkName, checkQos, type Qos } from './options/options.js';
+import { checkEvict, checkName, checkQos, type Evict, type Qos } from './options/options.js';
 import { checkKeys, mustBe, number } from './options/shapes.js';
 import { type KeyStream, valueStream } from './value-streams.js';
 
@@ -35,6 +35,8 @@ export interface BucketOptions {
   qos?: Qos;
   /** Hashes the keys over a directory on each partition, or over this many directories. Fixed at creation. */
   spread?: boolean | number;
+  /** Keeps the sum of its values' sizes under this, by dropping the least recently used. It is remembered until `false`. */
+  evict?: Evict;
   /** With `false`, a missing bucket is ENOENT. */
   create?: boolean;
   /** The default for the writes made through this object. */
@@ -78,8 +80,9 @@ export class Bucket<V = Buffer, In = given.Value> {
     options: BucketOptions & { encoding?: Encoding } = {},
   ): Promise<Bucket> {
     const bytes = given.checkBucketName(name);
-    checkKeys(options, ['partition', 'qos', 'spread', 'create', 'stallTimeoutMs', 'encoding'], 'options');
+    checkKeys(options, ['partition', 'qos', 'spread', 'create', 'evict', 'stallTimeoutMs', 'encoding'], 'options');
     const { partition, qos, spread, create } = options;
+    const evict = options.evict === undefined ? undefined : checkEvict(options.evict, 'options.evict');
     const stallTimeoutMs = given.checkStallTimeout(options.stallTimeoutMs);
     const coder = coderOf(options.encoding);
     if (spread && partition !== undefined)
@@ -97,6 +100,8 @@ export class Bucket<V = Buffer, In = given.Value> {
     };
     try {
       const { ino, shards } = await session.run(openShards(session, unescapeName(bytes), settings));
+      if (evict !== undefined && !session.readOnly)
+        await session.run((await import('../vfs/bucket/eviction.js')).limitBucket(session, shards, evict.maxBytes));
       return new Bucket(session, name, ino, shards, { coder, stallTimeoutMs });
     } catch (error) {
       const { code, message } = error as NodeJS.ErrnoException;

@@ -1,5 +1,6 @@
 /** An open store: the view of everything, which also owns the partitions. */
 
+import { hasFeature, NO_FEATURES, withFeature } from '../format/features.js';
 import type { StoreStats } from '../protocol/stats.js';
 import type { CheckReport } from '../vfs/check.js';
 import { askEach } from '../vfs/each-partition.js';
@@ -33,6 +34,11 @@ export class Store extends View {
   constructor(session: Session, owner: Owner) {
     super(session);
     this.owner = owner;
+    session.useFeature = (feature) => {
+      const { config } = owner.control;
+      if (!hasFeature(config.features, feature))
+        owner.reconfigure({ ...config, features: withFeature(config.features ?? NO_FEATURES, feature) });
+    };
     this.#jobs = new Jobs(session, owner);
     this.qos = new QosControl(session, owner, this.#jobs);
   }

@@ -20,6 +20,8 @@ import { checkText } from './options/key-arguments.js';
 import { checkIo, type IoOptions } from './options/options.js';
 import { checkKeys, mustBe } from './options/shapes.js';
 import type { Snapshot } from './snapshots/snapshot.js';
+import { Tenants } from './tenants.js';
+import type { TenantRef } from './tenants-transport.js';
 import { type Transaction, type TransactionOptions, Transactions } from './transaction.js';
 import type { WalkEntry, WalkOptions } from './walk.js';
 
@@ -41,6 +43,7 @@ interface SharedContent {
   control: SharedArrayBuffer;
   stream: number;
   scope: Scope;
+  tenant: TenantRef | undefined;
 }
 
 const MAX_VIEW_NAME_BYTES = 64;
@@ -58,6 +61,7 @@ export class View {
   /** @internal */
   readonly session: Session;
   #fs: FileSystem | undefined;
+  #tenants: Tenants | undefined;
   #transactions: Transactions | undefined;
 
   /** @internal */
@@ -67,10 +71,15 @@ export class View {
 
   /** @internal */
   static async join(shared: Shared): Promise<View> {
-    const { control, stream, scope } = (shared?.bladefs ?? {}) as SharedContent;
+    const { control, stream, scope, tenant } = (shared?.bladefs ?? {}) as SharedContent;
     if (!isSharedArrayBuffer(control))
       throw mustBe("connect's argument", "a store's folder or what share() gave", shared);
-    const session = new Session(new Connection(new Control(control), stream));
+    const connection = new Connection(new Control(control), stream);
+    const session = new Session(
+      tenant === undefined
+        ? connection
+        : new (await import('./tenants-transport.js')).TenantTransport(connection, tenant, true),
+    );
     return new View(await session.run(Session.within(session.transport, scope)));
   }
 
@@ -98,12 +107,24 @@ export class View {
     return this.#transactions.run(work, options);
   }
 
+  /** The store's tenants: their quotas, classes and usage. */
+  get tenants(): Tenants {
+    this.#tenants ??= new Tenants(this.session);
+    return this.#tenants;
+  }
+
+  /** A view of a tenant's own root, under its quota and in its stream. It costs next to nothing while it is not used. */
+  async tenant(name: string): Promise<View> {
+    return new View(await this.tenants.enter(name));
+  }
+
   /** A client confined to `root`, whose requests are scheduled as one stream. */
   async view(options: ViewOptions = {}): Promise<View> {
     checkKeys(options, ['root', 'io', 'name'], 'options');
     const { session } = this;
     const { root = '/', name } = options;
     const io = checkIo(options.io, 'options.io');
+    if (options.io !== undefined) this.#refuseTenant('choose its class');
     if (name !== undefined) checkText(name, 'options.name', MAX_VIEW_NAME_BYTES);
     const branching = session.retrying(function* () {
       const found = yield* find(session, root);
@@ -121,6 +142,7 @@ export class View {
   async setIo(io: IoOptions): Promise<void> {
     if (io === undefined) throw mustBe('io', 'an object', io);
     const checked = checkIo(io);
+    this.#refuseTenant('choose its class');
     const { session } = this;
     await session.run(
       (function* () {
@@ -134,7 +156,12 @@ export class View {
   share(): Shared {
     const { session } = this;
     if (!session.isOpen) throw coded('ECLOSED', 'the store or the view is closed');
-    const content: SharedContent = { ...session.transport.share(), scope: session.scope };
+    const { tenant } = session.transport;
+    const content: SharedContent = {
+      ...session.transport.share(),
+      scope: session.scope,
+      tenant: tenant && { root: tenant.root, pin: tenant.pin },
+    };
     session.keep();
     return { bladefs: content };
   }
@@ -171,11 +198,18 @@ export class View {
 
   /** Counters and latencies, by partition and stream. */
   async stats(): Promise<StoreStats> {
-    return { partitions: await this.session.run(this.session.partitionStats()), missingFeatures: missingFeatures() };
+    const { session } = this;
+    const { tenant } = session.transport;
+    const all = await session.run(session.partitionStats());
+    if (tenant === undefined) return { partitions: all, missingFeatures: missingFeatures() };
+    // Partitions are often named after their tenants, so one sees only those that have its files.
+    const names = await session.run(tenant.partitionNames(session.transport));
+    return { partitions: all.filter(({ name }) => names.includes(name)), missingFeatures: missingFeatures() };
   }
 
   /** Starts recording every stream's requests and device calls, for `bladefs trace` to draw. One runs at a time. */
   async trace(options?: TraceOptions): Promise<TraceRecording> {
+    this.#refuseTenant('trace the store');
     return (await import('./admin/trace.js')).startTrace(this.session, options);
   }
 
@@ -186,6 +220,10 @@ export class View {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  #refuseTenant(what: string): void {
+    if (this.session.transport.tenant !== undefined) throw coded('EPERM', `a tenant cannot ${what}`);
   }
 
   *#sync(): Op {

@@ -58,6 +58,14 @@ export const OLDER_START = 356;
 export const NEWER_START = 360;
 export const FREE_LIST_START = 364;
 export const GHOSTS_START = 368;
+export const USERS_START = 372;
+/** An i32 for each user of the cache: how many slots it has filled. User 0 is all who are no tenant. */
+export const USER_SLOTS_START = 376;
+export const CACHE_USERS = 4096;
+/** An f64 for each hash of an inode: `USE_CLOCK` when a key of an evicting bucket was last read or written. */
+export const USES_START = 380;
+export const USE_HASHES = 1 << 19;
+export const USE_CLOCK = 448;
 
 /** An i32 for each hash of a name or an inode: how many locks are on those with that hash. */
 export const LOCK_COUNTS = 4096;

@@ -8,7 +8,7 @@
 import { roundUp } from '../base/bytes.js';
 import { checksum } from '../base/checksum.js';
 import { coded, messageOf } from '../base/errors.js';
-import { BLOCK_BYTES } from '../base/limits.js';
+import { BLOCK_BYTES, MAX_PARTITION_IDS } from '../base/limits.js';
 import { discardMemory } from '../base/platform/index.js';
 import { formatSize } from '../base/units.js';
 import * as At from './arena-layout.js';
@@ -104,6 +104,8 @@ export class Arena {
     addColumn(At.BUCKETS_START, 4 * buckets);
     addColumn(At.GHOSTS_START, 8 * buckets);
     addColumn(At.HINTS_START, 8 * hints);
+    addColumn(At.USERS_START, 2 * slots);
+    addColumn(At.USER_SLOTS_START, 4 * At.CACHE_USERS);
     for (const field of [At.IS_PAGE_START, At.PLACES_START]) addColumn(field, slots);
     for (const field of [At.LINKS_START, At.BLOCKS_START, At.VERSIONS_START, At.STAMPS_START])
       addColumn(field, 4 * slots);
@@ -111,6 +113,8 @@ export class Arena {
       addColumn(field, 4 * slots + 4);
     end = roundUp(end, BLOCK_BYTES);
     addColumn(At.SLOTS_START, slots * BLOCK_BYTES);
+    // Untouched, and so without cost, unless a bucket evicts.
+    addColumn(At.USES_START, 8 * At.USE_HASHES);
 
     // Comparisons of keys read a few bytes past the last slot.
     const memory = allocateMemory(end + 8);
@@ -121,6 +125,22 @@ export class Arena {
 
   offsetOf(slot: number): number {
     return this.#slotsStart + slot * BLOCK_BYTES;
+  }
+
+  /** For eviction. Racing threads may note the same time, and two inodes may share one: each then seems the newer. */
+  noteUse(ino: number): void {
+    this.view.setFloat64(this.#useAt(ino), ++this.numbers[At.USE_CLOCK / 8], true);
+  }
+
+  /** 0 if it has not been used since the worker started. */
+  lastUse(ino: number): number {
+    return this.view.getFloat64(this.#useAt(ino), true);
+  }
+
+  /** Inodes that were made one after another are neighbours. */
+  #useAt(ino: number): number {
+    const hash = (ino / MAX_PARTITION_IDS + (ino % MAX_PARTITION_IDS) * 40_503) & (At.USE_HASHES - 1);
+    return (this.header[At.USES_START / 4] >>> 0) + 8 * hash;
   }
 
   slotAt(offset: number): number {

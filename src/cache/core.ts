@@ -18,6 +18,7 @@ export interface Core {
   findValue(dir: number, nameLength: number, partition: number): number;
 
   emptyCache(): void;
+  setCacheUser(user: number, nowMs: number): void;
   beginChange(): void;
   endChange(): void;
   pin(slot: number): void;
@@ -63,6 +64,7 @@ export interface PutHost {
   storedBlock(slot: number): number;
   freeBlocks(ino: number, block: number, count: number): void;
   isInUse(ino: number, isDirectory: boolean): boolean;
+  chargePut(tenant: number, bucket: number, ino: number, bytes: number, files: number): boolean;
 }
 
 /** Each is set by the part that uses those calls of the core. */
@@ -98,6 +100,8 @@ export function loadCore(memory: object, hosts: CoreHosts): Core {
     storedBlock: (slot: number) => hosts.puts!.storedBlock(slot),
     freeBlocks: (ino: number, block: number, count: number) => hosts.puts!.freeBlocks(ino, block, count),
     isInUse: (ino: number, isDirectory: Bit) => hosts.puts!.isInUse(ino, isDirectory === 1),
+    chargePut: (tenant: number, bucket: number, ino: number, bytes: number, files: number) =>
+      hosts.puts!.chargePut(tenant, bucket, ino, bytes, files),
     broken(invariant: number): never {
       throw errorFor(invariant);
     },

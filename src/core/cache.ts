@@ -4,10 +4,14 @@
  * A new block waits in a queue on probation, and joins the protected set only if it is used again, so one scan cannot
  * flush the hot set. Protected blocks leave by time stamp, the oldest of a small sample first. Dirty slots, and those
  * pinned since the last `unpinAll`, never leave.
+ *
+ * Each slot belongs to the user that filled it: a tenant, or all the rest together. Nobody pushes out a protected block of
+ * a user that has fewer slots, unless that block has lain unused for half a minute, so churn takes only from the greedy.
  */
 import {
   BLOCK_CACHED_TWICE,
   BUCKET_COUNT,
+  CACHE_USERS,
   CLOCK,
   DIRTY_SLOTS,
   EVICTIONS,
@@ -26,10 +30,12 @@ import {
   SEQUENCE,
   SLOT_NOT_INDEXED,
   USED_ONCE,
+  USER_SLOTS_START,
+  USERS_START,
   VERSIONS_START,
 } from '../cache/arena-layout';
 import { broken } from './host';
-import { add, blocks, buckets, isPage, item, links, setItem, slotCount, stamps } from './memory';
+import { add, blocks, buckets, isPage, item, links, setItem, slotCount, stamps, u16At } from './memory';
 import { bucketOf, slotOf } from './slots';
 
 const FREE: u8 = 0;
@@ -37,6 +43,9 @@ const ON_PROBATION: u8 = 1;
 const PROTECTED: u8 = 2;
 const DIRTY: u8 = 3;
 const SAMPLE = 8;
+/** How many protected blocks of others a search passes over, before it turns to those on probation. */
+const PATIENCE = 64;
+const SHELTER_MS: f64 = 30000;
 const CLOCK_MASK = (1 << 30) - 1;
 
 let versions = 0;
@@ -48,6 +57,14 @@ let newer = 0;
 let freeList = 0;
 /** Blocks lately evicted from probation, and when. One that returns soon is part of a new working set. */
 let ghosts = 0;
+
+let users = 0;
+let userSlots = 0;
+let user = 0;
+/** The clock between one and two `SHELTER_MS` ago, and at the last such tick. */
+let shelteredSince = 0;
+let clockAtTick = 0;
+let tickMs: f64 = 0;
 
 let pinRound = 1;
 let isChanging = true;
@@ -67,6 +84,9 @@ export function emptyCache(): void {
   ghosts = load<i32>(GHOSTS_START);
   memory.fill(buckets, 0, load<i32>(BUCKET_COUNT) << 2);
   memory.fill(blocks, 0, slotCount << 2);
+  users = load<i32>(USERS_START);
+  userSlots = load<i32>(USER_SLOTS_START);
+  memory.fill(userSlots, 0, CACHE_USERS << 2);
   memory.fill(isPage, 0, slotCount);
   memory.fill(places, FREE, slotCount);
   setItem(older, slotCount, slotCount);
@@ -101,6 +121,15 @@ export function endChange(): void {
   atomic.add<i32>(SEQUENCE, 1);
 }
 
+/** Says in whose name slots are claimed from now on. */
+export function setCacheUser(next: i32, nowMs: f64): void {
+  user = next;
+  if (nowMs - tickMs < SHELTER_MS) return;
+  tickMs = nowMs;
+  shelteredSince = clockAtTick;
+  clockAtTick = load<i32>(CLOCK);
+}
+
 export function pin(slot: i32): void {
   setItem(pins, slot, pinRound);
 }
@@ -120,6 +149,8 @@ export function claim(): i32 {
   const listed = load<i32>(FREE_SLOTS) - (slotCount - firstUnused);
   const slot = listed > 0 ? item(freeList, listed - 1) : firstUnused++;
   add(FREE_SLOTS, -1);
+  store<u16>(users + (slot << 1), user);
+  add(userSlots + (user << 2), 1);
   if (!isChanging) advanceBeforeChange(SEQUENCE, 2);
   rewrite(slot);
   return slot;
@@ -152,6 +183,7 @@ export function rename(slot: i32, block: i32): void {
 
 export function drop(slot: i32): void {
   store<u8>(isPage + slot, 0);
+  add(userSlots + (u16At(users + (slot << 1)) << 2), -1);
   unindex(slot);
   leave(slot);
   setItem(freeList, load<i32>(FREE_SLOTS) - (slotCount - firstUnused), slot);
@@ -216,9 +248,10 @@ function leave(slot: i32): void {
 
 function victim(): i32 {
   let slot = victimOnProbation(slotCount >> 3);
-  if (slot < 0) slot = oldestProtected();
+  if (slot < 0) slot = oldestProtected(PATIENCE);
   if (slot < 0) slot = victimOnProbation(0);
-  if (slot < 0) slot = oldestProtected();
+  if (slot < 0) slot = oldestProtected(slotCount);
+  if (slot < 0) slot = oldestProtected(0);
   if (slot < 0) broken(NO_SLOT_TO_EVICT);
   return slot;
 }
@@ -239,13 +272,25 @@ function victimOnProbation(keep: i32): i32 {
   return -1;
 }
 
-function oldestProtected(): i32 {
+function isSheltered(slot: i32): bool {
+  const owner = u16At(users + (slot << 1));
+  if (owner === user || item(userSlots, owner) > item(userSlots, user)) return false;
+  return ageOf(item(stamps, slot)) <= ageOf(shelteredSince);
+}
+
+/** It gives up after passing over `patience` sheltered blocks. With 0 it shelters none. */
+function oldestProtected(patience: i32): i32 {
+  let passed = 0;
   let oldest = -1;
   let oldestAge = -1;
   for (let steps = 0, sampled = 0; steps < slotCount && sampled < SAMPLE; steps++) {
     const slot = hand;
     hand = slot + 1 === slotCount ? 0 : slot + 1;
     if (load<u8>(places + slot) !== PROTECTED || item(pins, slot) === pinRound) continue;
+    if (patience > 0 && isSheltered(slot)) {
+      if (++passed === patience) break;
+      continue;
+    }
     sampled++;
     const age = ageOf(item(stamps, slot));
     if (age > oldestAge) {

@@ -14,6 +14,8 @@ export declare function storedBlock(slot: i32): i32;
 export declare function freeBlocks(ino: f64, block: i32, count: i32): void;
 /** Whether somebody holds, locks or has frozen the inode, or has locked a name in it. */
 export declare function isInUse(ino: f64, isDirectory: bool): bool;
+/** Counts a put against its accounts, either of which may be 0. False, and nothing is counted, if one has no room. */
+export declare function chargePut(tenant: f64, bucket: f64, ino: f64, bytes: f64, files: i32): bool;
 
 /** Throws. */
 export declare function broken(invariant: i32): void;

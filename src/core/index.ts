@@ -17,6 +17,7 @@ export {
   publish,
   rename,
   rewrite,
+  setCacheUser,
   unpinAll,
 } from './cache';
 export { findValue } from './keys';

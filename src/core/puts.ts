@@ -68,8 +68,9 @@ import {
   PUT_VALUE_LENGTH,
   RING_FRAME_HEADER,
 } from '../protocol/put-layout';
+import { ACCOUNTS_MARK, BUCKET_ACCOUNT, TENANT_ACCOUNT } from '../qos/accounts-layout';
 import { beginChange, claim, endChange, publish, unpinAll } from './cache';
-import { claimBlocks, freeBlocks, isInUse, storedBlock } from './host';
+import { chargePut, claimBlocks, freeBlocks, isInUse, storedBlock } from './host';
 import { findInode, findValue, startKey } from './keys';
 import { add, compare, copy, scratch, slotCount, u16At } from './memory';
 import { offsetOf } from './slots';
@@ -140,6 +141,7 @@ export function makePuts(
     if (old === NEEDS_MORE_CARE || !meetsConditions(frame, old)) return;
     const ino = isNew ? firstIno + inoStep * load<i32>(RUN_NEW_INODES) : load<f64>(scratch + FOUND_INODE);
     if (!isNew && (!isReplaceable(old) || (anyInUse && isInUse(ino, false)))) return;
+    if (!charge(frame, ino, old)) return;
 
     store<i32>(RUN_IS_MID_PUT, 1);
     freedBlocks += setFile(frame, ino, old, firstVersion + load<i32>(RUN_PUTS));
@@ -182,6 +184,16 @@ function meetsConditions(frame: i32, old: i32): bool {
   if (flags & PUT_IF_ABSENT && old !== NO_SUCH_KEY) return false;
   if (!(flags & PUT_HAS_IF_VERSION)) return true;
   return old !== NO_SUCH_KEY && load<f64>(old + INODE_VERSION) === load<f64>(frame + PUT_IF_VERSION);
+}
+
+/** Counts the put against the accounts of the `old` file, or those that a new one inherits. False if they lack room. */
+function charge(frame: i32, ino: f64, old: i32): bool {
+  const isNew = old === NO_SUCH_KEY;
+  if (u16At(isNew ? frame + PUT_POLICY_LENGTH : old + INODE_POLICY_LENGTH) === 0) return true;
+  const policy = isNew ? frame + PUT_NAME + u16At(frame + PUT_NAME_LENGTH) : old + INODE_POLICY;
+  if (i32(load<u8>(policy)) !== ACCOUNTS_MARK) return true;
+  const bytes = f64(load<i32>(frame + PUT_VALUE_LENGTH)) - (isNew ? 0 : load<f64>(old + INODE_SIZE));
+  return chargePut(load<f64>(policy + TENANT_ACCOUNT), load<f64>(policy + BUCKET_ACCOUNT), ino, bytes, i32(isNew));
 }
 
 /** Whether the file has one name, and nothing but its inode's record and the blocks in that. */

@@ -19,6 +19,8 @@ const FEATURES = {
   parallelCommit: { mask: 'mustRefuse', bit: 0 },
   /** The tree may have receipts, by which a client learns whether a write was made before the store's owner went. */
   receipts: { mask: 'mayOnlyRead', bit: 4 },
+  /** Inodes count against the accounts of tenants and evicting buckets, which a writer must keep. */
+  accounts: { mask: 'mayOnlyRead', bit: 8 },
 } as const satisfies Record<string, { mask: keyof FeatureMasks; bit: number }>;
 
 export type Feature = keyof typeof FEATURES;

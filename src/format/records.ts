@@ -16,10 +16,13 @@
  *   intent     f64 transaction, u32 chunk      part of the prepared steps
  *   decision   f64 transaction                 f64 version, then a u8 for each participant
  *   receipt    f64 client, f64 sequence        the replies to some of its writes (partition/receipts.ts)
+ *   account    f64 inode of its directory      f64 bytes and files used, then f64 bytes and files allowed
  */
 import { type ByteString, dataViewOf, readByteString, writeByteString } from '../base/bytes.js';
 import { MAX_EXTENT_BLOCKS, MAX_PARTITION_IDS } from '../base/limits.js';
 import { type Entry, type Inode, Kind } from '../protocol/nodes.js';
+import { ACCOUNTS_MARK, BUCKET_ACCOUNT, TENANT_ACCOUNT } from '../qos/accounts-layout.js';
+import { ACCOUNT_BYTES } from './accounts.js';
 import { Key } from './key.js';
 import * as At from './record-layout.js';
 import { INLINE_BYTES, INODE_POLICY as POLICY_AT, PREFIX_BYTES, WINDOW_SLOT_BYTES } from './record-layout.js';
@@ -36,6 +39,7 @@ export const RecordType = {
   intent: 19,
   decision: 20,
   receipt: 24,
+  account: 32,
 } as const;
 
 export { INLINE_BYTES, PREFIX_BYTES, WINDOW_SLOT_BYTES };
@@ -112,6 +116,13 @@ export const versionOfInode = (view: DataView, at: number): number => view.getFl
 /** Whether it is of this kind, and has a name. */
 export const isNamed = (view: DataView, at: number, kind: Kind): boolean =>
   view.getUint8(at + At.INODE_KIND) === kind && view.getUint32(at + At.INODE_LINKS, true) > 0;
+/** Whether it counts against any account. If so, the next two give them, or 0. */
+export const isAccounted = (view: DataView, at: number): boolean =>
+  view.getUint16(at + At.INODE_POLICY_LENGTH, true) !== 0 && view.getUint8(at + POLICY_AT) === ACCOUNTS_MARK;
+export const tenantOfInode = (view: DataView, at: number): number =>
+  view.getFloat64(at + POLICY_AT + TENANT_ACCOUNT, true);
+export const bucketOfInode = (view: DataView, at: number): number =>
+  view.getFloat64(at + POLICY_AT + BUCKET_ACCOUNT, true);
 export const bodyOfInode = (view: DataView, at: number): number =>
   at + POLICY_AT + view.getUint16(at + At.INODE_POLICY_LENGTH, true);
 
@@ -205,6 +216,8 @@ export function isWellFormedRecord(key: Buffer, value: Buffer): boolean {
       return rest === 16 && value.length >= 8;
     case RecordType.decision:
       return rest === 8 && value.length >= 8;
+    case RecordType.account:
+      return rest === 8 && value.length === ACCOUNT_BYTES;
     default:
       return false;
   }

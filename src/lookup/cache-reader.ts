@@ -12,7 +12,9 @@ import { type Arena, Header } from '../cache/arena.js';
 import { FOUND_INODE, KEY, NEEDS_MORE_CARE, NO_SUCH_KEY, VALUE_LENGTH } from '../cache/arena-layout.js';
 import {
   bodyOfInode,
+  bucketOfInode,
   INLINE_BYTES,
+  isAccounted,
   PREFIX_BYTES,
   sizeOfInode,
   versionOfInode,
@@ -279,6 +281,7 @@ export class CacheReader {
     const length = Math.max(0, Math.min(end, size) - start);
     if (!(length <= MAX_CACHED_READ_BYTES) || this.#intake.changesInode(ino)) return MISS;
     const body = bodyOfInode(view, inodeAt);
+    if (isAccounted(view, inodeAt) && bucketOfInode(view, inodeAt) !== 0) this.arena.noteUse(ino);
     this.size = size;
     this.ino = ino;
     this.version = versionOfInode(view, inodeAt);

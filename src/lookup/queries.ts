@@ -1,6 +1,7 @@
 /** Reads of names and inodes, the same on the worker and on a caller's thread. */
 import { type ByteString, readByteString } from '../base/bytes.js';
 import { MAX_EXTENT_BLOCKS } from '../base/limits.js';
+import { readAccount } from '../format/accounts.js';
 import {
   bodyOfInode,
   INLINE_BYTES,
@@ -13,6 +14,7 @@ import {
   typeOfKey,
   WINDOW_SLOT_BYTES,
 } from '../format/records.js';
+import type { Account } from '../protocol/accounts.js';
 import { nodeError } from '../protocol/frames.js';
 import type { Detail, Listed, Reply, Request } from '../protocol/messages.js';
 import { type Entry, holdsKeys, type Inode, InodeFlag } from '../protocol/nodes.js';
@@ -106,6 +108,23 @@ export class Queries {
       return true;
     });
     return joined;
+  }
+
+  account(id: number): Account {
+    const at = this.tree.find(this.#key.start(0, RecordType.account).number(id));
+    return readAccount(this.tree.view, at, id);
+  }
+
+  accounts({ from, limit }: Request<'accounts'>): Account[] {
+    const { view } = this.tree;
+    const page: Account[] = [];
+    this.scan(
+      this.#prefix.start(0, RecordType.account),
+      (key, _keyLength, value) =>
+        page.push(readAccount(view, value, view.getFloat64(key + PREFIX_BYTES))) < Math.min(limit, PAGE_ENTRIES),
+      this.#key.start(0, RecordType.account).number(from),
+    );
+    return page;
   }
 
   hasEntries(dir: number): boolean {

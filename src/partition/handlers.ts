@@ -14,6 +14,7 @@ import { beginBackup, readBackup } from './inspect/backup.js';
 import { getKeys, getRange, holdKey } from './key-requests.js';
 import { change, write } from './namespace/file-changes.js';
 import type { Caller } from './namespace/holds.js';
+import { accounts, fits } from './quotas/requests.js';
 import * as requests from './requests.js';
 import { applySteps, type Coordinator } from './txn/coordinator.js';
 import { isUnchanged, validate, validateInTurn } from './txn/expectations.js';
@@ -75,6 +76,8 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
   },
   reserve: requests.reserve,
   seal: requests.seal,
+  accounts: (state, request, _, { engine }) => accounts(state, request, engine.env.readOnly),
+  fits,
 
   create: (state, request, caller) => requests.create(state, caller, request),
   write,

@@ -87,6 +87,11 @@ export class Partition {
     this.#engine.shutIntake();
   }
 
+  /** Says whose requests follow, for the cache to keep tenants apart. 0 is for all who are no tenant. */
+  setCacheUser(user: number, nowMs: number): void {
+    this.#engine.env.arena.core.setCacheUser(user, nowMs);
+  }
+
   /** For a thread that has died, perhaps in the midst of a post. */
   forgetThread(thread: number): void {
     this.#engine.intake.forget(thread);

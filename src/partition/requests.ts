@@ -8,10 +8,12 @@ import type { Reply, Request } from '../protocol/messages.js';
 import { InodeFlag, Kind } from '../protocol/nodes.js';
 import { NO_PARTITION } from '../protocol/relocate.js';
 import type { Put } from '../protocol/steps.js';
+import { hasAccounts } from '../qos/policy.js';
 import type { LiveState } from './engine.js';
-import { createAs, isDirectory } from './namespace/file-changes.js';
+import { admitCreate, createAs, isDirectory } from './namespace/file-changes.js';
 import type { Caller } from './namespace/holds.js';
 import { ONE_STEP } from './namespace/space.js';
+import { admitSteps } from './quotas/charges.js';
 
 export function list(state: LiveState, request: Request<'list'>): Reply<'list'> {
   state.locks.readDirectory(request.dir);
@@ -69,6 +71,7 @@ export function create(state: LiveState, caller: Caller, request: Request<'creat
   if (state.holds.sealed && staged) throw coded(NO_PARTITION, 'the partition has been removed');
   if (kind === Kind.directory && content.length > 0) throw isDirectory();
   if (!staged && state.steps.puts.claimName(dir, name, 0) !== undefined) throw coded('EEXIST', 'the name exists');
+  admitCreate(state, request);
   const ino = createAs(state, request, state.inodes.newNumber(), state.queries.nowMs());
   if (staged || request.hold) state.holds.add(caller, ino, 0);
   return ino;
@@ -89,7 +92,7 @@ export function reserve(state: LiveState, { ino, blocks }: Request<'reserve'>): 
 }
 
 export function seal({ queries, intents, holds, storage }: LiveState): Reply<'seal'> {
-  let empty = intents.prepared.size + intents.decisions.size === 0;
+  let empty = intents.prepared.size + intents.decisions.size + queries.accounts({ from: 0, limit: 1 }).length === 0;
   for (let afterIno = 0; empty; ) {
     const page = queries.inventory({ afterIno, limit: Number.POSITIVE_INFINITY });
     if (page.length === 0) break;
@@ -129,6 +132,7 @@ export function put(state: LiveState, request: Request<'put'>): Reply<'put'> {
     policy,
   };
   const found = steps.puts.checkPut(step);
+  if (hasAccounts(policy) && value !== undefined) admitSteps(state, [{ type: 'put', ...step }]);
   state.space.admit(steps.puts.addPut({ steps: 1, dataBlocks: 0, recordBytes: 0 }, step), value === undefined);
   const version = storage.counters.takeVersions(1);
   steps.puts.applyPut(step, found, version, queries.nowMs());

@@ -2,6 +2,7 @@
 
 import type { Engine, LiveState } from './engine.js';
 import { Expiry } from './namespace/expiry.js';
+import { Relief } from './quotas/relief.js';
 import type { Coordinator } from './txn/coordinator.js';
 
 /** Half of the second within which a 'written' change is promised to be synced. */
@@ -22,6 +23,7 @@ export class Upkeep {
   readonly #engine: Engine;
   readonly #coordinator: Coordinator;
   readonly #expiry: Expiry;
+  readonly #relief: Relief;
   #syncAtMs = NEVER;
   #syncUpTo = 0;
   #seenEnded = 0;
@@ -33,6 +35,7 @@ export class Upkeep {
   constructor(engine: Engine, coordinator: Coordinator) {
     this.#engine = engine;
     this.#coordinator = coordinator;
+    this.#relief = new Relief(engine, coordinator);
     this.#expiry = new Expiry(engine, coordinator);
   }
 
@@ -46,6 +49,8 @@ export class Upkeep {
     const settleAtMs = prepared.size + decisions.size === 0 ? NEVER : this.#coordinator.settle(state, nowMs);
     if (env.readOnly) return settleAtMs - nowMs;
 
+    const reliefAtMs = this.#relief.run(state, nowMs);
+    if (engine.state !== state) return 0;
     const { inodes } = state;
     let intakeMs = NEVER;
     if (engine.intake.isOpen) {
@@ -77,7 +82,11 @@ export class Upkeep {
     const expiryMs = inodes.nextExpiryMs === NEVER ? NEVER : inodes.nextExpiryMs - env.dateMs();
     return Math.max(
       0,
-      Math.min(expiryMs, intakeMs, Math.min(settleAtMs, this.#syncAtMs, this.#idleAtMs, this.#retryAtMs) - nowMs),
+      Math.min(
+        expiryMs,
+        intakeMs,
+        Math.min(settleAtMs, reliefAtMs, this.#syncAtMs, this.#idleAtMs, this.#retryAtMs) - nowMs,
+      ),
     );
   }
 

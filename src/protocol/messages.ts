@@ -1,6 +1,7 @@
 /** Every request that a partition takes, with its reply. These never reach the disk, and may change between releases. */
 
 import type { IoClass } from '../base/settings.js';
+import { account } from './accounts.js';
 import type { CheckSlice } from './check.js';
 import {
   type Codec,
@@ -302,7 +303,11 @@ export const messages = {
   /** EADMISSION unless the tenant with this root, or a new one if that is 0, could have this class. */
   admitTenant: message('anyTime', struct({ ino: whole, io: json<IoClass>(), partitions: optional(list(u8)) }), nothing),
   /** Brings the stream of the tenant with this root into line with its settings, and gives the stream's id. */
-  joinTenant: message('read', byIno, u32),
+  joinTenant: message('anyTime', byIno, u32),
+  /** A page of this partition's parts of accounts, by number. */
+  accounts: message('control', struct({ from: whole, limit: u32 }), list(account)),
+  /** EDQUOT unless the file could have this size now, or this much more; for a directory, a new file in it. */
+  fits: message('writersControl', struct({ ino: whole, size: whole, appends: flag }), nothing),
 
   /** Has every partition keep its state as of one instant, until this caller releases it at this partition, or goes. */
   takeSnapshot: message('anyTime', nothing, taken),

@@ -5,6 +5,7 @@
  * end, and change none.
  */
 import { MAX_KEY_BYTES, MAX_METADATA_BYTES, MAX_POLICY_BYTES, PIECE_BYTES } from '../base/limits.js';
+import { amount } from './accounts.js';
 import {
   byteString,
   type Codec,
@@ -117,6 +118,13 @@ export const step = union({
   expectVersion: struct({ node, version: whole }),
   /** ECONFLICT unless this many keys are at or after `from`, and before `to`. */
   expectCount: struct({ dir: node, from: bound, to: optional(bound), count: u32 }),
+  /**
+   * Adds to this partition's allowance in the account `node.ino`. EAGAIN if that takes what is in use, unless `forced`.
+   * The amounts of one transaction add up to the change in the account's limit.
+   */
+  allow: struct({ node, amount, forced: flag }),
+  /** Gives a directory other metadata and another policy. EAGAIN unless it has those that the caller read. */
+  configure: struct({ node, ifMetadata: metadata, metadata, ifPolicy: policy, policy }),
 });
 
 export const steps = list(step);

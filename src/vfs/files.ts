@@ -40,6 +40,8 @@ export interface WriteOptions {
   durability?: Durability;
   /** Lets it be posted. An append may then give any offset. */
   posts?: boolean;
+  /** Asks whether all of it fits before any piece is written. */
+  checksQuota?: boolean;
   /** Called before each piece; it throws if the caller has given up. */
   checkAborted?: () => void;
   /** When the call began that a large write is part of. */
@@ -170,6 +172,15 @@ export class Files {
     return yield* attempt();
   }
 
+  /** EDQUOT unless the file could have this size, or this much more; for a directory, a new file in it. */
+  *checkFits(node: NodeRef, size: number, appends: boolean): Op {
+    yield* call(this.#transport, node, 'fits', { ino: node.ino, size, appends });
+  }
+
+  get holdsNothing(): boolean {
+    return this.#holds.size === 0;
+  }
+
   /** Makes all that has been done to the file survive a power cut. */
   *sync(node: NodeRef, issuedMs?: number): Op {
     // A move syncs what it copies, so only the partition that has the file now can owe anything.
@@ -224,6 +235,7 @@ export class Files {
 
   *#writeLarge(node: NodeRef, position: number | undefined, data: Uint8Array, options: WriteOptions): Op<number> {
     const { issuedMs = this.#transport.clock.nowMs() } = options;
+    if (options.checksQuota) yield* this.checkFits(node, (position ?? 0) + data.length, position === undefined);
     let end = 0;
     const writePiece = (at: number): Op<number> => {
       options.checkAborted?.();

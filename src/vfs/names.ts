@@ -10,6 +10,7 @@ import { cachedHead } from '../lookup/head.js';
 import type { Listed, Reply, Request } from '../protocol/messages.js';
 import { type Durability, type Entry, holdsKeys, Kind, type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import type { Step } from '../protocol/steps.js';
+import { accountsOf } from '../qos/policy.js';
 import type { Transport } from '../runtime/client/transport.js';
 import { REFUSED } from '../runtime/ipc/intake-writer.js';
 import { createRequest, type Files, type NewInode } from './files.js';
@@ -152,12 +153,17 @@ export class Names {
     yield* transact(this.#transport, steps, false);
   }
 
-  /** Whether a file becomes a key or stops being one. It then has no expiry and no metadata. */
+  /**
+   * Whether a file becomes a key or stops being one. It then has no expiry and no metadata. As with the projects of XFS,
+   * no name leads from one account into another.
+   */
   *#crossingOf({ kind }: Entry, from: NodeRef, to: NodeRef): Op<'enters' | 'leaves' | undefined> {
-    if (kind !== Kind.file || from.ino === to.ino) return undefined;
-    const wasKey = holdsKeys(yield* this.#files.stat(from));
-    if (wasKey === holdsKeys(yield* this.#files.stat(to))) return undefined;
-    return wasKey ? 'leaves' : 'enters';
+    if (from.ino === to.ino) return undefined;
+    const [source, target] = [yield* this.#files.stat(from), yield* this.#files.stat(to)];
+    if (accountsOf(source.policy) !== accountsOf(target.policy))
+      throw coded('EXDEV', 'a name cannot move into or out of a tenant or an evicting bucket; copy the file');
+    if (kind !== Kind.file || holdsKeys(source) === holdsKeys(target)) return undefined;
+    return holdsKeys(source) ? 'leaves' : 'enters';
   }
 
   *#createBeside(dir: NodeRef, name: ByteString, wanted: NewName, policy: ByteString): Op<NodeRef> {

@@ -3,11 +3,12 @@
 import { coded, codeOf } from '../base/errors.js';
 import { drive, Future, type Op, wait } from '../base/op.js';
 import { queueMicrotask } from '../base/timers.js';
+import type { Feature } from '../format/features.js';
 import type { NodeError } from '../protocol/frames.js';
 import { type NodeRef, ROOT_INO } from '../protocol/nodes.js';
 import { NO_PARTITION, outageBehind } from '../protocol/relocate.js';
 import type { PartitionStats } from '../protocol/stats.js';
-import type { BranchOptions, Change, Transport } from '../runtime/client/transport.js';
+import type { BranchOptions, Change, Space, Transport } from '../runtime/client/transport.js';
 import { Files } from './files.js';
 import { Names } from './names.js';
 import { Ordering } from './ordering.js';
@@ -31,6 +32,8 @@ export class Session {
   readonly files: Files;
   readonly names: Names;
   readonly scope: Scope;
+  /** Notes in the manifest that a part of the format is about to be used. Only the store's owner can. */
+  useFeature: ((feature: Feature) => void) | undefined;
   /** By bucket. A client's views share them, so that its writes to a key keep their order through any of them. */
   #orderings = new Map<number, Ordering>();
   readonly #closeListeners = new Set<() => unknown>();
@@ -72,6 +75,11 @@ export class Session {
     return this.#isOpen;
   }
 
+  /** Whether it has no call under way, and holds no inode. */
+  get isIdle(): boolean {
+    return this.#running === 0 && this.files.holdsNothing;
+  }
+
   get watched(): boolean {
     return this.transport.isWatched;
   }
@@ -79,6 +87,12 @@ export class Session {
   /** A session with queues and holds of its own, which closes when this one does. */
   *branch(options: BranchOptions, scope: Scope = this.scope): Op<Session> {
     const branch = yield* Session.within(yield* this.transport.branch(options), scope);
+    return this.enlist(branch);
+  }
+
+  /** Makes another session a branch of this one. */
+  enlist(branch: Session): Session {
+    branch.useFeature = this.useFeature;
     branch.#orderings = this.#orderings;
     branch.onClose(this.#adopt(new WeakRef(branch), branch.transport));
     return branch;
@@ -187,7 +201,9 @@ export class Session {
   }
 
   /** Partitions without a capacity are taken to share their host's free space. */
-  *space(): Op<{ totalBytes: number; freeBytes: number }> {
+  *space(): Op<Space> {
+    const { tenant } = this.transport;
+    if (tenant !== undefined) return yield* tenant.space(this.transport);
     const spaces = (yield* this.partitionStats()).flatMap(({ space }) => space ?? []);
     let freeBytes = Math.max(0, ...spaces.map(({ hostFreeBytes }) => hostFreeBytes));
     let totalBytes = freeBytes;

@@ -3,6 +3,7 @@ import { Stats as NodeStats } from 'node:fs';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { constants } from '../../base/platform/constants.js';
 import { Kind } from '../../protocol/nodes.js';
+import type { Space } from '../../runtime/client/transport.js';
 import type { Status } from '../../vfs/fs/attributes.js';
 
 const { S_IFMT, S_IFREG, S_IFDIR, S_IFLNK, S_IFBLK, S_IFCHR, S_IFIFO, S_IFSOCK } = constants;
@@ -139,7 +140,7 @@ export function statsOf(status: Status | undefined, options: unknown): NodeStats
 }
 
 /** Inodes are made on demand, so their counts are estimates: one a block. */
-export function statFsOf(space: { totalBytes: number; freeBytes: number }, options: unknown): object {
+export function statFsOf(space: Space, options: unknown): object {
   const blocks = Math.floor(space.totalBytes / BLOCK_BYTES);
   const free = Math.floor(space.freeBytes / BLOCK_BYTES);
   const fields = {
@@ -149,8 +150,8 @@ export function statFsOf(space: { totalBytes: number; freeBytes: number }, optio
     blocks,
     bfree: free,
     bavail: free,
-    files: blocks,
-    ffree: free,
+    files: space.totalFiles ?? blocks,
+    ffree: space.freeFiles ?? free,
   };
   if (!wantsBigInt(options)) return fields;
   return Object.fromEntries(Object.entries(fields).map(([name, value]) => [name, BigInt(value)]));

@@ -263,6 +263,15 @@ export function checkName(value: unknown, what: string): string {
   return name.check(value, what);
 }
 
+/** The size that a bucket stays under, or `false` for none. */
+export type Evict = { maxBytes: Size } | false;
+
+const eviction = object({ maxBytes: size(1, 2 ** 50) }, ['maxBytes']);
+
+export function checkEvict(evict: unknown, what: string): { maxBytes?: number } {
+  return evict === false ? {} : eviction.check(evict, what);
+}
+
 const ioClass = oneOf('realtime', 'reserved', 'best-effort', 'idle');
 const bestEffort = object({ class: ioClass, weight: number(0.001, 1e6) });
 const reserved = object(

@@ -13,6 +13,7 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./backup.js'),
   import('./partition.js'),
   import('./qos.js'),
+  import('./tenant.js'),
   import('./serve.js'),
   import('./profile.js'),
   import('./trace.js'),

@@ -20,7 +20,7 @@ import { storePath, withStore } from '../store.js';
 type Changes = Record<string, NamedLevels[string] | null>;
 
 /** `read=high write=`, or the same with commas. An empty level removes the attribute. */
-function parseChanges(words: string[]): Changes {
+export function parseChanges(words: string[]): Changes {
   const changes = new Map<string, Changes[string]>();
   for (const word of words.flatMap((each) => each.split(',')).filter((each) => each.trim() !== '')) {
     const [, attribute, level] = /^\s*([^=]+?)\s*=\s*(.*)$/s.exec(word) ?? [];

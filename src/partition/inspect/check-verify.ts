@@ -4,6 +4,7 @@ import { Bitmap } from '../../allocator/bitmap.js';
 import { dataViewOf } from '../../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES } from '../../base/limits.js';
 import type { Device } from '../../device/device.js';
+import { addCharge, addInode, type Charges, readAccount } from '../../format/accounts.js';
 import {
   attributeBytes,
   INLINE_BYTES,
@@ -50,6 +51,8 @@ export class Verification {
   readonly #reached = new Bitmap();
   readonly #tallies = new Int32Array(TALLIES);
   readonly #orphans = new Set<number>();
+  /** What the inodes count for, less what the accounts say. */
+  readonly #usage: Charges = new Map();
   readonly #data = Buffer.allocUnsafe(PIECE_BYTES);
   #subject: Subject | undefined;
   #expirySum = 0;
@@ -86,6 +89,10 @@ export class Verification {
     const { treePages } = this.#superblock;
     if (pages !== treePages) this.#report(undefined, `the index has ${pages} pages, and counts ${treePages}`);
     if (this.#expirySum !== 0) this.#report(undefined, 'the index of expiry times does not match the keys');
+    for (const [ino, { bytes, files }] of this.#usage) {
+      if (bytes !== 0 || files !== 0)
+        this.#report(ino, `its usage is miscounted by ${-bytes || 0} bytes and ${-files || 0} files`);
+    }
     for (const ino of this.#orphans) this.#report(ino, 'it is listed for removal, and does not exist');
     yield* this.#compareAllocation();
   }
@@ -136,7 +143,10 @@ export class Verification {
     const number = (index: number): number => key.readDoubleBE(PREFIX_BYTES + 8 * index);
     if (type === RecordType.orphan) this.#orphans.add(number(0));
     else if (type === RecordType.expiry) this.#expirySum ^= expiryHash(number(0), number(1), number(2));
-    else if (type === RecordType.container) {
+    else if (type === RecordType.account) {
+      const { id, used } = readAccount(dataViewOf(value), 0, number(0));
+      addCharge(this.#usage, id, -used.bytes, -used.files);
+    } else if (type === RecordType.container) {
       const { containers, containerBlocks } = this.#superblock;
       const container = key.readUInt32BE(PREFIX_BYTES);
       if (container < containers && value.length === 1 + containerBlocks / 8) {
@@ -158,6 +168,7 @@ export class Verification {
 
   #inode(ino: number, inode: Inode): void {
     const { partition, nextSerial, version } = this.#superblock;
+    addInode(this.#usage, ino, inode, 1);
     this.#tallies[tallyOf(ino)] -= Math.imul(inode.nlink, weightOf(ino, inode.kind));
     if (this.#orphans.delete(ino) !== (inode.nlink === 0) && !this.#lostOwnRecords) {
       this.#report(ino, inode.nlink === 0 ? 'it has no name, and will never be freed' : 'it is listed for removal');

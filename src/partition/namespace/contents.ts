@@ -9,6 +9,7 @@ import { copyBytes, NO_BYTES, ownedCopy, viewOf } from '../../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES, SPAN_BYTES } from '../../base/limits.js';
 import { INLINE_BYTES, PREFIX_BYTES, RecordKey, RecordType, WINDOW_SLOT_BYTES } from '../../format/records.js';
 import type { Queries } from '../../lookup/queries.js';
+import { isEvictable } from '../../qos/policy.js';
 import type { Storage } from '../storage/storage.js';
 import { AllocationUnits } from '../storage/units.js';
 import { type Snapshot, Snapshots, type StoredInode } from './held-versions.js';
@@ -52,6 +53,7 @@ export class Contents {
 
   /** At most a piece, valid until the next read. */
   read(file: StoredInode, position: number, maxLength: number, readahead: boolean, snapshot?: Snapshot): Uint8Array {
+    if (isEvictable(file.inode.policy)) this.#storage.cache.arena.noteUse(file.ino);
     const length = Math.min(maxLength, PIECE_BYTES, file.inode.size - position);
     if (length <= 0) return NO_BYTES;
     if (file.inode.size <= INLINE_BYTES) return viewOf(file.body, position, length);

@@ -7,6 +7,7 @@ import { Action, type IntakeEntry } from '../../journal/intake-entry.js';
 import { nodeError } from '../../protocol/frames.js';
 import type { Reply, Request } from '../../protocol/messages.js';
 import { InodeFlag, Kind } from '../../protocol/nodes.js';
+import { accountsOf, hasAccounts, withoutAccounts } from '../../qos/policy.js';
 import type { State } from '../state.js';
 import type { StoredInode } from './held-versions.js';
 import { newInode } from './inodes.js';
@@ -46,6 +47,20 @@ export function createPosted(state: State, { ino, place: dir, name, mode, data, 
   state.storage.counters.noteSerialTaken(serialOf(ino));
 }
 
+/** Gives a `create` its directory's accounts, whatever its caller saw, and admits it to them. */
+export function admitCreate({ inodes, quotas }: State, request: Request<'create'>): void {
+  const { dir, content } = request;
+  const inherited = dir === 0 ? request.policy : inodes.directory(dir).inode.policy;
+  if (!hasAccounts(inherited)) return;
+  request.policy = accountsOf(inherited) + withoutAccounts(request.policy);
+  quotas.admitChange(0, undefined, { policy: request.policy, size: content.length, nlink: dir === 0 ? 0 : 1 });
+}
+
+function admitSize({ quotas }: State, { ino, inode }: StoredInode, size: number): void {
+  checkSize(size);
+  if (size > inode.size) quotas.admitChange(ino, inode, { ...inode, size });
+}
+
 export function createAs(
   state: State,
   request: Omit<Request<'create'>, 'hold' | 'synced'>,
@@ -75,7 +90,12 @@ function loadToChange(state: State, ino: number): StoredInode {
 }
 
 export function write(state: State, request: Request<'write'>): Reply<'write'> {
-  return writeTo(state, loadToChange(state, request.ino), request, state.queries.nowMs());
+  const { position, data, truncate } = request;
+  const file = loadToChange(state, request.ino);
+  const { policy, size, kind } = file.inode;
+  if (hasAccounts(policy) && data.length > 0 && kind !== Kind.directory)
+    admitSize(state, file, (position ?? (truncate ? 0 : size)) + data.length);
+  return writeTo(state, file, request, state.queries.nowMs());
 }
 
 /** No lock can have come before it, though one that came after it may outlive a recovery. */
@@ -111,6 +131,7 @@ export function change(state: State, request: Request<'change'>): void {
   if ((request.ifMode ?? inode.mode) !== inode.mode || (request.ifPolicy ?? inode.policy) !== inode.policy)
     throw coded('EAGAIN', 'the attributes changed meanwhile');
   checkSize(size ?? 0);
+  if (hasAccounts(inode.policy)) admitSize(state, file, size ?? 0);
   const grows = (size ?? 0) > inode.size || (policy?.length ?? 0) > inode.policy.length;
   state.space.admit({ steps: 1, dataBlocks: size ? 1 : 0, recordBytes: 0 }, !grows);
   if (size !== undefined) {
@@ -123,7 +144,8 @@ export function change(state: State, request: Request<'change'>): void {
   inode.gid = request.gid ?? inode.gid;
   inode.atimeMs = request.atimeMs ?? inode.atimeMs;
   inode.mtimeMs = request.mtimeMs ?? inode.mtimeMs;
-  inode.policy = policy ?? inode.policy;
+  // An inode may be given other accounts, and never leaves them.
+  if (policy !== undefined) inode.policy = hasAccounts(policy) ? policy : accountsOf(inode.policy) + policy;
   inode.ctimeMs = state.queries.nowMs();
   state.inodes.save(file);
   if (policy !== undefined) state.storage.cache.arena.endEpoch();

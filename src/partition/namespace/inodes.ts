@@ -18,6 +18,8 @@ import {
 } from '../../format/records.js';
 import type { Queries } from '../../lookup/queries.js';
 import { type Entry, type Inode, InodeFlag, Kind } from '../../protocol/nodes.js';
+import { hasAccounts } from '../../qos/policy.js';
+import type { Quotas } from '../quotas/quotas.js';
 import type { Storage } from '../storage/storage.js';
 import type { Locks } from '../txn/locks.js';
 import type { Contents } from './contents.js';
@@ -67,11 +69,13 @@ export class Inodes {
   readonly #contents: Contents;
   readonly #holds: Holds;
   readonly #locks: Locks;
+  readonly #quotas: Quotas;
   readonly #key = new RecordKey();
   readonly #prefix = new RecordKey();
   readonly #directories = new LRUCache<number, StoredInode>({ max: CACHED_DIRECTORIES });
 
-  constructor(storage: Storage, queries: Queries, contents: Contents, holds: Holds, locks: Locks) {
+  constructor(storage: Storage, queries: Queries, contents: Contents, holds: Holds, locks: Locks, quotas: Quotas) {
+    this.#quotas = quotas;
     this.#storage = storage;
     this.#queries = queries;
     this.#contents = contents;
@@ -118,6 +122,7 @@ export class Inodes {
   save(file: StoredInode): void {
     const storage = this.#storage;
     const { inode, body } = file;
+    if (hasAccounts(inode.policy)) this.#quotas.noteChange(file.ino, this.#stored(file.ino), inode);
     const key = this.#key.start(file.ino, RecordType.inode);
     const length = attributeBytes(inode) + body.length;
     const at = storage.beginPut(key, length);
@@ -230,7 +235,7 @@ export class Inodes {
         this.#storage.put(this.#key.start(ino, type).name(rest), value);
       });
     }
-    this.#remove(file.ino);
+    this.#remove(file);
     const flags = (inode.flags & ~InodeFlag.metadata) | (file.inode.flags & InodeFlag.metadata);
     this.save({ ino, inode: { ...inode, flags, size: file.inode.size, blocks: file.inode.blocks }, body: file.body });
     this.setOrphan(ino, inode.nlink === 0);
@@ -251,11 +256,19 @@ export class Inodes {
   #free(file: StoredInode, maxWindows: number): boolean {
     if (file.inode.size > INLINE_BYTES && !this.#contents.freeFrom(file, 0, maxWindows)) return false;
     this.setMetadata(file, '');
-    this.#remove(file.ino);
+    this.#remove(file);
     return true;
   }
 
-  #remove(ino: number): void {
+  /** The attributes as they were last saved. */
+  #stored(ino: number): Inode | undefined {
+    const { tree } = this.#queries;
+    const at = this.#queries.findInode(ino);
+    return at < 0 ? undefined : readInode(tree.bytes, tree.view, at);
+  }
+
+  #remove({ ino, inode }: StoredInode): void {
+    if (hasAccounts(inode.policy)) this.#quotas.noteChange(ino, this.#stored(ino), undefined);
     this.#storage.delete(this.#key.start(ino, RecordType.inode));
     this.#directories.delete(ino);
     this.setOrphan(ino, false);

@@ -31,7 +31,7 @@ export class SnapshotReads {
     const contents = Object.assign(new Contents(storage, queries), { snapshots: unneeded<Contents['snapshots']>() });
     const holds = unneeded<LiveState['holds']>();
     const locks = unneeded<LiveState['locks']>();
-    const inodes = new Inodes(storage, queries, contents, holds, locks);
+    const inodes = new Inodes(storage, queries, contents, holds, locks, live.quotas);
     this.#state = { ...live, queries, contents, inodes, holds, locks };
   }
 

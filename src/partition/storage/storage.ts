@@ -14,6 +14,7 @@ import { BLOCK_BYTES } from '../../base/limits.js';
 import type { JournalMode } from '../../base/settings.js';
 import type { Arena } from '../../cache/arena.js';
 import { BlockCache } from '../../cache/cache.js';
+import { type Feature, hasFeature, withFeature } from '../../format/features.js';
 import { RecordBody } from '../../format/journal-record.js';
 import type { Key } from '../../format/key.js';
 import { isWellFormed } from '../../format/page.js';
@@ -183,6 +184,13 @@ export class Storage {
       geometry.maxContainers,
       containersIn(capacityBytes, this.#device, this.#superblock),
     );
+  }
+
+  /** Call it with the first change that needs the feature. The group is then committed by a checkpoint that has its bit. */
+  useFeature(feature: Feature): void {
+    if (hasFeature(this.#superblock, feature)) return;
+    this.#superblock = withFeature(this.#superblock, feature);
+    this.#unjournaled = true;
   }
 
   holdCheckpoint(): void {

@@ -20,6 +20,7 @@ import type { Stamp } from '../../protocol/stamp.js';
 import type { Step } from '../../protocol/steps.js';
 import type { Engine, LiveState } from '../engine.js';
 import type { Caller } from '../namespace/holds.js';
+import { admitSteps } from '../quotas/charges.js';
 import { Claims } from './claims.js';
 import { expectNoExpiry } from './expectations.js';
 import type { Intent } from './intents.js';
@@ -34,7 +35,7 @@ export { lockedOut };
 /** How long decisions gather before they are synced and dropped. A participant leaves its own to the coordinator for longer. */
 const LINGER_MS = PATIENCE_MS / 2;
 /** A partition that fails with one of these has not prepared. After any other error it may have. */
-const REFUSALS = ['EAGAIN', 'ECONFLICT', 'ENOSPC', 'ENOENT', 'ENOTEMPTY', 'ESTALE', 'EMOVED', NO_PARTITION];
+const REFUSALS = ['EAGAIN', 'ECONFLICT', 'ENOSPC', 'EDQUOT', 'ENOENT', 'ENOTEMPTY', 'ESTALE', 'EMOVED', NO_PARTITION];
 
 type Others = Request<'transact'>['others'];
 type Vote = Reply<'prepare'>;
@@ -67,6 +68,7 @@ export function applySteps(
     intents.finish(id, version);
     return { version, removed };
   }
+  admitSteps(state, steps);
   intents.admit(demand, freesSpace(steps));
   storage.counters.noteVersionTaken(version);
   state.steps.applyAll(steps, found, version, state.queries.nowMs());

@@ -10,6 +10,7 @@ import { Decoder, encode, list, struct, u8, whole } from '../../protocol/codec.j
 import type { Reply } from '../../protocol/messages.js';
 import { type Step, steps as stepsCodec } from '../../protocol/steps.js';
 import { type Demand, ONE_STEP } from '../namespace/space.js';
+import { admitSteps, chargesOf } from '../quotas/charges.js';
 import type { State } from '../state.js';
 import { BLOCKED, type LockSet } from './locks.js';
 import type { Found } from './puts.js';
@@ -106,6 +107,7 @@ export class Intents {
     if (this.needsSlices(prepared, withIntent)) {
       this.prepareRemovals(id, Removals.of(this.#state, prepared, found, 0), true, askAtMs);
     } else {
+      admitSteps(this.#state, prepared);
       this.admit(withIntent, freesSpace(prepared));
       this.#record(id, prepared, found, encoded, demand, [], askAtMs);
     }
@@ -119,6 +121,7 @@ export class Intents {
     const demand = steps.demandOf(prepared);
     const withRecords = { ...demand, steps: demand.steps + 2, recordBytes: demand.recordBytes + encoded.length };
     if (encoded.length > MAX_OWN_INTENT_BYTES || !space.hasRoomNow(withRecords, false)) return false;
+    admitSteps(this.#state, prepared);
     this.admit(withRecords, freesSpace(prepared));
     this.#record(id, prepared, found, encoded, demand, participants, askAtMs);
     return true;
@@ -172,6 +175,7 @@ export class Intents {
       this.tellBy(tellAtMs);
     }
     this.prepared.delete(id);
+    this.#state.quotas.endPromise(id);
     locks.remove(intent.locks);
     space.promisedBlocks -= intent.promisedBlocks;
     for (const ino of intent.locks.inodes) inodes.reconsider(ino);
@@ -246,6 +250,7 @@ export class Intents {
   #hold(intent: Intent): void {
     this.prepared.set(intent.id, intent);
     this.#state.locks.add(intent.locks);
+    this.#state.quotas.promise(intent.id, chargesOf(this.#state, intent.steps));
     this.#state.space.promisedBlocks += intent.promisedBlocks;
   }
 }

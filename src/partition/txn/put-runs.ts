@@ -70,6 +70,7 @@ export class PutRuns implements PutHost {
     const bytes = header[At.RUN_FRAME_BYTES >> 2];
     const firstVersion = storage.counters.takeVersions(count);
     storage.counters.takeSerials(header[At.RUN_NEW_INODES >> 2]);
+    this.#state.quotas.saveRun();
     const outcomes: number[] = [];
     for (let at = At.RUN_OUTCOMES >> 3, end = at + 2 * count; at < end; at++) outcomes.push(arena.numbers[at]);
     return { id: header[(At.RUN_FRAMES + RING_FRAME_HEADER) >> 2], count, bytes, firstVersion, outcomes };
@@ -100,6 +101,12 @@ export class PutRuns implements PutHost {
   isInUse(ino: number, isDirectory: boolean): boolean {
     const { locks, holds } = this.#state;
     return locks.isLocked(ino) || holds.frozen.has(ino) || (isDirectory ? locks.hasNamesIn(ino) : holds.has(ino));
+  }
+
+  chargePut(tenant: number, bucket: number, ino: number, bytes: number, files: number): boolean {
+    if (!this.#state.quotas.chargePut(tenant, bucket, bytes, files)) return false;
+    if (bucket !== 0) this.#arena.noteUse(ino);
+    return true;
   }
 
   #recordUsed(): void {

@@ -10,6 +10,7 @@ import { RecordKey, RecordType } from '../../format/records.js';
 import { type Entry, InodeFlag, Kind } from '../../protocol/nodes.js';
 import { type Step, type StepOf, subjectOf } from '../../protocol/steps.js';
 import type { Demand } from '../namespace/space.js';
+import { checkAllow, checkConfigure, configure } from '../quotas/requests.js';
 import type { State } from '../state.js';
 import { expectCount, expectKey, expectVersion } from './expectations.js';
 import type { LockSet } from './locks.js';
@@ -25,7 +26,7 @@ export const freesSpace = (steps: Step[]): boolean =>
 
 /** A step of `Demand` covers a name together with its inode. A guard changes no page. */
 function shareOf({ type }: Step): number {
-  if (type === 'bind' || type === 'link') return 0.5;
+  if (type === 'bind' || type === 'link' || type === 'allow' || type === 'configure') return 0.5;
   return type === 'put' || type === 'depart' || type === 'arrive' ? 1 : 0;
 }
 
@@ -105,6 +106,12 @@ export class Steps {
         if (!(inodes.load(step.node.ino).inode.flags & InodeFlag.staged))
           throw coded('EINVAL', 'the copy is not staged');
         return NOTHING;
+      case 'allow':
+        checkAllow(this.#state, step);
+        return NOTHING;
+      case 'configure':
+        checkConfigure(this.#state, step);
+        return NOTHING;
       case 'expectKey':
         expectKey(this.#state, step);
         return NOTHING;
@@ -168,8 +175,10 @@ export class Steps {
     if (step.type === 'put') this.puts.applyPut(step, found, version, nowMs);
     else if (step.type === 'bind') this.#applyBind(step, found.entry, nowMs);
     else if (step.type === 'link') this.#applyLink(step, version, nowMs);
-    else if (step.type === 'depart') this.#depart(step);
-    else if (step.type === 'arrive') this.#arrive(step);
+    else if (step.type === 'depart') this.#state.quotas.move(step.node.ino, step.expect, -1, () => this.#depart(step));
+    else if (step.type === 'arrive') this.#state.quotas.move(step.ino, step.inode, 1, () => this.#arrive(step));
+    else if (step.type === 'allow') this.#state.quotas.allow(step.node.ino, step.amount);
+    else if (step.type === 'configure') configure(this.#state, step);
     else if (step.type === 'dropMetadata') this.#dropMetadata(step);
   }
 

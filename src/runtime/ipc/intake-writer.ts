@@ -1,12 +1,22 @@
 /**
  * Posts small writes to a partition's intake, on a caller's thread. A posted write is in the intake's file, so it has
  * survived the process and is acknowledged at once. It must then be applied, so only what cannot be refused is posted:
- * the name is free or the file is there, all that the write builds on is cached, and its space is set aside.
+ * the name is free or the file is there, all that the write builds on is cached, its space is set aside, and its
+ * accounts have room for it and for all that was posted before it.
  */
 import type { ByteString } from '../../base/bytes.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, MAX_FILE_BYTES, MAX_NAME_BYTES, PIECE_BYTES } from '../../base/limits.js';
 import type { SideWriter } from '../../device/side-file.js';
-import { INLINE_BYTES, isNamed, numberFrom, sizeOfInode, WINDOW_SLOT_BYTES } from '../../format/records.js';
+import {
+  bucketOfInode,
+  INLINE_BYTES,
+  isAccounted,
+  isNamed,
+  numberFrom,
+  sizeOfInode,
+  tenantOfInode,
+  WINDOW_SLOT_BYTES,
+} from '../../format/records.js';
 import {
   Action,
   blocksForEntry,
@@ -41,6 +51,7 @@ export interface IntakeWriterHost {
 
 /** Another thread's post takes microseconds, unless it has lost its core. */
 const SPINS = 2000;
+const MIN_ENTRY_BYTES = 32;
 const NO_CHECKSUM = new Uint8Array(8);
 
 export class IntakeWriter {
@@ -155,14 +166,16 @@ export class IntakeWriter {
     return isWritten;
   }
 
-  readonly #canCreate = ({ place: dir, name }: IntakeEntry): boolean => {
+  readonly #canCreate = ({ place: dir, name, data }: IntakeEntry): boolean => {
     const { queries } = this.#cache;
     if (this.#memory.changesName(dir, name)) throw MISS;
     // This misses unless the page that the new inode goes into is cached, and so known to be sound.
     if (this.#createdIn !== this.#memory.numbers[Count.generation])
       queries.findInode(numberFrom(this.#memory.numbers[Count.serial], queries.partition));
     const at = queries.findInode(dir);
-    return at >= 0 && isNamed(queries.tree.view, at, Kind.directory) && queries.entry(dir, name) === undefined;
+    if (at < 0 || !isNamed(queries.tree.view, at, Kind.directory)) return false;
+    if (isAccounted(queries.tree.view, at) && !this.#hasRoom(at, data.length)) return false;
+    return queries.entry(dir, name) === undefined;
   };
 
   /** Entries still in the ring do not matter: they change neither the file's links nor what was verified when read. */
@@ -176,14 +189,32 @@ export class IntakeWriter {
     const at = queries.findInode(ino);
     if (at < 0 || !isNamed(queries.tree.view, at, Kind.file)) return false;
     const size = sizeOfInode(queries.tree.view, at);
+    const isCounted = isAccounted(queries.tree.view, at);
+    // A write at a position may leave a hole of any size, whatever the file's size is now.
+    if (isCounted && !this.#hasRoom(at, action === Action.write ? MAX_FILE_BYTES : data.length)) return false;
     if (action === Action.replace) return size <= PIECE_BYTES;
     const start = action === Action.append ? size : place;
     if (size > MAX_FILE_BYTES / 2) return false;
     if (size > INLINE_BYTES && !(this.#hasEdge(ino, Math.min(start, size)) && this.#hasEdge(ino, start + data.length)))
       return false;
-    if (start >= size && (sequence & 1) === 0 && arena.holds(sequence)) this.#known = { generation, ino, size };
+    if (start >= size && !isCounted && (sequence & 1) === 0 && arena.holds(sequence))
+      this.#known = { generation, ino, size };
     return true;
   };
+
+  /** The backlog is read first: an entry that is applied meanwhile then counts twice, and never not at all. */
+  #hasRoom(inodeAt: number, bytes: number): boolean {
+    const { queries } = this.#cache;
+    const { backlogBytes } = this.#memory;
+    return [tenantOfInode(queries.tree.view, inodeAt), bucketOfInode(queries.tree.view, inodeAt)].every((id) => {
+      if (id === 0) return true;
+      const { used, allowed } = queries.account(id);
+      return (
+        used.bytes + backlogBytes + bytes <= allowed.bytes &&
+        used.files + backlogBytes / MIN_ENTRY_BYTES < allowed.files
+      );
+    });
+  }
 
   /** Whether a write that starts or ends here will need nothing from the device, where it could meet damage. */
   #hasEdge(ino: number, offset: number): boolean {

@@ -3,7 +3,7 @@
 import { realClock } from '../../base/clock.js';
 import { SPAN_BYTES } from '../../base/limits.js';
 import { MAX_RUN_PUTS, RUN_FRAMES_ROOM } from '../../cache/arena-layout.js';
-import { tenantDeleted } from '../../format/tenant.js';
+import { tenantDeleted } from '../../format/accounts.js';
 import { lockedOut } from '../../partition/txn/coordinator.js';
 import type { Call } from '../../protocol/frames.js';
 import type { MessageType } from '../../protocol/messages.js';
@@ -39,6 +39,7 @@ export class Loop {
   #lastServed: WorkerEnd | undefined;
   #sharedUntilMs = 0;
   #postedWrites = 0;
+  #hasServedTenant = false;
   /** Whether the last turn ended before its requests did. */
   #isCutShort = false;
   /** Whether a request of the last turn met a lock. */
@@ -112,6 +113,8 @@ export class Loop {
         served = this.#isCutShort = true;
         break;
       }
+      this.#hasServedTenant ||= end.isTenant;
+      if (this.#hasServedTenant) partition.setCacheUser(end.cacheUser, startMs);
       const type = this.#servePuts(end) ? 'put' : this.#serve(end);
       if (type === undefined) continue;
       served = true;

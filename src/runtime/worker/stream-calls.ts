@@ -2,7 +2,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Clock } from '../../base/clock.js';
 import { coded } from '../../base/errors.js';
-import { decodeTenant, tenantDeleted } from '../../format/tenant.js';
+import { decodeSettings, type TenantSettings, tenantDeleted } from '../../format/accounts.js';
 import type { Caller } from '../../partition/namespace/holds.js';
 import type { Partition } from '../../partition/partition.js';
 import type { Call } from '../../protocol/frames.js';
@@ -83,7 +83,7 @@ export class StreamCalls {
 
   #join(ino: number, { inode, metadata }: Detail): number {
     const table = this.#table;
-    const tenant = decodeTenant(metadata);
+    const tenant = decodeSettings<TenantSettings>(metadata);
     const stream = table.ofTenant(ino);
     if (tenant === undefined || tenant.isDeleted) {
       table.close(stream);

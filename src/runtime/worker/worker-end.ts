@@ -1,5 +1,6 @@
 /** A partition's end of one channel: a queue for the scheduler, and a caller for the engine. */
 import type { Clock } from '../../base/clock.js';
+import { CACHE_USERS } from '../../cache/arena-layout.js';
 import type { Caller } from '../../partition/namespace/holds.js';
 import {
   type Call,
@@ -14,7 +15,7 @@ import { CALL_FIELDS, CALL_ISSUED } from '../../protocol/put-layout.js';
 import { plainPutBytes } from '../../protocol/put-runs.js';
 import type { PartitionStats } from '../../protocol/stats.js';
 import type { RequestQueue } from '../../scheduler/lane.js';
-import { isTenantStream } from '../../scheduler/memory.js';
+import { isTenantStream, slotOf } from '../../scheduler/memory.js';
 import { ChannelMemory, type ChannelOffer, type Role } from '../ipc/channel.js';
 import { Doorbell } from '../ipc/doorbell.js';
 import type { RingReader, RingWriter } from '../ipc/ring.js';
@@ -23,6 +24,7 @@ import type { Latency } from './latency.js';
 export class WorkerEnd implements RequestQueue, Caller {
   readonly stream: number;
   readonly isTenant: boolean;
+  readonly cacheUser: number;
   readonly role: Role;
   readonly thread: number;
   readonly nodeThread: number;
@@ -49,6 +51,7 @@ export class WorkerEnd implements RequestQueue, Caller {
   ) {
     this.stream = offer.stream;
     this.isTenant = isTenantStream(offer.stream);
+    this.cacheUser = this.isTenant ? 1 + (slotOf(offer.stream) % (CACHE_USERS - 1)) : 0;
     this.role = offer.role;
     this.thread = offer.thread;
     this.nodeThread = offer.nodeThread;

@@ -44,6 +44,10 @@ export function* writeKeys(
   const transaction = new KeyTransaction(session, writes, settings, premises);
   try {
     return yield* transaction.commit();
+  } catch (error) {
+    // What was staged counts against the quota, and must be gone by the time that the caller looks.
+    if (codeOf(error) === 'EDQUOT') for (const node of transaction.staged.values()) yield* session.files.release(node);
+    throw error;
   } finally {
     // Nothing waits for this: a later request to the partition is served after it anyway.
     for (const node of transaction.staged.values()) spawn(session.files.release(node, 0, transaction.issuedMs));

@@ -1,6 +1,6 @@
 /** Whole files: read, write and copy. Small ones need no handle, and take one request or none. */
 import type { ByteString } from '../../base/bytes.js';
-import { assert } from '../../base/errors.js';
+import { assert, codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES, PIECE_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
 import { constants } from '../../base/platform/constants.js';
@@ -72,9 +72,21 @@ export function writeWhole(session: Session, path: ByteString, data: Uint8Array,
 function* writeThroughHandle(session: Session, path: ByteString, data: Uint8Array, options: WholeFile): Op {
   const { flags, mode, signal } = options;
   checkNotAborted(signal);
+  yield* checkQuota(session, path, flags, data.length);
   // One sync at the end covers every piece.
   const unsynced = { flags: flags & ~(constants.O_SYNC | constants.O_DSYNC), mode, sizeBytes: data.length };
   yield* withFile(session, path, unsynced, (file) => writeTo(file, data, durabilityOf(flags) === 'synced', signal));
+}
+
+/** Refuses a tenant's whole file before the old one is truncated. All other errors are left for the opening to report. */
+function* checkQuota(session: Session, path: ByteString, flags: number, size: number): Op {
+  if (session.transport.tenant === undefined) return;
+  try {
+    const { dir, entry } = yield* walkToOpen(session, path, flags);
+    yield* session.files.checkFits(entry ?? dir, size, (flags & (O_APPEND | O_TRUNC)) === O_APPEND);
+  } catch (error) {
+    if (codeOf(error) === 'EDQUOT') throw error;
+  }
 }
 
 /** Writes at the handle's position. */
@@ -136,7 +148,8 @@ function* copyTo(session: Session, source: OpenFile, path: ByteString, exclusive
     yield* persistently(session, () => walkToOpen(session, path, flags));
     throw refusal('EISDIR');
   }
-  const { mode, blocks } = status.inode;
+  const { mode, blocks, size } = status.inode;
+  yield* checkQuota(session, path, flags, size);
   yield* withFile(session, path, { flags, mode, sizeBytes: blocks * BLOCK_BYTES }, (target) =>
     overwrite(session, source.node, target),
   );

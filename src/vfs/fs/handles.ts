@@ -198,7 +198,11 @@ export class OpenFile {
       // As on Linux, O_APPEND wins over a given position.
       const at = this.#flags & constants.O_APPEND ? 'append' : position === null ? this.#position : position + written;
       if (at !== 'append' && at + source.length > MAX_FILE_BYTES) throw refusal('EFBIG');
-      const end = yield* this.#session.files.write(entry, at, source, { durability, posts: this.#postsNow });
+      const end = yield* this.#session.files.write(entry, at, source, {
+        durability,
+        posts: this.#postsNow,
+        checksQuota: this.#session.transport.tenant !== undefined,
+      });
       if (position === null) this.#position = end;
       written += source.length;
     }

@@ -1,6 +1,7 @@
 /** Empties a partition that the settings show as draining, and seals it. */
 import { coded } from '../../base/errors.js';
 import { type Op, wait } from '../../base/op.js';
+import { handOverAccounts } from '../accounts.js';
 import { partitionsFor } from '../placement/placing.js';
 import { dataBytesOf, type Job } from './job.js';
 import { migrate } from './migration.js';
@@ -19,6 +20,7 @@ export function* drain(job: Job, partition: number, name: string): Op<{ held: bo
     const before = job.inodes;
     const lacksRoom = yield* moveRest(job, partition);
     job.result();
+    yield* handOverAccounts(job.session, partition);
     if (job.inodes > before) continue;
     if (lacksRoom) throw coded('ENOSPC', `the other partitions have no room for the rest of partition '${name}'`);
     if (++idleAttempts === MAX_IDLE_ATTEMPTS) throw coded('EBUSY', `partition '${name}' is still in use`);

@@ -196,9 +196,13 @@ class Round {
         target.costs[this.#indexOf(id)] < target.costs[partition] && transport.freeBytes(id) > HEADROOM_BYTES;
       if (!transport.partitionIds().some(isBetter)) continue;
       const nextInRotation = isInRotation ? () => transport.nextInRotation() : undefined;
-      const to = partitionsFor(transport, encodePolicy(policy), parent?.entry.partition ?? -1, 0, nextInRotation).find(
-        isBetter,
-      );
+      const to = partitionsFor(
+        transport,
+        encodePolicy({ pin: policy.pin, qos: policy.qos }),
+        parent?.entry.partition ?? -1,
+        0,
+        nextInRotation,
+      ).find(isBetter);
       if (to === undefined) continue;
       if (isDirectory) yield* job.move(candidate, entry.kind, to);
       else wave.push(spawn(job.move(candidate, entry.kind, to)));

@@ -17,6 +17,7 @@ import type { Detail, MessageType, Reply, Request } from '../../protocol/message
 import { type Inode, Kind, type NodeRef, ROOT_INO } from '../../protocol/nodes.js';
 import { isMisdirected } from '../../protocol/relocate.js';
 import { type Step, steps as stepsCodec, subjectOf } from '../../protocol/steps.js';
+import { withoutAccounts } from '../../qos/policy.js';
 import { fragmentsOf } from '../../qos/runs.js';
 import { FileCopy, layoutOf, type OnPiece } from './copy.js';
 
@@ -149,7 +150,9 @@ class Move {
   }
 
   *#stage({ inode, metadata }: Detail, content: Uint8Array): Op<NodeRef> {
-    const { kind, mode, flags, shards, policy } = inode;
+    const { kind, mode, flags, shards } = inode;
+    // The copy counts against no account until it takes the original's place, and its attributes.
+    const policy = withoutAccounts(inode.policy);
     const request = { dir: 0, name: '', kind, mode, flags, shards, policy, content, metadata };
     const ino = yield* wait(this.#link.send(this.#to, 'create', { ...request, hold: true, synced: false }));
     this.#cleanups.push(() => wait(this.#link.send(this.#to, 'release', { ino, version: 0 })));

@@ -16,8 +16,12 @@ export interface PlacementOptions {
   qos?: QosLevels;
 }
 
-export function partitionNamed({ config }: Transport, name: string): number {
+/** The same for a partition that exists and one that does not. */
+const notForTenants = (): Error => coded('EPERM', "a tenant's partition and QoS are set with store.tenants.set");
+
+export function partitionNamed({ config, tenant }: Transport, name: string): number {
   const found = config.partitions.find((partition) => partition.name === name && !partition.draining);
+  if (tenant !== undefined && (found === undefined || found.id !== tenant.pin)) throw notForTenants();
   if (found !== undefined) return found.id;
   const names = config.partitions.map((partition) => partition.name).join(', ');
   throw coded('EINVAL', `the store has no partition '${name}'; it has ${names}`);
@@ -32,7 +36,8 @@ export function policyUnder(
   if (partition === undefined && qos === undefined) return parent;
   const inherited = decodePolicy(parent);
   const pin = partition === undefined ? inherited.pin : partitionNamed(transport, partition);
-  return encodePolicy({ pin, qos: { ...inherited.qos, ...qos } });
+  if (transport.tenant !== undefined && (qos !== undefined || pin !== inherited.pin)) throw notForTenants();
+  return encodePolicy({ ...inherited, pin, qos: { ...inherited.qos, ...qos } });
 }
 
 /** With `nextInRotation` the choice among equals goes round-robin, and otherwise to the parent's partition. */

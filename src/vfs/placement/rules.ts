@@ -41,8 +41,14 @@ function ranking(config: StoreConfig, wanted: QosLevels): number[][] {
   return groups;
 }
 
+/** Only the partition of an evicting bucket's directory can evict, so its values go there while that one stays. */
+function staysWithBucket(config: StoreConfig, { bucket }: Policy, partition: number): boolean {
+  return bucket !== undefined && livePin(config, { pin: partition }) !== undefined;
+}
+
 /** Whether a file with this policy would go to its directory's partition, provided that has room. */
 export function suits(config: StoreConfig, policy: Policy, partition: number): boolean {
+  if (staysWithBucket(config, policy, partition)) return true;
   const pin = livePin(config, policy);
   return pin === undefined
     ? ranking(config, policy.qos ?? NO_TARGET)[0]?.includes(partition) === true
@@ -55,6 +61,7 @@ export function suits(config: StoreConfig, policy: Policy, partition: number): b
  */
 export function candidates(request: PlacementRequest): number[] {
   const { config, policy, freeBytes, sizeBytes } = request;
+  if (staysWithBucket(config, policy, request.parentPartition)) return [request.parentPartition];
   const pin = livePin(config, policy);
   if (pin !== undefined) return [pin];
   const groups = ranking(config, policy.qos ?? NO_TARGET);

@@ -24,8 +24,8 @@ export function* changeTargets(session: Session, path: string, { apply, recursiv
 
   function* rewrite({ entry, inode }: Seen, isRetry: boolean): Op {
     const before = (isRetry ? yield* session.files.stat(entry) : inode).policy;
-    const { pin, qos = {} } = decodePolicy(before);
-    const policy = policies.get(before) ?? encodePolicy({ pin, qos: apply(qos) });
+    const decoded = decodePolicy(before);
+    const policy = policies.get(before) ?? encodePolicy({ ...decoded, qos: apply(decoded.qos ?? {}) });
     policies.set(before, policy);
     if (policy !== before) yield* session.files.change(entry, { policy, ifPolicy: before });
   }
