@@ -2,6 +2,7 @@
 import './base/unbundled.js';
 import type { ServedStore } from './adapters/socket/owner-calls.js';
 import { checkFolder } from './api/admin/folder.js';
+import { traceWhenSubscribed } from './api/events/tracing.js';
 import { open as openStore } from './api/open.js';
 import { type ConnectOptions, checkConnectOptions, type OpenOptions, waitMsOf } from './api/options/options.js';
 import type { Store } from './api/store.js';
@@ -15,6 +16,7 @@ export type { QosChanges, QosControl, SetQosOptions } from './api/admin/qos.js';
 export type { TraceOptions, TraceRecording } from './api/admin/trace.js';
 export type { Bucket, BucketOptions } from './api/bucket.js';
 export type { CorruptionEvent, OwnerEvent, PartitionEvent, SpaceEvent, StoreEventMap } from './api/events/event-map.js';
+export type { TracedCall } from './api/events/tracing.js';
 export type { FileSystem } from './api/fs/index.js';
 export type { Codec, Encoding } from './api/keys/encodings.js';
 export type {
@@ -60,6 +62,8 @@ export type { KeyEntry, KeyGroup, KeyInfo } from './vfs/bucket/key-info.js';
 export type { ReadInto } from './vfs/bucket/key-reads.js';
 export type { CheckReport, Problem } from './vfs/check.js';
 export type { Moved, MoveProgress } from './vfs/moving/job.js';
+
+traceWhenSubscribed();
 
 /** Opens the store in a folder, making it where there is none. */
 export async function open(dir: string | URL, options?: OpenOptions): Promise<Store> {

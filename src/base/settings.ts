@@ -86,8 +86,8 @@ export interface StoreConfig {
   scheduler?: SchedulerPolicy;
   /** The store's folder, while it is open. The manifest does not keep it. */
   folder?: string;
-  /** Whether other processes may connect, while it is open. The manifest does not keep it. */
-  served?: boolean;
+  /** Present while other processes may connect: whether some may come from an earlier owner. The manifest does not keep it. */
+  served?: 'afresh' | 'after another';
   /** Absent in format 1. */
   features?: FeatureMasks;
 }

@@ -54,8 +54,10 @@ export interface Environment {
   readOnly: boolean;
   /** With `readOnly`: goes on past damage, and treats what was lost as absent. */
   salvage?: boolean;
-  /** Other processes may connect, and some may have been clients of the owner before this one. */
+  /** Other processes may connect. */
   served?: boolean;
+  /** Some of them may have held files at the owner before this one. */
+  inherits?: boolean;
   owner: Owner;
   /** To the other partitions. Replies must come between this partition's calls, never during one. */
   peers: Link;

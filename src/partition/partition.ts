@@ -17,6 +17,7 @@ import { runIsStamped, runIsSynced } from '../protocol/put-runs.js';
 import { type Stamp, stampOf } from '../protocol/stamp.js';
 import { Engine, type Environment, type LiveState } from './engine.js';
 import { HANDLERS, type Handler, type Services } from './handlers.js';
+import { Inheritance } from './inheritance.js';
 import { reportOn } from './inspect/report.js';
 import { BULK_DIRECT_BLOCKS } from './namespace/contents.js';
 import type { Caller, Hold } from './namespace/holds.js';
@@ -27,16 +28,13 @@ import { BLOCKED } from './txn/locks.js';
 import { Upkeep } from './upkeep.js';
 
 const MAX_RUN_VALUE_BYTES = 64 * 1024;
-/** Files without a name are kept for this long after a start, for clients of the last owner to hold them again. */
-const GRACE_MS = 10_000;
-const FORMER_CLIENTS: Caller = { reply() {}, fail() {}, answerRun() {} };
 
 export class Partition {
   readonly #engine: Engine;
   readonly #coordinator: Coordinator;
   readonly #upkeep: Upkeep;
   readonly #services: Services;
-  #graceEndsMs: number | undefined;
+  readonly #inheritance: Inheritance | undefined;
   readonly #snapshots: SnapshotService;
 
   /** Recovers from the device. If that fails the partition is out of service, and `engine.failure` says why. */
@@ -46,9 +44,7 @@ export class Partition {
     this.#services = { engine: this.#engine, coordinator: this.#coordinator };
     this.#snapshots = new SnapshotService(this.#services);
     this.#upkeep = new Upkeep(this.#engine, this.#coordinator);
-    const orphans = env.served ? [...(this.#engine.state?.inodes.orphans ?? [])] : [];
-    for (const ino of orphans) this.#engine.holds.add(FORMER_CLIENTS, ino, 0);
-    if (orphans.length > 0) this.#graceEndsMs = env.clock.nowMs() + GRACE_MS;
+    if (env.inherits) this.#inheritance = new Inheritance(this.#engine, (caller) => this.disconnect(caller));
   }
 
   /** @internal For the simulator and tests, which look inside. */
@@ -172,8 +168,7 @@ export class Partition {
 
   /** Does a slice of background work, and gives the milliseconds until there is more. */
   tick(): number {
-    const graceMs = this.#graceEndsMs === undefined ? Number.POSITIVE_INFINITY : this.#advanceGrace(this.#graceEndsMs);
-    const delayMs = Math.min(graceMs, this.#upkeep.run());
+    const delayMs = Math.min(this.#inheritance?.advance() ?? Number.POSITIVE_INFINITY, this.#upkeep.run());
     const { holds, env } = this.#engine;
     for (let relay = holds.endedRelays.pop(); relay !== undefined; relay = holds.endedRelays.pop())
       env.peers.send(relay.partition, 'release', { ino: relay.ino, version: 0 });
@@ -192,14 +187,6 @@ export class Partition {
   /** Checkpoints, and closes the device. */
   close(): void {
     this.#engine.close();
-  }
-
-  #advanceGrace(endsMs: number): number {
-    const leftMs = endsMs - this.#engine.env.clock.nowMs();
-    if (leftMs > 0) return leftMs;
-    this.#graceEndsMs = undefined;
-    this.disconnect(FORMER_CLIENTS);
-    return 0;
   }
 
   #serve(state: LiveState, caller: Caller, call: Call): unknown {

@@ -30,6 +30,9 @@ export interface StreamStats {
   latency: LatencyStats;
 }
 
+/** Views without a name are each given one of their own, and share a metric. */
+export const metricNameOf = (name: string): string => (/^view-\d+$/.test(name) ? 'unnamed' : name);
+
 export interface MirrorStats {
   copies: {
     path: string;
@@ -99,6 +102,8 @@ export interface PartitionStats extends Partial<StorageStats> {
   /** The processors that its worker is pinned to. */
   cpus?: number[];
   streams: StreamStats[];
+  /** The streams that have closed, if any have: one sum for each name. */
+  closedStreams?: StreamStats[];
 }
 
 /** Something that `open` found, and that may mean lost data. */

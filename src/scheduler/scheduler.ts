@@ -325,6 +325,11 @@ export class Scheduler<Q extends RequestQueue> {
     this.trace.add({ kind, stream, queuedMs, startMs, endMs, positionBytes, bytes, deadlineMs: 0 }, name);
   }
 
+  /** For a stream that has a queue here. The object goes on counting, and can still be read once the stream has closed. */
+  countersOf(stream: number): Readonly<StreamCounters> | undefined {
+    return this.#streams.get(stream)?.counters;
+  }
+
   /** By stream id, for the streams that are open. */
   counters(): Map<number, StreamCounters> {
     this.#countSolo();

@@ -1,6 +1,13 @@
 /** `bladefs/prometheus`: what `stats()` gives, in Prometheus's text format. */
 import { checkKeys, mustBe } from '../api/options/shapes.js';
-import type { PartitionState, PartitionStats, StoreStats, StreamStats } from '../protocol/stats.js';
+import {
+  metricNameOf,
+  type PartitionState,
+  type PartitionStats,
+  type StoreStats,
+  type StreamStats,
+} from '../protocol/stats.js';
+import { isTenantStream } from '../scheduler/memory.js';
 
 /** The `Content-Type` to answer a scrape with. */
 export const CONTENT_TYPE = 'text/plain; version=0.0.4; charset=utf-8';
@@ -16,7 +23,7 @@ type Labels = Record<string, string | number>;
 type Metric<Source> = [name: string, help: string, value: (source: Source) => number | null | undefined];
 
 const STATES: PartitionState[] = ['ready', 'full', 'fenced', 'corrupt', 'failed'];
-const OWN_LABELS = ['partition', 'stream', 'stream_id', 'class', 'state', 'le'];
+const OWN_LABELS = ['partition', 'stream', 'class', 'state', 'le'];
 
 const PARTITION_METRICS: Metric<PartitionStats>[] = [
   ['partition_restarts_total', "Times that the partition's worker died and was started again.", (p) => p.restarts],
@@ -115,19 +122,39 @@ function latencies(streams: Array<[StreamStats, Labels]>): string {
   return family(name, 'histogram', "From a request's entering the ring to its reply.", samples);
 }
 
+/** The class is the later one's, and the percentiles, which are not exported, are too. */
+function sumOf(earlier: StreamStats, later: StreamStats): StreamStats {
+  const sum = { ...later, latency: { ...later.latency } };
+  for (const field of ['requests', 'errors', 'bytes', 'deadlineMisses'] as const) sum[field] += earlier[field];
+  for (const field of ['count', 'sumMs'] as const) sum.latency[field] += earlier.latency[field];
+  sum.latency.buckets = later.latency.buckets.map(({ upToMs, count }, at) => ({
+    upToMs,
+    count: count + earlier.latency.buckets[at].count,
+  }));
+  return sum;
+}
+
+/** One series for each name. Streams that have closed stay in the sum, or closing a view would look like a reset. */
+function byName({ streams, closedStreams = [] }: PartitionStats, labels: Labels): Array<[StreamStats, Labels]> {
+  const series = new Map<string, [StreamStats, Labels]>();
+  for (const stream of [...closedStreams, ...streams]) {
+    const isTenant = isTenantStream(stream.stream);
+    const name = isTenant ? stream.name : metricNameOf(stream.name);
+    const earlier = series.get(`${isTenant} ${name}`)?.[0];
+    // A label that the caller adds to every sample may be called `tenant` too, and then stands.
+    const own = { ...labels, stream: name, ...(isTenant && { tenant: labels.tenant ?? name }), class: stream.io.class };
+    series.set(`${isTenant} ${name}`, [earlier === undefined ? stream : sumOf(earlier, stream), own]);
+  }
+  return [...series.values()];
+}
+
 /** The page to answer a scrape with: `toPrometheus(await store.stats())`. */
 export function toPrometheus(stats: StoreStats, options?: PrometheusOptions): string {
   if (!Array.isArray(stats?.partitions)) throw mustBe('stats', 'what `await store.stats()` gave', stats);
   checkKeys(options, ['labels'], 'options');
   const common = checkLabels(options?.labels ?? {});
   const partitions = stats.partitions.map((p): [PartitionStats, Labels] => [p, { ...common, partition: p.name }]);
-  // Views may share a name. Were their counters added up, closing one would look like a reset.
-  const streams = partitions.flatMap(([partition, labels]) =>
-    partition.streams.map((s): [StreamStats, Labels] => [
-      s,
-      { ...labels, stream: s.name, stream_id: s.stream, class: s.io.class },
-    ]),
-  );
+  const streams = partitions.flatMap(([partition, labels]) => byName(partition, labels));
   return [
     states(partitions),
     ...families(PARTITION_METRICS, partitions),

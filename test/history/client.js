@@ -56,8 +56,6 @@ function diceOf(random, round, versions, firstSerial) {
 export class Client {
   /** The version that it last saw of each key, for its conditions. */
   versions = new Map();
-  /** False on a socket, which has no sync calls and no `fs.watch`. */
-  mayBlock = true;
   #number;
   #view;
   #time;
@@ -107,7 +105,7 @@ export class Client {
 
   /** Call it before each round. */
   async prepare({ stage, watcher }) {
-    if (watcher !== this.#number || !this.mayBlock) {
+    if (watcher !== this.#number) {
       this.#watcher?.close();
       this.#watcher = undefined;
     } else this.#watcher ??= this.fs.watch('/', { recursive: true }, () => undefined).on('error', () => undefined);
@@ -140,7 +138,6 @@ export class Client {
 
   async make(call, log) {
     call.client = this.#number;
-    if (call.form === 'sync' && !this.mayBlock) call.form = 'promise';
     call.startMs = this.#time.nowMs();
     log.began(call);
     try {

@@ -29,6 +29,11 @@ test('histories of threads and of processes on a socket are linearizable, with c
   expect(totals['kill of a client']).toBeGreaterThan(0);
 });
 
+test('histories of processes that share a store are linearizable, with owners killed', async () => {
+  const totals = await totalsOf('--shared', '--stores', 'roomy', '--seed', '1', '--rounds', '6');
+  expect(totals['kill of the owner']).toBeGreaterThan(0);
+});
+
 test('a seed runs the same alone as after another', async () => {
   const callsOf = async (...args) => {
     const { stdout } = await histories('--trace', '--json', '--rounds', '2', ...args);

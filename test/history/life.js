@@ -86,7 +86,9 @@ class Life {
     const round = planRound(random, this.#plan, this.#stage, this.#serial);
     this.#serial += ROUND_SERIALS;
     const accident =
-      world.accidents.length > 0 && random.chance(ACCIDENT_RATE) ? random.pick(world.accidents) : undefined;
+      world.accidents.length > 0 && random.chance(world.accidentRate ?? ACCIDENT_RATE)
+        ? random.pick(world.accidents)
+        : undefined;
     if (accident !== undefined) this.#tally(accident);
     this.#trace?.(`round ${JSON.stringify({ ...round, accident })}`);
 

@@ -14,6 +14,7 @@ function count(text) {
 
 const options = new Command('npm run histories --')
   .option('--real', 'use real threads, processes and files instead of the simulation')
+  .addOption(new Option('--shared', 'share the store among processes, and kill its owners').implies({ real: true }))
   .addOption(new Option('--stores <kind>', 'only stores with room, or only full ones').choices(['roomy', 'full']))
   .option('--from <seed>', 'the first seed', count, 1)
   .option('--operations <count>', 'stop after this many checked operations', count, 1_000_000)
@@ -33,7 +34,7 @@ const options = new Command('npm run histories --')
 async function loadWorld() {
   if (options.real) {
     const { RealWorld } = await import('./real/world.js');
-    return (seed, use) => use(new RealWorld(seed));
+    return (seed, use) => use(new RealWorld(seed, options.shared));
   }
   if (options.sabotage) register('./sabotage.js', import.meta.url, { data: options.sabotage });
   // Many calls end in an error that is expected, and its stack would cost more than the call.
@@ -68,7 +69,7 @@ do {
   } catch (error) {
     totals.failures++;
     const flags = [
-      options.real && '--real',
+      options.shared ? '--shared' : options.real && '--real',
       options.rounds && `--rounds ${options.rounds}`,
       options.sabotage && `--sabotage ${options.sabotage}`,
     ];

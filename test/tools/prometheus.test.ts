@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { open, type StoreStats } from 'bladefs';
 import { beforeAll, expect, test } from 'vitest';
 import { toPrometheus } from '#dist/tools/prometheus.js';
+import { temporaryStore } from '../support.js';
 
 const ODD_NAME = 'a "b"\\\n} 1\nforged_total 2';
 let stats: StoreStats;
@@ -53,6 +54,30 @@ test("a histogram is cumulative and in seconds, and a stream's name stays text",
   const buckets = latency.buckets.map(({ count }) => count);
   expect(own.map(({ value }) => value)).toEqual([...buckets, latency.count, latency.sumMs / 1000, latency.count]);
   expect([own[0].le, own[4].le, own.at(-3).le]).toEqual(['0.00005', '0.001', '+Inf']);
+});
+
+test('a name is one series however many views have it, and does not go down when they close', async () => {
+  const { store } = await temporaryStore();
+  const requests = async () => {
+    const samples = parse(toPrometheus(await store.stats())).filter(({ name }) =>
+      name.endsWith('stream_requests_total'),
+    );
+    return Object.fromEntries(samples.map(({ stream, value }) => [stream, value]));
+  };
+  const views = await Promise.all([{ name: 'web' }, { name: 'web' }, {}, {}, {}].map((options) => store.view(options)));
+  for (const view of views) await view.sync();
+  expect(await requests()).toMatchObject({ web: 2, unnamed: 3 });
+  for (const view of views.slice(1)) await view.close();
+  await views[0].sync();
+  expect(await requests()).toMatchObject({ web: 3, unnamed: 3 });
+  for (let i = 0; i < 100; i++) {
+    const view = await store.view({ name: `request ${i}` });
+    await view.sync();
+    await view.close();
+  }
+  const { store: _, ...byName } = await requests();
+  expect(Object.keys(byName).length).toBeLessThanOrEqual(65);
+  expect(Object.values(byName).reduce((sum, count) => sum + count)).toBe(106);
 });
 
 test('a partition out of service gives its state, and no invented figures', () => {

@@ -83,11 +83,12 @@ export class Owner {
   /**
    * With `tolerant`, any partition that cannot be opened is left out of service, for whatever reason.
    * With `salvage` and `readOnly`, partitions go on past damage and treat what was lost as absent.
+   * `takesOver`: the store was served until a moment ago.
    */
   static async open(
     dir: string,
     options: CheckedOpenOptions,
-    { tolerant = false, salvage = false } = {},
+    { tolerant = false, salvage = false, takesOver = false } = {},
   ): Promise<Owner> {
     const { readOnly = false } = options;
     const mayCreate = options.create !== false && !readOnly;
@@ -117,10 +118,11 @@ export class Owner {
       // A feature's bit must be in the manifest before it is in any superblock.
       if (existing !== undefined && !readOnly && options.serve && !hasFeature(existing.features, 'receipts'))
         writeManifest(dir, { ...existing, features: config.features });
+      const served: StoreConfig['served'] = takesOver || !survey.isClean ? 'after another' : 'afresh';
       const running = {
         ...fitCaches(config, hostLimits()),
         folder: dir,
-        ...(options.serve && !readOnly && { served: true }),
+        ...(options.serve && !readOnly && { served }),
       };
       owner = new Owner(dir, Control.create(running, readOnly), survey, locked);
       const failures = await owner.#startAll(existing === undefined, salvage && readOnly);

@@ -23,11 +23,13 @@ export class Holds {
   readonly endedRelays: { partition: number; ino: number }[] = [];
   /** The partition has been emptied for removal, and takes no new inode. */
   sealed = false;
+  /** For a moment after a takeover every inode counts as held, since the last owner's clients have yet to say which are. */
+  keepsAll = false;
   readonly #counts = new Map<number, number>();
   readonly #byCaller = new Map<Caller, Map<number, number[]>>();
 
   get isEmpty(): boolean {
-    return this.#counts.size === 0;
+    return this.#counts.size === 0 && !this.keepsAll;
   }
 
   /** For an inode that has come back: were the relay kept, two partitions would hold it for each other for ever. */
@@ -37,7 +39,7 @@ export class Holds {
   }
 
   has(ino: number): boolean {
-    return this.#counts.size > 0 && this.#counts.has(ino);
+    return this.keepsAll || (this.#counts.size > 0 && this.#counts.has(ino));
   }
 
   add(caller: Caller, ino: number, version: number): void {

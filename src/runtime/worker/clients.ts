@@ -2,9 +2,11 @@
 
 import type { BroadcastChannel } from 'node:worker_threads';
 import type { Clock } from '../../base/clock.js';
+import type { IoClass } from '../../base/settings.js';
 import { SCRATCH_AREA_COUNT } from '../../cache/arena-layout.js';
 import type { Partition } from '../../partition/partition.js';
 import type { PartitionStats, StreamStats } from '../../protocol/stats.js';
+import type { StreamCounters } from '../../scheduler/lane.js';
 import { isTenantStream } from '../../scheduler/memory.js';
 import type { Scheduler } from '../../scheduler/scheduler.js';
 import { StreamTable } from '../../scheduler/streams.js';
@@ -12,6 +14,7 @@ import { broadcast, listen, receive } from '../ipc/broadcast.js';
 import { type ChannelOffer, cacheTopic, offersTopic, type Welcome } from '../ipc/channel.js';
 import type { Control } from '../ipc/control.js';
 import { hasDied } from '../ipc/threads.js';
+import { ClosedStreams, streamStats } from './closed-streams.js';
 import { Latency } from './latency.js';
 import type { MirrorUpkeep } from './mirror-upkeep.js';
 import { StreamCalls } from './stream-calls.js';
@@ -46,6 +49,9 @@ export class Clients {
   readonly #offers: BroadcastChannel;
   readonly #latencies = new Map<number, Latency>();
   readonly #scratchOwners: number[] = new Array(SCRATCH_AREA_COUNT).fill(-1);
+  /** What is needed of each stream once it has closed, and can no longer be looked up. */
+  readonly #known = new Map<number, { name: string; io: IoClass; counters: Partial<StreamCounters> }>();
+  readonly #closed = new ClosedStreams();
   readonly #postedWrites = new Map<number, number>();
   /** Their streams, the longest idle first. */
   readonly #idleTenants = new Set<number>();
@@ -92,6 +98,19 @@ export class Clients {
   }
 
   #forget(stream: number): void {
+    const [tally, known] = [this.#latencies.get(stream), this.#known.get(stream)];
+    if (tally !== undefined && known !== undefined) {
+      const {
+        name,
+        io,
+        counters: { bytes = 0, deadlineMisses = 0 },
+      } = known;
+      this.#closed.add(
+        { stream, name, io, bytes, deadlineMisses, postedWrites: this.#postedWrites.get(stream) ?? 0 },
+        tally,
+      );
+    }
+    this.#known.delete(stream);
     this.#latencies.delete(stream);
     this.#postedWrites.delete(stream);
     this.#idleTenants.delete(stream);
@@ -134,6 +153,9 @@ export class Clients {
     );
     this.ends.push(end);
     scheduler.add(end);
+    if (!this.#streams.isOpen(offer.stream)) return;
+    const { name, io } = this.#streams.describe(offer.stream);
+    this.#known.set(offer.stream, { name, io, counters: scheduler.countersOf(offer.stream) ?? {} });
   }
 
   /** A thread keeps its area for as long as it has a channel here. */
@@ -175,17 +197,18 @@ export class Clients {
     if (brief && !isTenantStream(asker)) return { ...stats, restarts: status - 1, cpus };
     this.chargePosts();
     const counters = scheduler.counters();
+    for (const stream of this.#latencies.keys()) if (!this.#streams.isOpen(stream)) this.#forget(stream);
     const isShown = (stream: number): boolean =>
       isTenantStream(asker) ? stream === asker : this.#streams.isOpen(stream);
     const open = [...this.#latencies].filter(([stream]) => isShown(stream));
     const streams = open.map(([stream, tally]): StreamStats => {
       const { name, io } = this.#streams.describe(stream);
       const { bytes = 0, deadlineMisses = 0 } = counters.get(stream) ?? {};
-      const latency = tally.report();
-      const requests = latency.count + (this.#postedWrites.get(stream) ?? 0);
-      return { stream, name, io, requests, bytes, errors: tally.errors, deadlineMisses, latency };
+      const postedWrites = this.#postedWrites.get(stream) ?? 0;
+      return streamStats({ stream, name, io, bytes, deadlineMisses, postedWrites }, tally);
     });
     if (isTenantStream(asker)) return { name: stats.name, state: stats.state, restarts: status - 1, streams };
-    return { ...stats, restarts: status - 1, cpus, streams };
+    const closedStreams = this.#closed.report();
+    return { ...stats, restarts: status - 1, cpus, streams, ...(closedStreams.length > 0 && { closedStreams }) };
   }
 }

@@ -27,6 +27,13 @@ export class Latency {
     if (tookMs > this.#maxMs) this.#maxMs = tookMs;
   }
 
+  add(other: Latency): void {
+    for (let bin = 0; bin < this.#bins.length; bin++) this.#bins[bin] += other.#bins[bin];
+    this.errors += other.errors;
+    this.#sumMs += other.#sumMs;
+    this.#maxMs = Math.max(this.#maxMs, other.#maxMs);
+  }
+
   report(): LatencyStats {
     let count = 0;
     const upToBin = this.#bins.map((inBin) => {

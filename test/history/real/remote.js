@@ -1,22 +1,23 @@
 /**
- * A client on a thread of its own, or in a process that reaches the store by its socket. It writes each call to a file
+ * A client on a thread of its own, or in a process that connects to the store or shares it. It writes each call to a file
  * before making it and again afterwards, so that the record outlives it.
  */
 import { closeSync, openSync, writeSync } from 'node:fs';
 import { isMainThread, parentPort, workerData } from 'node:worker_threads';
-import { connect } from '#dist/index.js';
+import { connect, open } from '#dist/index.js';
 import { Client } from '../client.js';
 import { time } from './time.js';
 
-const { number, io, target, logPath } = isMainThread ? JSON.parse(process.argv[2]) : workerData;
-const client = await Client.join(number, await connect(target), time, io);
-client.mayBlock = !isMainThread;
+const { number, io, target, options, logPath } = isMainThread ? JSON.parse(process.argv[2]) : workerData;
+const store = await (options === undefined ? connect(target) : open(target, options));
+const client = await Client.join(number, store, time, io);
 const answer = (message) => (isMainThread ? process.send(message) : parentPort.postMessage(message));
 
 async function play(round) {
   const descriptor = openSync(logPath, 'w');
   const note = (call) => writeSync(descriptor, `${JSON.stringify(call)}\n`);
-  let untilDeath = round.victim === number ? round.callsToLive : Number.POSITIVE_INFINITY;
+  const isVictim = round.victim === number || (round.victim === 'owner' && store.isOwner);
+  let untilDeath = isVictim ? round.callsToLive : Number.POSITIVE_INFINITY;
   const began = (call) => {
     note(call);
     if (--untilDeath === 0) answer('kill me');

@@ -1,14 +1,18 @@
-/** A real store, with one client on the owner's thread and the others on threads and in processes that can be killed. */
+/**
+ * A real store, with one client on the owner's thread and the others on threads and in processes that can be killed.
+ * Or a shared one, whose clients are all processes that own it in turn, and whose owner can be killed.
+ */
 import { fork } from 'node:child_process';
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
-import { open } from '#dist/index.js';
+import { connect, open } from '#dist/index.js';
 import { Random } from '../../simulator/random.js';
+import { KINDS } from '../calls/index.js';
 import { Client } from '../client.js';
-import { unknown } from '../history.js';
+import { changesNothing, unknown } from '../history.js';
 import { describeWaiting, Violation } from '../report.js';
 import { time } from './time.js';
 
@@ -17,6 +21,8 @@ const PATIENCE_MS = 30_000;
 
 class Remote {
   isDead = false;
+  /** When it was killed, and when it was seen to be gone. */
+  death;
   #peer;
   #logPath;
   #exited;
@@ -40,7 +46,7 @@ class Remote {
 
   async play(round) {
     await this.#ask('play', round);
-    if (this.isDead) await this.#exited;
+    if (this.isDead) await this.kill();
   }
 
   /** Those of the last round, so far. */
@@ -55,6 +61,10 @@ class Remote {
 
   kill() {
     this.isDead = true;
+    const fromMs = time.nowMs();
+    this.#exited.then(() => {
+      this.death ??= { fromMs, untilMs: time.nowMs() };
+    });
     if (this.#peer instanceof Worker) this.#peer.terminate();
     else this.#peer.kill('SIGKILL');
     return this.#exited;
@@ -93,6 +103,20 @@ async function patiently(promise, describe) {
   return Promise.race([promise, stuck]).finally(() => clearTimeout(timer));
 }
 
+/**
+ * A write can be read before it is in the journal. If the owner then dies, the write is made again later, or never. So
+ * nothing need hold of what was seen between the start of such a write and the death.
+ */
+function withoutDoubtfulReads(calls, { fromMs, untilMs }) {
+  const cut = calls.filter((call) => (call.isUnknown || !changesNothing(call)) && call.endMs >= fromMs);
+  const doubtMs = Math.min(...cut.map(({ startMs }) => startMs));
+  const isSound = (call) => call.isUnknown || !changesNothing(call) || call.endMs < doubtMs || call.startMs > untilMs;
+  // A call that has failed in a way that it never may is kept, for the model to refuse.
+  return calls.filter(
+    (call) => isSound(call) || (call.code !== undefined && !KINDS[call.kind].codes?.includes(call.code)),
+  );
+}
+
 export class RealWorld {
   time = time;
   accidents = [];
@@ -102,13 +126,18 @@ export class RealWorld {
   #plan;
   #players = [];
   #isThread;
+  #isShared;
+  /** What every process opens a shared store with. */
+  #options;
 
-  constructor(seed) {
+  constructor(seed, isShared) {
+    this.#isShared = isShared;
     this.#random = new Random(~seed);
   }
 
   async open(plan) {
     this.#plan = plan;
+    if (this.#isShared) return this.#openShared(plan);
     this.store = await open(join(this.#folder, 'store'), { partitions: plan.partitions, serve: true });
     const firstIsThread = this.#random.chance(0.5);
     this.#isThread = plan.clients.map((_, number) => (number % 2 === 1) === firstIsThread);
@@ -117,22 +146,37 @@ export class RealWorld {
     this.#players[0] = local(await Client.join(0, this.store, time, plan.clients[0].io));
   }
 
+  async #openShared(plan) {
+    // Without a journal, acknowledged writes die with their owner.
+    const partitions = plan.partitions.map((one) => (one.journal === 'none' ? { ...one, journal: 'metadata' } : one));
+    this.#options = { partitions, shared: { waitMs: PATIENCE_MS } };
+    this.#isThread = plan.clients.map(() => false);
+    if (!plan.isTight) this.accidents = ['kill of the owner'];
+    this.accidentRate = 0.5;
+    await this.#startMissing();
+    this.store = await connect(join(this.#folder, 'store'), { reconnect: { waitMs: PATIENCE_MS } });
+  }
+
+  #startMissing() {
+    const isMissing = (number) => this.#players[number] === undefined || this.#players[number].isDead;
+    return Promise.all(this.#plan.clients.map((_, number) => isMissing(number) && this.#start(number)));
+  }
+
   async play(round, accident) {
     const players = this.#players;
-    await Promise.all(
-      this.#plan.clients.map((_, number) => players[number]?.isDead !== false && number > 0 && this.#start(number)),
-    );
+    await this.#startMissing();
     await patiently(
       Promise.all(players.map((player) => player.prepare(round))),
       () => 'a client has not opened its buckets',
     );
-    const victim = accident === undefined ? undefined : this.#random.between(1, players.length - 1);
+    const victim = accident && (this.#isShared ? 'owner' : this.#random.between(1, players.length - 1));
     const fate = { victim, callsToLive: this.#random.between(1, Math.ceil(round.calls / 2)) };
     const calls = () => players.flatMap((player) => player.calls());
     await patiently(Promise.all(players.map((player) => player.play({ ...round, ...fate }))), () =>
       describeWaiting(calls()),
     );
-    return { calls: calls() };
+    const death = this.#isShared ? players.find(({ isDead }) => isDead)?.death : undefined;
+    return { calls: death === undefined ? calls() : withoutDoubtfulReads(calls(), death) };
   }
 
   async close() {
@@ -148,7 +192,13 @@ export class RealWorld {
     const isThread = this.#isThread[number];
     const target = isThread ? this.store.share() : join(this.#folder, 'store');
     const logPath = join(this.#folder, `client-${number}`);
-    this.#players[number] = new Remote(isThread, { number, io: this.#plan.clients[number].io, target, logPath });
+    this.#players[number] = new Remote(isThread, {
+      number,
+      io: this.#plan.clients[number].io,
+      target,
+      options: this.#options,
+      logPath,
+    });
     return this.#players[number].started;
   }
 }
