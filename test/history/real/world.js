@@ -18,6 +18,8 @@ import { time } from './time.js';
 
 const REMOTE = fileURLToPath(new URL('./remote.js', import.meta.url));
 const PATIENCE_MS = 30_000;
+const TICK_MS = 1000;
+const WAITING = { waitMs: 20 * PATIENCE_MS };
 
 class Remote {
   isDead = false;
@@ -95,12 +97,16 @@ function local(client) {
   };
 }
 
+/** It counts ticks, so that time for which the whole run was suspended is not held against the store. */
 async function patiently(promise, describe) {
   let timer;
+  let ticks = 0;
   const stuck = new Promise((_, reject) => {
-    timer = setTimeout(() => reject(new Violation(`after ${PATIENCE_MS} ms, ${describe()}`)), PATIENCE_MS);
+    timer = setInterval(() => {
+      if (++ticks * TICK_MS >= PATIENCE_MS) reject(new Violation(`after ${PATIENCE_MS} ms, ${describe()}`));
+    }, TICK_MS);
   });
-  return Promise.race([promise, stuck]).finally(() => clearTimeout(timer));
+  return Promise.race([promise, stuck]).finally(() => clearInterval(timer));
 }
 
 /**
@@ -149,12 +155,12 @@ export class RealWorld {
   async #openShared(plan) {
     // Without a journal, acknowledged writes die with their owner.
     const partitions = plan.partitions.map((one) => (one.journal === 'none' ? { ...one, journal: 'metadata' } : one));
-    this.#options = { partitions, shared: { waitMs: PATIENCE_MS } };
+    this.#options = { partitions, shared: WAITING };
     this.#isThread = plan.clients.map(() => false);
     if (!plan.isTight) this.accidents = ['kill of the owner'];
     this.accidentRate = 0.5;
     await this.#startMissing();
-    this.store = await connect(join(this.#folder, 'store'), { reconnect: { waitMs: PATIENCE_MS } });
+    this.store = await connect(join(this.#folder, 'store'), { reconnect: WAITING });
   }
 
   #startMissing() {
