@@ -21,8 +21,8 @@ export const label: Shape<string> = {
 
 export const anything: Shape<unknown> = { check: (value) => value, schema: {} };
 
-const DURATION = /^\s*(\d+(?:\.\d*)?|\.\d+)\s*(ms|s|min)\s*$/;
-const SECONDS_PER_UNIT: Record<string, number> = { ms: 0.001, s: 1, min: 60 };
+const DURATION = /^\s*(\d+(?:\.\d*)?|\.\d+)\s*(ms|s|min|)\s*$/;
+const SECONDS_PER_UNIT: Record<string, number> = { ms: 0.001, s: 1, '': 1, min: 60 };
 const MOST_SECONDS = 86_400;
 
 export function seconds(least: number): Shape<number> {

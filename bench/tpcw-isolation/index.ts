@@ -16,7 +16,7 @@ const PUBLISHED_SLOWDOWN = 6.4;
 /** The setups that have that target, and their names in the docs' table. */
 const TARGETS: Record<string, string> = { 'two partitions': 'bladefs', 'two partitions, realtime': 'bladefs realtime' };
 
-/** The study's name for each field of a scenario. */
+/** The study's name for each field of a scenario. It warms up by time, so `shop.warmUpTransactions` has none. */
 const FIELDS: Record<string, string> = {
   seconds: 'seconds',
   load: 'tenants.shop.callsPerSecond',
@@ -38,7 +38,7 @@ export default defineBenchmark({
   needs: [SQL_ENGINE],
   usesInternals: true,
   scenario: z.strictObject({
-    shop: shopSettings.omit({ warmUpTransactions: true }).partial().optional(),
+    shop: shopSettings.partial().optional(),
     cache: size.optional(),
     load: positive,
     seconds: positive,
