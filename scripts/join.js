@@ -13,7 +13,13 @@ await Promise.all([
     ...common,
     format: 'esm',
     splitting: true,
-    entryPoints: { index: 'dist/index.js', keyv: 'dist/adapters/keyv.js', unstorage: 'dist/adapters/unstorage.js' },
+    entryPoints: {
+      index: 'dist/index.js',
+      keyv: 'dist/adapters/keyv.js',
+      unstorage: 'dist/adapters/unstorage.js',
+      level: 'dist/adapters/level/index.js',
+      vfs: 'dist/adapters/node-vfs/index.js',
+    },
   }),
   build({ ...common, format: 'esm', entryPoints: ['dist/runtime/worker/worker.js'] }),
   // Built apart, so that what these threads leave out does not cut the entry points into more chunks.

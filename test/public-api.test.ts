@@ -25,6 +25,8 @@ test('the entry points and their exports', async () => {
     '.': ['connect', 'open'],
     './keyv': ['KeyvBladefs', 'default'],
     './unstorage': ['default'],
+    './level': ['BladeLevel', 'ClassicLevel', 'Level'],
+    './vfs': ['BladeProvider'],
     './prometheus': ['CONTENT_TYPE', 'toPrometheus'],
     './config': ['readConfigFile'],
     './lab': ['experiment', 'toCsv', 'toHtml'],

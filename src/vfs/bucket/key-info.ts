@@ -90,6 +90,10 @@ export class PageRows {
     return this.#number(RowField.ino);
   }
 
+  get size(): number {
+    return this.#number(RowField.size);
+  }
+
   value(): Buffer {
     return Buffer.from(this.#values, this.#valueStart, this.#valueEnd - this.#valueStart);
   }
