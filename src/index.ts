@@ -45,6 +45,8 @@ export type {
   WaitOptions,
 } from './api/options/options.js';
 export type { TenantInfo, TenantOptions } from './api/options/tenant-options.js';
+export type { SnapshotControl } from './api/snapshots/control.js';
+export type { SnapshotInfo } from './api/snapshots/named.js';
 export type { Snapshot } from './api/snapshots/snapshot.js';
 export type { Store } from './api/store.js';
 export type { Tenants } from './api/tenants.js';

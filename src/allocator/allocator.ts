@@ -5,11 +5,12 @@
  * listed by its longest free run. The class is only a preference: a claim fails only when no block is free.
  *
  * A block is free, claimed (promised in memory only), live (recorded by the next checkpoint), or retired (no longer
- * live, but still reached by the last checkpoint or the journal). Host space is reserved a container at a time, so a
- * full host shows here, before anything has changed.
+ * live, but still reached by the last checkpoint or the journal). One that a snapshot has is held instead of
+ * being retired. Host space is reserved a container at a time, so a full host shows here, before anything has changed.
  */
 import { assert } from '../base/errors.js';
 import { Bitmap } from './bitmap.js';
+import { Pins } from './pins.js';
 
 export const SizeClass = { page: 0, small: 1, medium: 2, large: 3 } as const;
 export type SizeClass = (typeof SizeClass)[keyof typeof SizeClass];
@@ -69,6 +70,7 @@ export class Allocator {
   readonly #cursors: number[] = new Array(CLASSES).fill(0);
   /** The retired runs, as pairs of start and count. */
   #retired: number[] = [];
+  #pins: Pins | undefined;
 
   constructor(
     readonly geometry: Geometry,
@@ -115,9 +117,7 @@ export class Allocator {
     if (at < 0 || at + count > this.#endOf(container)) return false;
     this.#reach(container);
     if (this.#taken.next(at, at + count, true) < at + count) return false;
-    if (!this.#backed.has(container)) this.#adopt(container);
-    if (this.#classes[container] === NO_CLASS) this.#classes[container] = classFor(count);
-    this.#take(at, count);
+    this.#takeAt(at, count);
     this.#relist(container);
     return true;
   }
@@ -156,7 +156,73 @@ export class Allocator {
 
   /** The same for blocks that the keeper does not want, or no longer. */
   retireKept(block: number, count: number): void {
-    this.#addRetired(block - this.geometry.firstBlock, count);
+    const at = block - this.geometry.firstBlock;
+    if (this.#pins === undefined) this.#addRetired(at, count);
+    else this.#pins.sift(at, count, this.#addRetired);
+  }
+
+  get hasPins(): boolean {
+    return this.#pins !== undefined;
+  }
+
+  /** The pinned blocks that have been given up. */
+  get heldBlocks(): number {
+    return this.#pins?.heldBlocks ?? 0;
+  }
+
+  isPinned(block: number): boolean {
+    return this.#pins?.pinned.has(block - this.geometry.firstBlock) === true;
+  }
+
+  /** How many of these blocks are not live. Here and below, a bitmap starts at the first container. */
+  countHeld(blocks: Bitmap): number {
+    let held = 0;
+    blocks.runsNotIn(this.#live, (_, count) => {
+      held += count;
+    });
+    return held;
+  }
+
+  pinLive(): void {
+    this.#pins ??= new Pins();
+    this.#pins.pinned.addAll(this.#live);
+  }
+
+  /** Pins these blocks in place of those before. What was held and is no longer pinned is retired. */
+  setPins(pinned: Bitmap | undefined): void {
+    const pins = this.#pins ?? new Pins();
+    const retired = this.#retired;
+    this.#retired = [];
+    this.retiredBlocks = 0;
+    pins.pinned = pinned ?? new Bitmap();
+    for (let i = 0; i < retired.length; i += 2) pins.sift(retired[i], retired[i + 1], this.#addRetired);
+    pins.held.runsNotIn(pins.pinned, (at, count) => {
+      pins.setHeld(at, count, false);
+      this.#addRetired(at, count);
+    });
+    const reached = new Set<number>();
+    pins.pinned.runsNotIn(this.#taken, (at, count) => {
+      this.#takeAt(at, count);
+      pins.setHeld(at, count, true);
+      reached.add(this.#containerOf(at));
+    });
+    for (const container of reached) this.#relist(container);
+    this.#pins = pinned && pins;
+  }
+
+  /** Makes a snapshot's blocks the live ones, whose records its own tree has. Call it straight after a checkpoint. */
+  replaceLive(blocks: Bitmap): void {
+    const { firstBlock } = this.geometry;
+    this.#live.runsNotIn(blocks, (at, count) => {
+      this.uncommit(firstBlock + at, count);
+      this.retire(firstBlock + at, count);
+    });
+    blocks.runsNotIn(this.#live, (at, count) => {
+      assert(this.#pins?.held.next(at, at + count, false) === at + count, "a snapshot's blocks are live or held");
+      this.#pins!.setHeld(at, count, false);
+      this.commit(firstBlock + at, count);
+    });
+    this.changed.clear();
   }
 
   /** Call it once no replay can read the retired blocks. */
@@ -257,13 +323,21 @@ export class Allocator {
     return true;
   }
 
-  #addRetired(at: number, count: number): void {
+  #takeAt(at: number, count: number): void {
+    const container = this.#containerOf(at);
+    this.#reach(container);
+    if (!this.#backed.has(container)) this.#adopt(container);
+    if (this.#classes[container] === NO_CLASS) this.#classes[container] = classFor(count);
+    this.#take(at, count);
+  }
+
+  readonly #addRetired = (at: number, count: number): void => {
     const runs = this.#retired;
     const last = runs.length - 2;
     if (last >= 0 && runs[last] + runs[last + 1] === at) runs[last + 1] += count;
     else runs.push(at, count);
     this.retiredBlocks += count;
-  }
+  };
 
   #containerOf(at: number): number {
     return Math.floor(at / this.#size);

@@ -43,6 +43,27 @@ export class Bitmap {
     return end;
   }
 
+  /** Sets every bit that `other` has. */
+  addAll(other: Bitmap): void {
+    const theirs = other.#words;
+    this.grow(theirs.length * 32);
+    const words = this.#words;
+    for (let index = 0; index < theirs.length; index++) words[index] |= theirs[index];
+  }
+
+  /** Visits the runs of bits that it has and `other` lacks. No run crosses a multiple of 32. The visitor may change its run. */
+  runsNotIn(other: Bitmap, visit: (start: number, count: number) => void): void {
+    for (let index = 0; index < this.#words.length; index++) {
+      for (let word = this.#words[index] & ~(other.#words[index] ?? 0); word !== 0; ) {
+        const lowest = word & -word;
+        const run = word & ~(word + lowest);
+        const first = 31 - Math.clz32(lowest);
+        visit(32 * index + first, 32 - Math.clz32(run) - first);
+        word &= ~run;
+      }
+    }
+  }
+
   /** The memory of a word-aligned range; bit n is bit n % 8 of byte n / 8. */
   bytes(start: number, count: number): Uint8Array {
     return new Uint8Array(this.#words.buffer, start / 8, count / 8);

@@ -1,4 +1,5 @@
 /** Opens a store, making it where there is none. */
+import { hasFeature } from '../format/features.js';
 import { Connection } from '../runtime/client/connection.js';
 import { Session } from '../vfs/session.js';
 import { checkFolder } from './admin/folder.js';
@@ -19,5 +20,9 @@ export async function storeOf(owner: Owner): Promise<Store> {
   const { survey } = owner;
   if (root !== undefined) await session.run(refreshTopNames(session, root.subdirectories, survey.isClean));
   if (!survey.isClean) owner.warnings = await (await import('./admin/warnings.js')).warnOfDoubts(session, survey);
+  if (hasFeature(owner.control.config.features, 'snapshots') && !session.readOnly) {
+    // What a crash left of one that was being made or deleted. The next change to snapshots tries again.
+    await session.run((await import('../vfs/snapshots.js')).tidySnapshots(session.transport)).catch(() => undefined);
+  }
   return new Store(session, owner);
 }

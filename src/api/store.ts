@@ -17,6 +17,7 @@ import { QosControl } from './admin/qos.js';
 import type { StoreEventMap } from './events/event-map.js';
 import { StoreEvents, type StoreListener } from './events/store-events.js';
 import { checkCapacity, checkPartitionOptions, type PartitionOptions, type Size } from './options/options.js';
+import { SnapshotControl } from './snapshots/control.js';
 import { View } from './view.js';
 
 export class Store extends View {
@@ -24,6 +25,8 @@ export class Store extends View {
   readonly owner: Owner;
   /** What data wants, what tiers deliver, and moving the one to the other. */
   readonly qos: QosControl;
+  /** Named snapshots, which last until they are deleted. */
+  readonly snapshots: SnapshotControl;
   readonly #jobs: Jobs;
   readonly #inspections = new Inspections();
   #partitions: Promise<Partitions> | undefined;
@@ -41,6 +44,7 @@ export class Store extends View {
     };
     this.#jobs = new Jobs(session, owner);
     this.qos = new QosControl(session, owner, this.#jobs);
+    this.snapshots = new SnapshotControl(session, owner);
   }
 
   /** Whether this process runs the partitions. On a shared store that can become true at any time. */

@@ -21,6 +21,8 @@ const FEATURES = {
   receipts: { mask: 'mayOnlyRead', bit: 4 },
   /** Inodes count against the accounts of tenants and evicting buckets, which a writer must keep. */
   accounts: { mask: 'mayOnlyRead', bit: 8 },
+  /** Named snapshots keep blocks that the allocator's records call free. */
+  snapshots: { mask: 'mayOnlyRead', bit: 13 },
 } as const satisfies Record<string, { mask: keyof FeatureMasks; bit: number }>;
 
 export type Feature = keyof typeof FEATURES;

@@ -16,6 +16,8 @@
  *   intent     f64 transaction, u32 chunk      part of the prepared steps
  *   decision   f64 transaction                 f64 version, then a u8 for each participant
  *   receipt    f64 client, f64 sequence        the replies to some of its writes (partition/receipts.ts)
+ *   snapshot   f64 snapshot                    this partition's part of it (snapshot-records.ts)
+ *   rollback   u32 0 pending, 1 the last made  the same file
  *   account    f64 inode of its directory      f64 bytes and files used, then f64 bytes and files allowed
  */
 import { type ByteString, dataViewOf, readByteString, writeByteString } from '../base/bytes.js';
@@ -39,6 +41,8 @@ export const RecordType = {
   intent: 19,
   decision: 20,
   receipt: 24,
+  snapshot: 28,
+  rollback: 29,
   account: 32,
 } as const;
 
@@ -216,6 +220,10 @@ export function isWellFormedRecord(key: Buffer, value: Buffer): boolean {
       return rest === 16 && value.length >= 8;
     case RecordType.decision:
       return rest === 8 && value.length >= 8;
+    case RecordType.snapshot:
+      return rest === 8 && value.length >= 32;
+    case RecordType.rollback:
+      return rest === 4 && value.length === 24;
     case RecordType.account:
       return rest === 8 && value.length === ACCOUNT_BYTES;
     default:

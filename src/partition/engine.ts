@@ -14,7 +14,7 @@ import type { Clock } from '../base/clock.js';
 import { assert, type CodedError, coded, codeOf, messageOf } from '../base/errors.js';
 import { Future } from '../base/op.js';
 import type { JournalMode } from '../base/settings.js';
-import type { Arena } from '../cache/arena.js';
+import { type Arena, Header } from '../cache/arena.js';
 import type { BackgroundSync, Device } from '../device/device.js';
 import type { DeviceIdentity } from '../format/superblock.js';
 import { Queries } from '../lookup/queries.js';
@@ -95,6 +95,9 @@ interface Failure {
  */
 type Stage = 'unsynced' | 'due' | 'gathering' | 'overdue';
 
+/** What a partition says while a rollback is pending. A client's request waits instead. */
+export const ROLLING_BACK: CodedError = coded('EAGAIN', 'the store is being rolled back');
+
 const RETRY_MS = 100;
 /** A turn of bulky writes that has lasted this long starts a sync, so that the disk works while the rest is served. */
 const EARLY_SYNC_MS = 0.4;
@@ -121,6 +124,8 @@ export class Engine {
   beforeChange: (() => void) | undefined;
   #state: LiveState | undefined;
   #failure: Failure | undefined;
+  /** What requests get while a rollback is pending. */
+  #refusal: Error | undefined;
   #retryAtMs = 0;
   readonly #waiters = new Waiters();
   #syncWanted = false;
@@ -168,9 +173,34 @@ export class Engine {
   /** The same for a request that changes nothing. With `catchesUp` it sees all that has been posted. */
   beginReading(catchesUp: boolean): LiveState {
     if (catchesUp) this.catchUp();
+    const state = this.inService();
+    if (this.#refusal !== undefined) throw this.#refusal;
+    return state;
+  }
+
+  /** The state, even if a rollback is pending. */
+  inService(): LiveState {
     if (this.#failure?.state === 'failed' && this.env.clock.nowMs() >= this.#retryAtMs) this.#recover();
     if (this.#state === undefined) throw this.#failure!.error;
     return this.#state;
+  }
+
+  /** Keeps everyone out, readers of the cache included, for just as long as the catalog has a pending rollback. */
+  turnAwayIfRollingBack(refusal: Error = ROLLING_BACK): void {
+    if (this.#state === undefined) return;
+    const { catalog, cache } = this.#state.storage;
+    this.#refusal = catalog.pendingRollback && refusal;
+    cache.beginChange();
+    cache.arena.header[Header.isRecovering] = Number(this.#refusal !== undefined);
+    cache.arena.endEpoch();
+    cache.endChange();
+  }
+
+  /** Syncs, and builds the state anew from the device. */
+  reload(): void {
+    const state = this.#state;
+    this.#step(syncNow);
+    if (state !== undefined && this.#state === state) this.#restart(ROLLING_BACK);
   }
 
   catchUp(): void {
@@ -281,7 +311,7 @@ export class Engine {
 
   readonly #write = (state: LiveState): void => {
     const { intake } = this;
-    const opens = this.beforeChange === undefined && intake.prepare(state, this.env);
+    const opens = this.beforeChange === undefined && this.#refusal === undefined && intake.prepare(state, this.env);
     state.storage.commit(false);
     intake.release(state);
     if (opens) intake.open(state);
@@ -356,6 +386,7 @@ export class Engine {
       this.#state = live;
       this.#waiters.acknowledged = 0;
       this.#failure = undefined;
+      this.turnAwayIfRollingBack();
       storage.endTransaction();
     } catch (error) {
       this.#stop(this.device.fence ? 'fenced' : codeOf(error) === 'ECORRUPT' ? 'corrupt' : 'failed', error);

@@ -10,12 +10,13 @@ import { decode } from '../protocol/codec.js';
 import type { Committed, MessageType, Reply, Request } from '../protocol/messages.js';
 import { type Step, steps as stepsCodec } from '../protocol/steps.js';
 import type { Engine, LiveState } from './engine.js';
-import { beginBackup, readBackup } from './inspect/backup.js';
+import { beginBackup, beginSnapshotBackup, readBackup } from './inspect/backup.js';
 import { getKeys, getRange, holdKey } from './key-requests.js';
 import { change, write } from './namespace/file-changes.js';
 import type { Caller } from './namespace/holds.js';
 import { accounts, fits } from './quotas/requests.js';
 import * as requests from './requests.js';
+import { listParts, measurePart, removePart } from './snapshots/named.js';
 import { applySteps, type Coordinator } from './txn/coordinator.js';
 import { isUnchanged, validate, validateInTurn } from './txn/expectations.js';
 import { PATIENCE_MS, settle } from './txn/settling.js';
@@ -138,6 +139,11 @@ export const HANDLERS: { [T in MessageType]?: Handler<T> } = {
   endCheck: ({ checks }, { id }) => checks.end(id),
   beginBackup: (state, _, caller) => beginBackup(state, caller),
   readBackup: (state, { id }, _, { engine }) => readBackup(engine, state, id),
+
+  listSnapshots: listParts,
+  measureSnapshot: measurePart,
+  deleteSnapshot: removePart,
+  beginSnapshotBackup: (state, { id }, caller) => beginSnapshotBackup(state, caller, id),
 };
 
 function returnFreedSpace(state: LiveState, { env, intake }: Engine): void {

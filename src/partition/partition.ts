@@ -15,7 +15,7 @@ import type { Call, PutRun } from '../protocol/frames.js';
 import { type MessageType, messages, type RequestKind } from '../protocol/messages.js';
 import { runIsStamped, runIsSynced } from '../protocol/put-runs.js';
 import { type Stamp, stampOf } from '../protocol/stamp.js';
-import { Engine, type Environment, type LiveState } from './engine.js';
+import { Engine, type Environment, type LiveState, ROLLING_BACK } from './engine.js';
 import { HANDLERS, type Handler, type Services } from './handlers.js';
 import { Inheritance } from './inheritance.js';
 import { reportOn } from './inspect/report.js';
@@ -122,6 +122,7 @@ export class Partition {
     } catch (error) {
       engine.abandon(error);
       if (error === BLOCKED && call.type !== 'prepare') return false;
+      if (error === ROLLING_BACK && call.type !== 'beginBackup') return false;
       caller.fail(call, error === BLOCKED ? lockedOut() : error);
       return true;
     }
@@ -168,7 +169,9 @@ export class Partition {
 
   /** Does a slice of background work, and gives the milliseconds until there is more. */
   tick(): number {
-    const delayMs = Math.min(this.#inheritance?.advance() ?? Number.POSITIVE_INFINITY, this.#upkeep.run());
+    const rollback = this.#engine.state?.storage.catalog.pendingRollback;
+    const upkeepMs = rollback === undefined ? this.#upkeep.run() : this.#snapshots.rollbacks.chase(rollback.id);
+    const delayMs = Math.min(this.#inheritance?.advance() ?? Number.POSITIVE_INFINITY, upkeepMs);
     const { holds, env } = this.#engine;
     for (let relay = holds.endedRelays.pop(); relay !== undefined; relay = holds.endedRelays.pop())
       env.peers.send(relay.partition, 'release', { ino: relay.ino, version: 0 });

@@ -92,6 +92,7 @@ export function reserve(state: LiveState, { ino, blocks }: Request<'reserve'>): 
 }
 
 export function seal({ queries, intents, holds, storage }: LiveState): Reply<'seal'> {
+  if (storage.allocator.hasPins) throw coded('EBUSY', 'a snapshot has been taken of the partition meanwhile');
   let empty = intents.prepared.size + intents.decisions.size + queries.accounts({ from: 0, limit: 1 }).length === 0;
   for (let afterIno = 0; empty; ) {
     const page = queries.inventory({ afterIno, limit: Number.POSITIVE_INFINITY });

@@ -14,6 +14,7 @@ import {
   optional,
   real,
   struct,
+  text,
   u8,
   u32,
   union,
@@ -22,7 +23,7 @@ import {
 import type { TraceSummary } from './io-trace.js';
 import { keyPage, keysRequest, rangeRequest } from './key-page.js';
 import { putRequest } from './put-codec.js';
-import { type Carried, carried, snapshotId, taken } from './snapshots.js';
+import { type Carried, carried, naming, part, snapshotId, taken } from './snapshots.js';
 import type { PartitionStats } from './stats.js';
 import { entry, inode, kind, metadata, name, piece, policy, steps } from './steps.js';
 
@@ -75,15 +76,17 @@ const listed = struct({ name, entry, detail: optional(detail) });
 /** `removed`: how many keys were deleted. */
 const committed = struct({ version: whole, removed: u32 });
 
+const keptCheckpoint = struct({ id: whole, superblock: piece, blocks: whole, timeMs: whole });
+
 /** The requests that a snapshot answers: all that only read, and ask no other partition. */
 export function isRead(type: string): boolean {
   const { posts, answer } = messages[type as MessageType];
   return answer === 'at once' && (posts === 'its own' || posts === 'all') && type !== 'validate';
 }
 
-const reads = (part: 'request' | 'reply'): Codec<Carried> =>
+const reads = (side: 'request' | 'reply'): Codec<Carried> =>
   carried(() =>
-    Object.entries(messages).flatMap(([type, codecs]) => (isRead(type) ? [{ type, codec: codecs[part] }] : [])),
+    Object.entries(messages).flatMap(([type, codecs]) => (isRead(type) ? [{ type, codec: codecs[side] }] : [])),
   );
 
 /**
@@ -293,7 +296,7 @@ export const messages = {
   beginBackup: message(
     'control',
     struct({ patienceMs: u32 }),
-    optional(struct({ id: whole, superblock: piece, blocks: whole, timeMs: whole })),
+    optional(keptCheckpoint),
   ),
   /** The next of the blocks that the checkpoint reaches, ascending, with their contents. There are none at the end. */
   readBackup: message('control', struct({ id: whole }), struct({ blocks: list(u32), data: piece })),
@@ -319,9 +322,23 @@ export const messages = {
     reads('reply'),
   ),
   /** From the partition that takes a snapshot: its three steps, as partition/snapshots/instants.ts gives them. */
-  awaitInstant: message('anyTime', struct({ id: u32 }), nothing),
+  awaitInstant: message('anyTime', struct({ id: u32, naming: optional(naming) }), nothing),
   keepInstant: message('anyTime', struct({ id: u32, timeMs: whole }), nothing),
   dropInstant: message('anyTime', struct({ id: u32 }), nothing),
+  /** The reply is the snapshot's instant. */
+  createSnapshot: message('anyTime', struct({ name: text }), whole),
+  listSnapshots: message('syncBarrier', nothing, list(part)),
+  /** How many blocks this partition's part has that are no longer live. */
+  measureSnapshot: message('control', struct({ id: whole }), whole),
+  deleteSnapshot: message('change', struct({ id: whole, synced: flag }), nothing),
+  /** As `beginBackup`, for this partition's part of a named snapshot. */
+  beginSnapshotBackup: message('control', struct({ id: whole }), keptCheckpoint),
+  /** `partitions`: those that have a part of the snapshot. */
+  rollBack: message('anyTime', struct({ snapshot: whole, partitions: list(u8) }), nothing),
+  /** Between partitions, as partition/snapshots/rollback.ts gives them. Versions are as in `prepare`, `finish` and `resolve`. */
+  prepareRollback: message('anyTime', struct({ id: whole, snapshot: whole, hasPart: flag }), whole),
+  finishRollback: message('anyTime', struct({ id: whole, version: whole }), nothing),
+  resolveRollback: message('anyTime', struct({ id: whole }), optional(whole)),
 };
 
 export type MessageType = keyof typeof messages;

@@ -1,6 +1,6 @@
 /** The parts of the messages about snapshots. */
 import { type CodedError, coded } from '../base/errors.js';
-import { type Codec, type Decoded, flag, list, malformed, struct, u8, u32, whole } from './codec.js';
+import { type Codec, type Decoded, flag, list, malformed, struct, text, u8, u32, whole } from './codec.js';
 
 /** Named and unnamed snapshots are numbered apart. */
 export const snapshotId = struct({ isNamed: flag, id: whole });
@@ -9,6 +9,13 @@ export type SnapshotId = Decoded<typeof snapshotId>;
 /** `partitions`: those that the store had at the instant. */
 export const taken = struct({ id: u32, timeMs: whole, partitions: list(u8) });
 export type Taken = Decoded<typeof taken>;
+
+/** What each partition is told of a named snapshot that is being taken. */
+export const naming = struct({ id: whole, name: text, partitions: list(u8) });
+export type Naming = Decoded<typeof naming>;
+
+/** A partition's part of a named snapshot. `timeMs` is 0 if it was never confirmed. */
+export const part = struct({ id: whole, timeMs: whole, name: text, partitions: list(u8) });
 
 export const snapshotGone = (why: string): CodedError => coded('EIDRM', `the snapshot is gone: ${why}`);
 

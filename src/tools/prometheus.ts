@@ -33,6 +33,7 @@ const PARTITION_METRICS: Metric<PartitionStats>[] = [
     (p) => p.space?.capacityBytes,
   ],
   ['space_used_bytes', 'Space taken by data and index.', (p) => p.space?.usedBytes],
+  ['space_snapshot_bytes', 'Space that only snapshots still have.', (p) => p.space?.snapshotBytes],
   ['space_free_bytes', "Space left, the host's included where there is no capacity.", (p) => p.space?.freeBytes],
   ['space_index_bytes', 'Space taken by the index.', (p) => p.space?.indexBytes],
   ['checksum_failures_total', 'Reads that failed because a block was damaged.', (p) => p.checksumFailures],

@@ -210,7 +210,7 @@ export class Session {
     for (const space of spaces) {
       const ownFreeBytes = space.freeBytes - space.hostFreeBytes;
       freeBytes += ownFreeBytes;
-      totalBytes += space.capacityBytes ?? space.usedBytes + ownFreeBytes;
+      totalBytes += space.capacityBytes ?? space.usedBytes + space.snapshotBytes + ownFreeBytes;
     }
     return { totalBytes, freeBytes };
   }

@@ -84,6 +84,10 @@ export class Client {
     return this.#view.transaction(work, options);
   }
 
+  snapshot() {
+    return this.#view.snapshot();
+  }
+
   sleep(ms) {
     return this.#time.sleep(ms);
   }

@@ -14,7 +14,7 @@ export const SABOTAGES = {
     '$1 return this.unclaim(block, count);',
   ),
   'move-a-changed-file': sabotage(1, 'moves', 'partition/txn/steps', /!isDeepStrictEqual\(/, 'false && $&'),
-  'overwrite-pages': sabotage(1, 'cuts', 'tree/tree', /(setFloat64\(At\.GENERATION,) generation/, '$1 1'),
+  'overwrite-pages': sabotage(1, 'cuts', 'tree/tree', /Math\.max\(this\.#checkpointed, generation\)/, 'generation'),
   'trust-unsynced-data': sabotage(2, 'large-cuts', 'journal/scan', /!dataArrived\(device, body\)/, 'false'),
   'reuse-the-epoch': sabotage(3, 'cuts', 'partition/engine', /Math\.floor\(env\.random\(\) \* 2 \*\* 53\)/, '1'),
   'cut-every-gap': sabotage(4, 'journal-decay', 'journal/scan', /syncedSequence >= missing/, 'false'),
@@ -73,7 +73,7 @@ export const SABOTAGES = {
     9,
     'full',
     'partition/namespace/space',
-    /\(frees \? this\.#checkpointPages : this\.reserveBlocks\)/,
+    /\(frees \? this\.#keptFromDeletes : this\.reserveBlocks\)/,
     '0',
   ),
   'unsynced-intents': sabotage(

@@ -10,6 +10,7 @@ import { afterErrors, damage, live } from './faults.js';
 import { WatchedDirectory } from './host.js';
 import { damageAndSalvage } from './salvage.js';
 import { Simulation } from './simulation.js';
+import { SNAPSHOT_SCENARIOS } from './snapshots.js';
 import { STORE_ID, Violation } from './world.js';
 
 const PLAIN = { mirrored: false, capacityBlocks: undefined };
@@ -147,6 +148,7 @@ export const SCENARIOS = {
   across: lifeWith({ partitions: 3, rivals: true, partition: PLAIN, mix: ACROSS }, { powerCut: 3, threadDeath: 1 }),
   moves: lifeWith({ partitions: 3, migrator: true }, { powerCut: 4, death: 1, threadDeath: 1, ioError: 1 }),
   'every-move-step': atEveryPoint(() => ({ partitions: 3, actors: 1, rivals: false, migrator: true }), cutAtStep),
+  ...SNAPSHOT_SCENARIOS,
   mirrors: lifeWith({ partition: { mirrored: true } }, { mirrorFault: 2, powerCut: 1, death: 1, ioError: 1 }),
   salvage: (seed, options) => damageAndSalvage(new Simulation(seed, { ...options, shape: { partition: PLAIN } })),
   damage: (seed, options) => ageAndDamage(new Simulation(seed, { ...options, shape: { partition: PLAIN } })),

@@ -36,6 +36,7 @@ export async function connectTo(setup: RemoteSetup, afterClose?: () => Promise<v
       return store as never;
     };
   }
+  store.snapshots.open = async (name) => (await import('../../api/snapshots/named.js')).openNamed(session, name);
   store.close = () => close();
   return Object.defineProperty(store, 'isOwner', { get: () => remote.local !== undefined && session.isOpen });
 }

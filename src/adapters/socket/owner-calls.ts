@@ -11,7 +11,7 @@ export type OwnerCalls = Map<string, (args: unknown[]) => unknown>;
 const ON_EVERY_PARTITION = ['stats', 'sync'];
 
 /** A connection has its own of these. */
-const ON_CLIENT = ['close', 'on', 'once', 'off'];
+const ON_CLIENT = ['snapshots.open', 'close', 'on', 'once', 'off'];
 
 function methodsOf(prototype: object): string[] {
   const members = Object.entries(Object.getOwnPropertyDescriptors(prototype));
@@ -27,6 +27,7 @@ export function ownerCalls(store: Store): OwnerCalls {
   };
   add('', store, [...methodsOf(Store.prototype), ...ON_EVERY_PARTITION]);
   add('qos.', store.qos, methodsOf(Object.getPrototypeOf(store.qos)));
+  add('snapshots.', store.snapshots, methodsOf(Object.getPrototypeOf(store.snapshots)));
   for (const name of ON_CLIENT) calls.delete(name);
   return calls;
 }

@@ -44,7 +44,7 @@ const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set([
   'beginBackup',
   'awaitInstant',
   'keepInstant',
-  'dropInstant',
+  'dropInstant', 'createSnapshot', 'deleteSnapshot', 'rollBack', 'prepareRollback', 'finishRollback', 'resolveRollback',
 ]);
 
 type Packet<T extends ToOwner['type']> = Extract<ToOwner, { type: T }>;

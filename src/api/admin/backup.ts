@@ -12,11 +12,15 @@ import type { Barrier } from '../../runtime/ipc/barrier.js';
 import { Ordering } from '../../vfs/ordering.js';
 import { checkNotAborted } from '../../vfs/refusals.js';
 import type { Session } from '../../vfs/session.js';
+import { findSnapshot, surveySnapshots } from '../../vfs/snapshots.js';
 import { checkSignal } from '../options/key-arguments.js';
 import { checkKeys, mustBe } from '../options/shapes.js';
+import { checkSnapshotName } from '../snapshots/named.js';
 import { BackupFolder } from './backup-folder.js';
 
 export interface BackupOptions {
+  /** The named snapshot to copy, in place of the store as it is now. */
+  snapshot?: string;
   /** Called when the instant has been taken, and then about ten times a second. */
   onProgress?: (progress: { bytes: number; totalBytes: number }) => void;
   signal?: AbortSignal;
@@ -59,6 +63,16 @@ function* takeInstant(transport: Transport, barrier: Barrier): Op<Instant> {
     yield* waitAll(kept.map(({ id }, index) => transport.send(ids[index], 'endCheck', { id })));
   }
   throw coded('ETIMEDOUT', 'cannot back up: the partitions could not be stopped at one instant, since one is too slow');
+}
+
+/** The copy has the partitions that the snapshot was taken on. They keep it until `transport` closes, even if it is deleted. */
+function* keepSnapshot(transport: Transport, name: string): Op<Instant> {
+  const { id, timeMs, partitions: ids } = findSnapshot(yield* surveySnapshots(transport), name);
+  const { config } = transport;
+  const partitions = config.partitions.filter((partition) => ids.includes(partition.id));
+  const kept = yield* waitAll(partitions.map((partition) => transport.send(partition.id, 'beginSnapshotBackup', { id })));
+  const rootPartition = ids.includes(config.rootPartition) ? config.rootPartition : ids[0];
+  return { config: { ...config, partitions, rootPartition }, kept, timeMs };
 }
 
 async function copy(reader: Session, holder: Session, instant: Instant, folder: BackupFolder, options: BackupOptions) {
@@ -107,10 +121,12 @@ export async function backup(
   path: string,
   options: BackupOptions = {},
 ): Promise<BackupResult> {
-  checkKeys(options, ['onProgress', 'signal'], 'options');
+  checkKeys(options, ['onProgress', 'signal', 'snapshot'], 'options');
   if (options.onProgress !== undefined && typeof options.onProgress !== 'function') {
     throw mustBe('options.onProgress', 'a function', options.onProgress);
   }
+  const { snapshot } = options;
+  if (snapshot !== undefined) checkSnapshotName(snapshot, 'options.snapshot');
   checkNotAborted(checkSignal(options.signal));
   requireUnderstood(session.transport.config.features, 'the store');
 
@@ -121,7 +137,7 @@ export async function backup(
     // Whoever comes first to the barrier waits for the rest, so the call to it overtakes their queues.
     const holder = await reader.run(reader.branch({ name: 'backup instant', io: { class: 'realtime' } }));
     const { storeId } = session.transport.config;
-    const instant = await holder.run(meetings.run(storeId, takeInstant(holder.transport, barrier)));
+    const instant = await holder.run(snapshot === undefined ? meetings.run(storeId, takeInstant(holder.transport, barrier)) : keepSnapshot(holder.transport, snapshot));
     const bytes = await copy(reader, holder, instant, folder, options);
     await folder.finish(instant.config);
     return { bytes, timeMs: instant.timeMs };

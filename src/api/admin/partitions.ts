@@ -16,6 +16,7 @@ import { Status } from '../../runtime/ipc/control.js';
 import { drain } from '../../vfs/moving/drain.js';
 import type { Moved } from '../../vfs/moving/job.js';
 import type { Session } from '../../vfs/session.js';
+import { tidySnapshots } from '../../vfs/snapshots.js';
 import { fitCaches } from '../options/defaults.js';
 import { type CheckedPartitionOptions, checkName } from '../options/options.js';
 import { raisedTo, withPartition } from '../options/plan-config.js';
@@ -140,6 +141,11 @@ export class Partitions {
     const takers = partitions.filter((one) => one !== partition && !one.exclusive && !one.draining);
     if (takers.length === 0) {
       throw coded('EINVAL', `partition '${name}' cannot be removed: no other partition takes unpinned data`);
+    }
+    const { snapshots } = await this.#session.run(tidySnapshots(this.#session.transport));
+    const holders = snapshots.filter((one) => one.partitions.includes(partition.id)).map((one) => `'${one.name}'`);
+    if (holders.length > 0) {
+      throw coded('EBUSY', `partition '${name}' has a part of these snapshots, so delete them first: ${holders.join(', ')}`);
     }
     const all = await this.#session.run(this.#session.partitionStats());
     const statsOf = (one: PartitionConfig) => all.find((stats) => stats.name === one.name)!;

@@ -3,24 +3,15 @@
  * reaches, a piece at a time. Each is verified, so a mirror gives its sound copy and damage is never passed on.
  */
 
-import { dataViewOf } from '../../base/bytes.js';
 import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES, MAX_EXTENT_BLOCKS, PIECE_BYTES } from '../../base/limits.js';
 import type { Device } from '../../device/device.js';
-import {
-  bodyOfInode,
-  INLINE_BYTES,
-  PREFIX_BYTES,
-  RecordType,
-  sizeOfInode,
-  WINDOW_SLOT_BYTES,
-} from '../../format/records.js';
 import { areSoundBlocks } from '../../format/soundness.js';
 import { encodeSuperblock, type Superblock } from '../../format/superblock.js';
 import type { Reply } from '../../protocol/messages.js';
 import type { Engine, LiveState } from '../engine.js';
 import type { Caller } from '../namespace/holds.js';
-import { damageIn, type TreeRecord, walkCheckpoint } from './check-walk.js';
+import { damageIn, dataBlocksOf, walkCheckpoint } from './check-walk.js';
 
 /** A page that has been read, or a block of data that must have the checksum `sum`. */
 interface Reached {
@@ -37,24 +28,11 @@ function damaged(partition: string, block: number, damage: string): Error {
   return coded('ECORRUPT', `partition '${partition}' cannot be backed up: block ${block} ${damage}; ${advice}`);
 }
 
-/** Where a record's pairs of block and checksum start: at its end, if it has none. */
-function mapAt({ key, value }: TreeRecord): number {
-  const type = key[PREFIX_BYTES - 1];
-  if (type !== RecordType.inode) return type === RecordType.window ? 0 : value.length;
-  const view = dataViewOf(value);
-  return sizeOfInode(view, 0) > INLINE_BYTES ? bodyOfInode(view, 0) : value.length;
-}
-
 function* reach(device: Device, superblock: Superblock, partition: string): Generator<Reached> {
   for (const visit of walkCheckpoint(device, superblock)) {
     if (visit.damage !== undefined) throw damaged(partition, visit.block, visit.damage);
     yield visit;
-    for (const record of visit.records) {
-      for (let at = mapAt(record); at < record.value.length; at += WINDOW_SLOT_BYTES) {
-        const block = record.value.readInt32LE(at);
-        if (block !== 0) yield { block, sum: record.value.readInt32LE(at + 4) };
-      }
-    }
+    for (const record of visit.records) yield* dataBlocksOf(record);
   }
 }
 
@@ -73,6 +51,13 @@ export function beginBackup({ checks, storage, queries }: LiveState, caller: Cal
   const timeMs = queries.nowMs();
   const id = checks.begin(caller);
   return { id, superblock: encodeSuperblock(storage.superblock), blocks: storage.allocator.liveBlocks, timeMs };
+}
+
+/** The copy has the snapshot's tree under the present superblock, so its versions go on from today's. */
+export function beginSnapshotBackup({ checks, storage }: LiveState, caller: Caller, snapshot: number): Reply<'beginSnapshotBackup'> {
+  const { rootBlock, rootChecksum, treePages, liveBlocks, timeMs } = storage.catalog.require(snapshot);
+  const id = checks.begin(caller, { rootBlock, rootChecksum: rootChecksum | 0, treePages });
+  return { id, superblock: encodeSuperblock(checks.checkpointOf(id)!), blocks: liveBlocks, timeMs };
 }
 
 export function readBackup({ device, env }: Engine, { checks }: LiveState, id: number): Reply<'readBackup'> {

@@ -72,6 +72,11 @@ export class Verification {
     this.#reached.grow(this.#totalBlocks);
   }
 
+  /** The blocks that it has met, from the first container on. */
+  get reached(): Bitmap {
+    return this.#reached;
+  }
+
   /** Yields after each piece of work. */
   *run(): Generator<void> {
     let pages = 0;

@@ -5,6 +5,14 @@ import { codeOf } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import type { Device } from '../../device/device.js';
 import { cellOf, countOf, keyAt, keyLength, levelOf, valueAt, valueLength } from '../../format/page.js';
+import {
+  bodyOfInode,
+  INLINE_BYTES,
+  PREFIX_BYTES,
+  RecordType,
+  sizeOfInode,
+  WINDOW_SLOT_BYTES,
+} from '../../format/records.js';
 import { isSoundPage } from '../../format/soundness.js';
 import type { Superblock } from '../../format/superblock.js';
 
@@ -26,13 +34,18 @@ interface Place {
   below: Buffer | undefined;
 }
 
+/** Whether to walk a page, given its block and the least key that it may have. */
+type Filter = (block: number, from: Buffer | undefined) => boolean;
+
+export const UNREADABLE = 'cannot be read';
+
 /** What is wrong with the blocks, if anything. A bad sector is damage like any other. */
 export function damageIn(device: Device, target: Buffer, block: number, isSound: () => boolean): string | undefined {
   try {
     return device.read(target, block * BLOCK_BYTES, isSound) ? undefined : 'fails its checksum';
   } catch (error) {
     if (codeOf(error) !== 'EIO') throw error;
-    return 'cannot be read';
+    return UNREADABLE;
   }
 }
 
@@ -54,8 +67,9 @@ function isOrdered(records: TreeRecord[], { from, below }: Place): boolean {
   return records.every(({ key }, index) => index === 0 || records[index - 1].key.compare(key) < 0);
 }
 
-function* walk(device: Device, place: Place): Generator<Visit> {
+function* walk(device: Device, place: Place, enters: Filter | undefined): Generator<Visit> {
   const { block, from, below } = place;
+  if (enters?.(block, from) === false) return;
   const page = Buffer.allocUnsafe(BLOCK_BYTES);
   const view = dataViewOf(page);
   const isSound = (): boolean => isSoundPage(page, place.sum);
@@ -71,10 +85,28 @@ function* walk(device: Device, place: Place): Generator<Visit> {
   yield { block, page, records: level > 0 ? [] : records };
   for (const [index, { key, value }] of level > 0 ? records.entries() : []) {
     const bounds = { from: index === 0 ? from : key, below: records[index + 1]?.key ?? below };
-    yield* walk(device, { block: value.readInt32LE(0), sum: value.readInt32LE(4), level: level - 1, ...bounds });
+    yield* walk(device, { block: value.readInt32LE(0), sum: value.readInt32LE(4), level: level - 1, ...bounds }, enters);
   }
 }
 
 /** Every page, in the order of its keys. */
-export const walkCheckpoint = (device: Device, { rootBlock, rootChecksum }: Superblock): Generator<Visit> =>
-  walk(device, { block: rootBlock, sum: rootChecksum, from: undefined, below: undefined });
+export const walkCheckpoint = (device: Device, { rootBlock, rootChecksum }: Pick<Superblock, 'rootBlock' | 'rootChecksum'>, enters?: Filter): Generator<Visit> =>
+  walk(device, { block: rootBlock, sum: rootChecksum | 0, from: undefined, below: undefined }, enters);
+
+/** Where a record's pairs of block and checksum start: at its end, if it has none. */
+function mapAt({ key, value }: TreeRecord): number {
+  const type = key[PREFIX_BYTES - 1];
+  if (type !== RecordType.inode) return type === RecordType.window ? 0 : value.length;
+  const view = dataViewOf(value);
+  return sizeOfInode(view, 0) > INLINE_BYTES ? bodyOfInode(view, 0) : value.length;
+}
+
+/** The blocks of file data that a record maps, with their checksums. */
+export function dataBlocksOf(record: TreeRecord): { block: number; sum: number }[] {
+  const found: { block: number; sum: number }[] = [];
+  for (let at = mapAt(record); at < record.value.length; at += WINDOW_SLOT_BYTES) {
+    const block = record.value.readInt32LE(at);
+    if (block !== 0) found.push({ block, sum: record.value.readInt32LE(at + 4) });
+  }
+  return found;
+}

@@ -7,12 +7,14 @@ import { coded } from '../../base/errors.js';
 import type { Device } from '../../device/device.js';
 import { requireUnderstood } from '../../format/features.js';
 import { isWellFormedRecord, PREFIX_BYTES, RecordType, readEntry, readInode } from '../../format/records.js';
+import type { SnapshotRecord } from '../../format/snapshot-records.js';
 import type { Superblock } from '../../format/superblock.js';
 import { type CheckSlice, tallyOf } from '../../protocol/check.js';
 import type { Request } from '../../protocol/messages.js';
 import { InodeFlag } from '../../protocol/nodes.js';
 import type { Caller } from '../namespace/holds.js';
 import type { Storage } from '../storage/storage.js';
+import { verifySnapshots } from './check-snapshots.js';
 import { inoOf, Verification } from './check-verify.js';
 import { walkCheckpoint } from './check-walk.js';
 
@@ -24,6 +26,7 @@ const SLICE_ITEMS = 64;
 interface Check {
   readonly caller: Caller;
   readonly superblock: Superblock;
+  readonly snapshots: ReadonlyMap<number, SnapshotRecord>;
   readonly slice: CheckSlice;
   pass?: Generator<void>;
 }
@@ -69,22 +72,23 @@ export class Checks {
     this.#device = device;
   }
 
-  /** Gives the check's id: the generation of its checkpoint, which no other has. */
-  begin(caller: Caller): number {
+  /** Gives the check's id: the generation of its checkpoint, which no other has. It reads `root` if that is given. */
+  begin(caller: Caller, root?: Pick<Superblock, 'rootBlock' | 'rootChecksum' | 'treePages'>): number {
     const storage = this.#storage;
     requireUnderstood(storage.superblock, 'the partition');
     storage.checkpoint();
     storage.holdCheckpoint();
-    const { superblock } = storage;
-    this.#running.set(superblock.generation, { caller, superblock, slice: emptySlice() });
+    const superblock = { ...storage.superblock, ...root };
+    const snapshots = new Map(storage.catalog.snapshots);
+    this.#running.set(superblock.generation, { caller, superblock, snapshots, slice: emptySlice() });
     return superblock.generation;
   }
 
   advance({ id, start }: Request<'advanceCheck'>): CheckSlice {
     const check = this.#running.get(id);
     if (check === undefined) throw coded('EAGAIN', 'the check was given up, for lack of space or after an error');
-    const { slice, superblock } = check;
-    if (start?.type === 'verify') check.pass = new Verification(this.#device, superblock, slice).run();
+    const { slice } = check;
+    if (start?.type === 'verify') check.pass = this.#verify(check);
     else if (start?.type === 'search') {
       const [tallies, inos] = [new Set(start.tallies), new Set(start.inos)];
       check.pass = search(this.#device, check, (ino) => inos.has(ino) || tallies.has(tallyOf(ino)));
@@ -103,6 +107,12 @@ export class Checks {
       if (redundancy) redundancy.comparing = false;
     }
     return { ...slice };
+  }
+
+  *#verify({ superblock, snapshots, slice }: Check): Generator<void> {
+    const verification = new Verification(this.#device, superblock, slice);
+    yield* verification.run();
+    yield* verifySnapshots(this.#device, this.#storage, snapshots, verification.reached, slice);
   }
 
   /** Undefined once the check has ended or been given up. */

@@ -65,6 +65,12 @@ export class Holds {
     return true;
   }
 
+  /** Ends every hold on an inode. */
+  revoke(ino: number): void {
+    this.#counts.delete(ino);
+    for (const held of this.#byCaller.values()) held.delete(ino);
+  }
+
   of(caller: Caller): Hold[] {
     return [...(this.#byCaller.get(caller) ?? [])].flatMap(([ino, versions]) =>
       versions.map((version) => ({ ino, version })),

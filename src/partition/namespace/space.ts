@@ -4,6 +4,9 @@
  * Transactions that add data must leave a reserve. Those that free space may use it, and so may checkpoints, so a full
  * partition can always be emptied. The reserve has room for a checkpoint, for the largest change that is applied at once
  * (a rename over a file, with its intent or decision), and for the note of a batch of deletes (txn/removals.ts).
+ *
+ * Under a named snapshot a delete may take pages and free none. The reserve then grows by a margin, and deletes get only
+ * that: the rest is kept for deleting the snapshot, or rolling back to it.
  */
 import { assert } from '../../base/errors.js';
 import { BLOCK_BYTES, MAX_BATCH_OPERATIONS } from '../../base/limits.js';
@@ -71,7 +74,7 @@ export class Space {
 
   /** The blocks that only snapshots have. */
   get snapshotBlocks(): number {
-    return this.#storage.frozen.keptBlocks;
+    return this.#storage.frozen.keptBlocks + this.#storage.allocator.heldBlocks;
   }
 
   get isFull(): boolean {
@@ -84,7 +87,7 @@ export class Space {
   }
 
   get reserveBlocks(): number {
-    return this.#checkpointPages + 3 * this.#stepPages + this.#notePages;
+    return this.#plainReserve + (this.#storage.allocator.hasPins ? this.#snapshotMargin : 0);
   }
 
   blocksFor({ steps, dataBlocks, recordBytes }: Demand): number {
@@ -96,7 +99,7 @@ export class Space {
   /** How many blocks must be free for a transaction to begin. */
   neededFor(demand: Demand, frees: boolean): number {
     assert(this.promisedBlocks >= 0, 'a promise of space is taken back once');
-    return this.blocksFor(demand) + this.promisedBlocks + (frees ? this.#checkpointPages : this.reserveBlocks);
+    return this.blocksFor(demand) + this.promisedBlocks + (frees ? this.#keptFromDeletes : this.reserveBlocks);
   }
 
   /** Whether `admit` would pass without a checkpoint. */
@@ -105,15 +108,24 @@ export class Space {
   }
 
   admit(demand: Demand, frees: boolean): void {
-    const { allocator } = this.#storage;
     const needed = this.neededFor(demand, frees);
     if (!this.makeRoom(needed, frees)) {
       this.#refusedBlocks = this.blocksFor(demand);
-      const unused = allocator.totalBlocks - allocator.liveBlocks - this.snapshotBlocks;
-      const cause = needed > unused ? 'is full' : 'cannot grow: its disk is full';
-      throw nodeError('ENOSPC', `partition '${this.#partition.name}' ${cause}${this.#blame}`, 0, this.#partition.id);
+      throw this.#noRoomFor(needed);
     }
     if (!frees) this.#refusedBlocks = 0;
+  }
+
+  /** For a new named snapshot. */
+  admitSnapshot(): void {
+    const needed = this.#plainReserve + this.#snapshotMargin + this.#stepPages + this.promisedBlocks;
+    if (!this.makeRoom(needed, false)) throw this.#noRoomFor(needed);
+  }
+
+  /** For deleting a named snapshot or rolling back to one, which may take all that a checkpoint does not need. */
+  admitFromReserve(steps: number, recordBytes: number): void {
+    const needed = this.blocksFor({ steps, dataBlocks: 0, recordBytes }) + this.promisedBlocks + this.#checkpointPages;
+    if (!this.makeRoom(needed)) throw this.#noRoomFor(needed);
   }
 
   /** The most pages that a plain put can add: those of a step, and a split for its records. */
@@ -156,10 +168,12 @@ export class Space {
   /** Frees a slice of an orphan, in a transaction of its own. */
   reap(): void {
     const storage = this.#storage;
-    if (!storage.allocator.ensure(this.#stepPages + this.#checkpointPages + this.promisedBlocks)) {
+    const needed = this.#stepPages + this.#keptFromDeletes + this.promisedBlocks;
+    if (!storage.allocator.ensure(needed)) {
       this.onShortage();
       storage.frozen.releaseAll();
       storage.checkpoint();
+      if (storage.allocator.hasPins && !storage.allocator.ensure(needed)) this.#inodes.reapable.clear();
     }
     this.#inodes.reap();
     storage.endTransaction();
@@ -172,9 +186,26 @@ export class Space {
     if (this.#storage.changedSinceCheckpoint) this.#storage.checkpoint();
   }
 
-  get #blame(): string {
-    const blocks = this.snapshotBlocks;
-    return blocks === 0 ? '' : `; snapshots hold ${formatSize(blocks * BLOCK_BYTES)} of it, which closing them frees`;
+  #noRoomFor(blocks: number): Error {
+    const { totalBlocks, liveBlocks, hasPins } = this.#storage.allocator;
+    const held = this.snapshotBlocks;
+    const cause = blocks > totalBlocks - liveBlocks - held ? 'is full' : 'cannot grow: its disk is full';
+    const remedy = hasPins ? 'delete one to free space' : 'close them to free it';
+    const blame = held === 0 ? '' : `; snapshots hold ${formatSize(held * BLOCK_BYTES)} of it, so ${remedy}`;
+    return nodeError('ENOSPC', `partition '${this.#partition.name}' ${cause}${blame}`, 0, this.#partition.id);
+  }
+
+  get #plainReserve(): number {
+    return this.#checkpointPages + 3 * this.#stepPages + this.#notePages;
+  }
+
+  /** The first checkpoint after a snapshot keeps the pages that it takes, and so does a delete. */
+  get #snapshotMargin(): number {
+    return 2 * this.#checkpointPages + 4 * this.#stepPages;
+  }
+
+  get #keptFromDeletes(): number {
+    return this.#checkpointPages + (this.#storage.allocator.hasPins ? this.#plainReserve : 0);
   }
 
   /** One step changes a name, its directory, an inode or two and a record of the partition's, each on its own path. */

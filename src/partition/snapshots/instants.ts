@@ -13,21 +13,31 @@
  */
 import { coded } from '../../base/errors.js';
 import { type Op, wait } from '../../base/op.js';
-import { snapshotGone } from '../../protocol/snapshots.js';
+import { type Naming, snapshotGone } from '../../protocol/snapshots.js';
 import type { LiveState } from '../engine.js';
 import type { Services } from '../handlers.js';
 import type { Caller } from '../namespace/holds.js';
 import type { Storage } from '../storage/storage.js';
+import type { Intents } from '../txn/intents.js';
 import type { FrozenTree } from './frozen-trees.js';
+import { addPart, datePart } from './named.js';
 
 interface Instant {
   readonly leader: Caller;
   readonly id: number;
-  /** Once the word has moved: the state that was kept, or why none was. */
-  outcome?: { storage: Storage; tree: FrozenTree } | { error: unknown };
+  readonly naming: Naming | undefined;
+  /** Once the word has moved: the state that was kept, or why none was. A named snapshot's is on the device. */
+  outcome?: { storage: Storage; tree?: FrozenTree } | { error: unknown };
 }
 
 export const presentInstant = (word: Int32Array): number => Atomics.load(word, 0) >>> 0;
+
+/** With coordinators paused, an intent is one that a crash has left. Its other parts may have been applied. */
+export function requireNoIntent({ prepared }: Intents): void {
+  for (const { locks } of prepared.values()) {
+    throw locks.stuck ?? coded('EAGAIN', 'a change across partitions is being settled');
+  }
+}
 
 export class Instants {
   readonly #services: Services;
@@ -39,27 +49,31 @@ export class Instants {
     this.#services = services;
   }
 
-  *await(leader: Caller, id: number): Op<undefined> {
+  *await(leader: Caller, id: number, naming: Naming | undefined): Op<undefined> {
     const { engine, coordinator } = this.#services;
     engine.begin();
-    this.#awaited.push({ leader, id });
+    this.#awaited.push({ leader, id, naming });
     engine.beforeChange = this.#lookAtWord;
     yield* wait(coordinator.pause(leader));
   }
 
-  keep(leader: Caller, id: number): void {
+  *keep(leader: Caller, id: number, timeMs: number): Op<undefined> {
+    const { engine } = this.#services;
     this.#lookAtWord();
     const instant = this.#endWait(leader, id);
     if (instant?.outcome === undefined) throw coded('EAGAIN', 'a partition was restarted while the snapshot was taken');
     if ('error' in instant.outcome) throw instant.outcome.error;
-    this.#kept.set(id, instant);
+    const { naming } = instant;
+    if (naming === undefined) return void this.#kept.set(id, instant);
+    engine.run((state) => datePart(state, naming.id, timeMs));
+    yield* wait(engine.synced());
   }
 
   drop(leader: Caller, id: number): void {
     const wasKept = this.#kept.get(id)?.leader === leader;
     const outcome = (wasKept ? this.#kept.get(id) : this.#endWait(leader, id))?.outcome;
     if (wasKept) this.#kept.delete(id);
-    if (outcome === undefined || 'error' in outcome) return;
+    if (outcome === undefined || 'error' in outcome || outcome.tree === undefined) return;
     // After a recovery the tree's memory is another's.
     if (outcome.storage === this.#services.engine.state?.storage) outcome.storage.frozen.release(outcome.tree);
   }
@@ -73,7 +87,7 @@ export class Instants {
   treeOf({ storage }: LiveState, id: number): FrozenTree {
     const outcome = this.#kept.get(id)?.outcome;
     const partition = `partition '${this.#services.engine.env.identity.name}'`;
-    if (outcome === undefined || 'error' in outcome || outcome.storage !== storage) {
+    if (outcome === undefined || 'error' in outcome || outcome.storage !== storage || !outcome.tree) {
       throw snapshotGone(`${partition} has been rolled back or out of service`);
     }
     if (!outcome.tree.isOpen) throw snapshotGone(`${partition} was full, and needed its space for a delete`);
@@ -85,20 +99,28 @@ export class Instants {
     for (const instant of this.#awaited) {
       if (instant.id === present || instant.outcome !== undefined) continue;
       try {
-        instant.outcome = this.#freeze();
+        instant.outcome = this.#freeze(instant);
       } catch (error) {
         instant.outcome = { error };
       }
     }
   };
 
-  #freeze(): Instant['outcome'] {
-    const { storage, intents } = this.#services.engine.beginReading(false);
-    // One that a crash has left over. Its other parts may be in the snapshot.
-    for (const { locks } of intents.prepared.values()) {
-      throw locks.stuck ?? coded('EAGAIN', 'a change across partitions is being settled');
+  #freeze({ naming }: Instant): Instant['outcome'] {
+    const { engine } = this.#services;
+    const state = engine.beginReading(false);
+    const { storage } = state;
+    requireNoIntent(state.intents);
+    if (naming === undefined) return { storage, tree: storage.frozen.freeze() };
+    // Not `engine.run`, which would look at the word again.
+    try {
+      addPart(state, naming);
+      storage.endTransaction();
+    } catch (error) {
+      engine.abandon(error);
+      throw error;
     }
-    return { storage, tree: storage.frozen.freeze() };
+    return { storage };
   }
 
   #endWait(leader: Caller, id: number): Instant | undefined {

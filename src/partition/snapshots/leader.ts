@@ -7,7 +7,7 @@
 import { coded, codeOf } from '../../base/errors.js';
 import { Future, type Op, spawn } from '../../base/op.js';
 import type { Link } from '../../protocol/link.js';
-import type { Taken } from '../../protocol/snapshots.js';
+import type { Naming, Taken } from '../../protocol/snapshots.js';
 import type { Environment } from '../engine.js';
 import type { Caller } from '../namespace/holds.js';
 import { presentInstant } from './instants.js';
@@ -16,14 +16,16 @@ interface Round {
   /** Once for each time that it asked. */
   holders: Caller[];
   readonly taken: Future<Taken>;
+  /** A named snapshot has a round to itself, and needs no holder. */
+  readonly named?: Omit<Naming, 'partitions'>;
 }
 
 export class Leader {
   readonly #env: Environment;
   /** To every partition, this one included. */
   readonly #link: Link;
-  #current: Round | undefined;
-  #next: Round | undefined;
+  /** The first is under way. */
+  readonly #rounds: Round[] = [];
   readonly #held = new Map<number, Round>();
 
   constructor(env: Environment, link: Link) {
@@ -32,11 +34,13 @@ export class Leader {
   }
 
   take(caller: Caller): Future<Taken> {
-    this.#next ??= { holders: [], taken: new Future() };
-    const round = this.#next;
-    round.holders.push(caller);
-    if (this.#current === undefined) spawn(this.#run());
-    return round.taken;
+    const waiting = this.#rounds.find(({ named }, index) => index > 0 && named === undefined);
+    waiting?.holders.push(caller);
+    return waiting?.taken ?? this.#add({ holders: [caller], taken: new Future() });
+  }
+
+  takeNamed(id: number, name: string): Future<Taken> {
+    return this.#add({ holders: [], taken: new Future(), named: { id, name } });
   }
 
   release(caller: Caller, id: number): void {
@@ -48,42 +52,46 @@ export class Leader {
   }
 
   disconnect(caller: Caller): void {
-    for (const round of [this.#current, this.#next, ...this.#held.values()]) {
-      if (round === undefined) continue;
+    for (const round of [...this.#rounds, ...this.#held.values()]) {
       round.holders = round.holders.filter((holder) => holder !== caller);
       if (round.taken.settled) this.#dropIfUnheld(round);
     }
   }
 
+  #add(round: Round): Future<Taken> {
+    if (this.#rounds.push(round) === 1) spawn(this.#run());
+    return round.taken;
+  }
+
   *#run(): Op {
-    for (let round = this.#next; round !== undefined; round = this.#next) {
-      this.#current = round;
-      this.#next = undefined;
+    for (; this.#rounds.length > 0; this.#rounds.shift()) {
+      const [round] = this.#rounds;
       try {
-        const taken = yield* this.#lead();
-        this.#held.set(taken.id, round);
+        const taken = yield* this.#lead(round);
+        if (round.named === undefined) this.#held.set(taken.id, round);
         round.taken.resolve(taken);
         this.#dropIfUnheld(round);
       } catch (error) {
         round.taken.reject(error);
       }
     }
-    this.#current = undefined;
   }
 
-  *#lead(): Op<Taken> {
+  *#lead({ named }: Round): Op<Taken> {
     const link = this.#link;
     const { instants, dateMs } = this.#env;
     const partitions = link.partitionIds();
     const id = presentInstant(instants);
+    const naming = named && { ...named, partitions };
+    const needsAll = named !== undefined;
     try {
-      const ready = yield* askAll(partitions, (partition) => link.send(partition, 'awaitInstant', { id }));
+      const ready = yield* askAll(partitions, needsAll, (partition) => link.send(partition, 'awaitInstant', { id, naming }));
       const isOurs = Atomics.compareExchange(instants, 0, id | 0, (id + 1) | 0) === (id | 0);
       const timeMs = dateMs();
       if (!isOurs || String(link.partitionIds()) !== String(partitions)) {
         throw coded('EAGAIN', 'another snapshot or a change of partitions came between');
       }
-      yield* askAll(ready, (partition) => link.send(partition, 'keepInstant', { id, timeMs }));
+      yield* askAll(ready, needsAll, (partition) => link.send(partition, 'keepInstant', { id, timeMs }));
       return { id, timeMs, partitions };
     } catch (error) {
       this.#drop(id, partitions);
@@ -102,8 +110,8 @@ export class Leader {
   }
 }
 
-/** Gives the partitions that did as asked. One that is out of service is left out, and fails only the reads that need it. */
-function* askAll(partitions: number[], ask: (partition: number) => Future<unknown>): Op<number[]> {
+/** Gives the partitions that did as asked. Unless it `needsAll`, one that is out of service is left out. */
+function* askAll(partitions: number[], needsAll: boolean, ask: (partition: number) => Future<unknown>): Op<number[]> {
   const answers = partitions.map(ask);
   for (const answer of answers) yield answer;
   const done = partitions.filter((_, index) => !answers[index].failed);
@@ -111,7 +119,7 @@ function* askAll(partitions: number[], ask: (partition: number) => Future<unknow
     try {
       answer.result();
     } catch (error) {
-      if (done.length === 0 || codeOf(error) === 'EAGAIN') throw error;
+      if (needsAll || done.length === 0 || codeOf(error) === 'EAGAIN') throw error;
     }
   }
   return done;

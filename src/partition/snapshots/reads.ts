@@ -36,7 +36,8 @@ export class SnapshotReads {
   }
 
   answer(root: TreeRoot, timeMs: number, { type, value }: Carried, caller: Caller, services: Services): Carried {
-    const { releases } = this.live.storage.frozen;
+    const { frozen, catalog } = this.live.storage;
+    const releases = frozen.releases + catalog.removals;
     if (releases !== this.#releases) this.#reader.forget();
     this.#releases = releases;
     this.#reader.root = root;

@@ -10,7 +10,7 @@ import { coded } from '../../base/errors.js';
 import { BLOCK_BYTES } from '../../base/limits.js';
 import { Arena } from '../../cache/arena.js';
 import type { Device } from '../../device/device.js';
-import { withFeature } from '../../format/features.js';
+import { hasFeature, withFeature } from '../../format/features.js';
 import { type CounterValues, readBody } from '../../format/journal-record.js';
 import { Key, MAX_TREE_KEY_BYTES } from '../../format/key.js';
 import { MAX_KEY_AND_VALUE_BYTES } from '../../format/page.js';
@@ -19,6 +19,7 @@ import {
   type DeviceIdentity,
   encodeSuperblock,
   FORMAT_VERSION,
+  FROM_BACKUP,
   newSuperblock,
   RING_BLOCK,
   readSuperblock,
@@ -160,16 +161,52 @@ function rebuild(setup: StorageSetup, { identity, readOnly, salvage, served, epo
       storage.blocks.skipped.add('the journal is damaged, and the latest changes are lost');
     }
   } else loadAllocator(storage);
+  const { catalog } = storage;
+  // A backup has the records of the original's snapshots, and none of their blocks.
+  const isBackup = superblock.fingerprint === FROM_BACKUP;
+  const hasSnapshots = hasFeature(superblock, 'snapshots');
+  const loadSnapshots = (): void => {
+    if (!hasSnapshots || isBackup) return;
+    catalog.load();
+    if (!salvage) catalog.pin();
+  };
+  loadSnapshots();
   if (scan !== undefined) {
     if (!salvage) replayAllocation(allocator, bodies);
     replayChanges(storage, device, bodies);
+    if (bodies.length > 0) loadSnapshots();
     storage.counters.takeSerials(SKIPPED_AFTER_CRASH);
     storage.counters.takeVersions(SKIPPED_AFTER_CRASH);
   }
   if (mayBeCopy(superblock, fingerprint))
     storage.counters.takeVersions(versionsSkippedByCopy(storage.counters.version, epoch / 2 ** 53));
   storage.restartJournal({ epoch, sequence: 1, position: scan?.endPosition ?? superblock.position }, origin);
+  if (hasSnapshots && isBackup) catalog.replace(new Map(), undefined);
+  for (const { name, partitions } of catalog.snapshots.values()) {
+    if (partitions[0] === identity.id) storage.blocks.skipped?.add(`snapshot '${name}' is not copied`);
+  }
+  if (catalog.pendingRollback?.version) return rollBack(setup, storage);
   if (!readOnly) storage.checkpoint();
+  return storage;
+}
+
+/**
+ * Makes a rollback that has committed. One checkpoint puts the snapshot's tree in place of the live one, with today's
+ * counters and today's list of snapshots. A partition that is younger than the snapshot is emptied.
+ */
+function rollBack(setup: StorageSetup, before: Storage): Storage {
+  const { allocator, catalog, blocks } = before;
+  const rollback = catalog.pendingRollback!;
+  const snapshot = catalog.snapshots.get(rollback.snapshot);
+  before.checkpoint();
+  if (blocks.skipped === undefined) allocator.replaceLive(catalog.blocksOf(snapshot));
+  const { rootBlock = 0, rootChecksum = 0, treePages = 0 } = snapshot ?? {};
+  const storage = new Storage(setup, { ...before.superblock, rootBlock, rootChecksum, treePages }, allocator);
+  storage.blocks.skipped = blocks.skipped;
+  storage.restartJournal(before.superblock, before.origin);
+  storage.counters.noteVersionTaken(rollback.version);
+  storage.catalog.replace(catalog.snapshots, rollback);
+  storage.checkpoint();
   return storage;
 }
 

@@ -22,6 +22,7 @@ import { CHUNK_BYTES, RecordKey, RecordType } from '../../format/records.js';
 import { encodeSuperblock, RING_BLOCK, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
 import { Journal, type JournalStart, type RingExtent } from '../../journal/journal.js';
 import { Tree } from '../../tree/tree.js';
+import { Catalog } from '../snapshots/catalog.js';
 import { FrozenTrees } from '../snapshots/frozen-trees.js';
 import { type BlockCounts, Blocks } from './blocks.js';
 import type { CountedDevice } from './counted-device.js';
@@ -91,6 +92,7 @@ export class Storage {
   readonly blocks: Blocks;
   readonly tree: Tree;
   readonly frozen: FrozenTrees;
+  readonly catalog: Catalog;
   readonly body = new RecordBody();
   readonly mode: JournalMode;
   readonly counters: Counters;
@@ -135,6 +137,7 @@ export class Storage {
     const root = { block: superblock.rootBlock, checksum: superblock.rootChecksum, pages: superblock.treePages };
     this.tree = new Tree(this.blocks, root, superblock.generation + 1);
     this.frozen = new FrozenTrees(this.tree, this.blocks, allocator, setup.device);
+    this.catalog = new Catalog(this, setup.device);
     this.#journal = new Journal(setup.device, ringOf(superblock), superblock);
     this.#maxBodyBytes = Math.min(this.#journal.sizeBytes / 2, 8 * 1024 * 1024);
   }

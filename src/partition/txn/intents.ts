@@ -93,6 +93,8 @@ export class Intents {
 
   /** Whether the steps are more deletes than the reserve covers, and there is no other room for `demand` either. */
   needsSlices(steps: Step[], demand: Demand): boolean {
+    // Slices live on the pages that each frees, and a named snapshot may keep those.
+    if (this.#state.storage.allocator.hasPins) return false;
     return steps.length > RESERVED_STEPS && areRemovals(steps) && !this.#state.space.hasRoomNow(demand, false);
   }
 
@@ -236,7 +238,8 @@ export class Intents {
 
   /** A small change that frees space needs no promise: the reserve is there for each in turn, however many wait. */
   #promiseFor(prepared: Step[], demand: Demand): number {
-    return demand.steps <= RESERVED_STEPS && freesSpace(prepared) ? 0 : this.#state.space.blocksFor(demand);
+    const isSmall = demand.steps <= RESERVED_STEPS && !this.#state.storage.allocator.hasPins;
+    return isSmall && freesSpace(prepared) ? 0 : this.#state.space.blocksFor(demand);
   }
 
   #intentKey(id: number): RecordKey {

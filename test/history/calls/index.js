@@ -22,6 +22,7 @@ import { appendFile, readFile, stat, truncate, writeFile } from './files.js';
 import * as keyReads from './key-reads.js';
 import { batch, clear, deleteKey, put } from './key-writes.js';
 import * as names from './names.js';
+import { snapshot } from './snapshots.js';
 import * as transactions from './transactions.js';
 
 export const KINDS = {
@@ -29,5 +30,6 @@ export const KINDS = {
   ...keyReads,
   ...{ readFile, stat, truncate, writeFile, appendFile },
   ...names,
+  snapshot,
   ...transactions,
 };
