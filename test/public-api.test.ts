@@ -75,6 +75,6 @@ test('the commands', async () => {
   const { stdout } = await bladefs(['--help']);
   expect([...stdout.matchAll(/^ {2}([a-z]+) {2}/gm)].map(([, name]) => name).sort()).toEqual(
     words(`backup bench cat check cp defrag df du experiment export get help import keys ls mkdir mkfs mount mv partition profile put qos rm
-      salvage schema serve stat stats tenant trace`),
+      salvage schema serve snapshot stat stats tenant trace`),
   );
 });

@@ -15,6 +15,7 @@ export const SABOTAGES = {
     ),
   ],
   'refused-clear': [edit('partition/txn/intents', /(needsSlices\(steps, demand\) \{)/, '$1 return false;')],
+  'late-snapshot': [edit('partition/engine', /this\.beforeChange\?\.\(\);/, '')],
   'torn-head': [edit('lookup/head', /return cache\.consistently\(/, 'return ((query) => query())(')],
   'expiry-follows-a-file': [edit('vfs/names', /crossing === undefined \? entry :/, 'true ? entry :')],
   'rename-does-nothing': [edit('vfs/fs/posix', /yield\* session\.names\.confirm\(.*\);/, ';')],

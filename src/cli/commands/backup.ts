@@ -4,13 +4,13 @@ import { command, interruption } from '../command.js';
 import { formatBytes, formatTime } from '../format.js';
 import { print, printJson, shown } from '../output.js';
 import { withProgress } from '../progress.js';
-import { withStore } from '../store.js';
+import { SNAPSHOT_OPTION, type SnapshotFlag, withStore } from '../store.js';
 
-async function backup(dir: string, target: string, { json }: { json?: boolean }): Promise<void> {
+async function backup(dir: string, target: string, { json, snapshot }: SnapshotFlag & { json?: boolean }): Promise<void> {
   const signal = interruption();
   const result = await withStore(dir, 'read', (store) =>
     withProgress('Backing up', 'bytes', (report) =>
-      store.backup(target, { signal, onProgress: ({ bytes, totalBytes }) => report(bytes, totalBytes) }),
+      store.backup(target, { snapshot, signal, onProgress: ({ bytes, totalBytes }) => report(bytes, totalBytes) }),
     ),
   );
   const time = formatTime(result.timeMs);
@@ -26,5 +26,6 @@ export function register(program: Command): void {
     examples: ['bladefs backup ./data /backups/monday', 'bladefs ls /backups/monday /'],
   })
     .option('--json', 'print the size and the instant as JSON')
+    .option(...SNAPSHOT_OPTION)
     .action(backup);
 }

@@ -1,7 +1,6 @@
 /** The commands that look at files: ls, cat, stat and du. */
 import type { Stats } from 'node:fs';
 import { type Command, Option } from 'commander';
-import type { ServedStore } from '../../adapters/socket/owner-calls.js';
 import { type ByteString, fromByteString, toByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
@@ -11,7 +10,7 @@ import { diskUsage, type Usage } from '../../tools/du.js';
 import { command, forEachOperand, reportFailure, wholeNumber } from '../command.js';
 import { formatCount, formatTime } from '../format.js';
 import { print, printJson, printJsonArray, shown, write, writeAll } from '../output.js';
-import { storePath, withStore } from '../store.js';
+import { type Readable, SNAPSHOT_OPTION, type SnapshotFlag, storePath, withReadable, withStore } from '../store.js';
 
 const TYPE_LETTERS = { file: '-', directory: 'd', symlink: 'l' };
 const STATS_AT_ONCE = 64;
@@ -24,7 +23,7 @@ interface Named {
   name: ByteString;
 }
 
-interface ListFlags {
+interface ListFlags extends SnapshotFlag {
   long?: boolean;
   recursive?: boolean;
   directory?: boolean;
@@ -36,7 +35,7 @@ function typeOf(stats: Pick<Stats, 'isDirectory' | 'isSymbolicLink'>): keyof typ
   return stats.isDirectory() ? 'directory' : stats.isSymbolicLink() ? 'symlink' : 'file';
 }
 
-async function describe(store: ServedStore, bytes: ByteString) {
+async function describe(store: Readable, bytes: ByteString) {
   const path = fromByteString(bytes);
   const stats = await store.fs.promises.lstat(asPathArgument(bytes));
   const { size, nlink, uid, gid, ino, atimeMs, mtimeMs, ctimeMs, birthtimeMs } = stats;
@@ -57,7 +56,7 @@ function modeLetters({ type, mode }: Description): string {
 }
 
 /** The paths that `ls` shows for one operand, each with the name to show it by. */
-async function* listed(store: ServedStore, path: string, flags: ListFlags, whole: boolean): AsyncGenerator<Named> {
+async function* listed(store: Readable, path: string, flags: ListFlags, whole: boolean): AsyncGenerator<Named> {
   // As with ls, a link to a directory is listed as that directory, except in the long form.
   const own = await store.fs.promises.lstat(path);
   const followed = own.isSymbolicLink() && !flags.long ? await store.fs.promises.stat(path).catch(() => own) : own;
@@ -84,7 +83,7 @@ async function* reporting<T>(items: AsyncIterable<T>): AsyncGenerator<T> {
 }
 
 /** Asks for many at once, which matters on a served store. A name that has gone since it was listed is left out. */
-async function* described(store: ServedStore, names: AsyncIterable<Named>) {
+async function* described(store: Readable, names: AsyncIterable<Named>) {
   const pending: Array<Promise<(Description & { name: string }) | undefined>> = [];
   async function* take(keep: number) {
     while (pending.length > keep) {
@@ -104,7 +103,7 @@ async function* described(store: ServedStore, names: AsyncIterable<Named>) {
 
 function ls(dir: string, operands: string[], flags: ListFlags): Promise<void> {
   const paths = operands.length > 0 ? operands.map(storePath) : ['/'];
-  return withStore(dir, 'read', (store) => {
+  return withReadable(dir, flags, (store) => {
     async function* names() {
       for (const path of paths) yield* reporting(listed(store, path, flags, paths.length > 1 || !!flags.recursive));
     }
@@ -124,8 +123,8 @@ function ls(dir: string, operands: string[], flags: ListFlags): Promise<void> {
   });
 }
 
-function cat(dir: string, paths: string[]): Promise<void> {
-  return withStore(dir, 'read', (store) =>
+function cat(dir: string, paths: string[], flags: SnapshotFlag): Promise<void> {
+  return withReadable(dir, flags, (store) =>
     forEachOperand(paths.map(storePath), async (path) => {
       for await (const chunk of store.fs.createReadStream(path, { highWaterMark: 256 * 1024 })) await write(chunk);
     }),
@@ -159,12 +158,12 @@ function stat(dir: string, operand: string, flags: { dereference?: boolean; json
   });
 }
 
-function du(dir: string, operands: string[], flags: { summarize?: boolean; depth?: number; json?: boolean }) {
+function du(dir: string, operands: string[], flags: SnapshotFlag & { summarize?: boolean; depth?: number; json?: boolean }) {
   const paths = operands.length > 0 ? operands.map(storePath) : ['/'];
   const depth = flags.summarize ? 0 : flags.depth;
   const line = (size: string, allocated: string, files: string, path: string) =>
     `${size.padStart(9)}  ${allocated.padStart(9)}  ${files.padStart(9)}  ${path}\n`;
-  return withStore(dir, 'read', (store) => {
+  return withReadable(dir, flags, (store) => {
     async function* usages(): AsyncGenerator<Usage> {
       for (const path of paths) yield* reporting(diskUsage(store.walk(path, { order: 'name' }), depth));
     }
@@ -193,13 +192,16 @@ export function register(program: Command): void {
     .option('-d, --directory', 'list a directory itself, not what it holds')
     .addOption(new Option('-a, --all').hideHelp())
     .option('--json', 'print JSON')
+    .option(...SNAPSHOT_OPTION)
     .action(ls);
 
   command(program, 'cat <store> <paths...>', {
     group: 'Files',
     summary: 'write files to standard output',
     examples: ['bladefs cat ./data /logs/today.log | grep error'],
-  }).action(cat);
+  })
+    .option(...SNAPSHOT_OPTION)
+.action(cat);
 
   command(program, 'stat <store> <path>', {
     group: 'Files',
@@ -221,5 +223,6 @@ export function register(program: Command): void {
     .option('-d, --depth <levels>', 'show directories down to this depth', wholeNumber)
     .addOption(new Option('-h, --human-readable').hideHelp())
     .option('--json', 'print JSON, in bytes')
+    .option(...SNAPSHOT_OPTION)
     .action(du);
 }

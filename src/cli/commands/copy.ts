@@ -3,7 +3,6 @@
 import * as hostFs from 'node:fs/promises';
 import { posix } from 'node:path';
 import type { Command } from 'commander';
-import type { ServedStore } from '../../adapters/socket/owner-calls.js';
 import { coded } from '../../base/errors.js';
 import { dateMs } from '../../base/timers.js';
 import { type FileSystem, type TreeEntry, WHOLE_FILE_BYTES } from '../../tools/archive/entries.js';
@@ -13,10 +12,10 @@ import { command, forEachOperand, usageError } from '../command.js';
 import { type Input, openInput } from '../input.js';
 import { printJson } from '../output.js';
 import { showsProgress, withProgress } from '../progress.js';
-import { storePath, withStore } from '../store.js';
+import { type Readable, type SnapshotFlag, storePath, withStore } from '../store.js';
 import { reportingTally } from '../transfer.js';
 
-interface CopyFlags {
+interface CopyFlags extends SnapshotFlag {
   recursive?: boolean;
   json?: boolean;
 }
@@ -30,7 +29,7 @@ function isInStore(operand: string): boolean {
   return operand.startsWith(':');
 }
 
-function placeOf(store: ServedStore, operand: string): Place {
+function placeOf(store: Readable, operand: string): Place {
   if (!isInStore(operand)) return { fs: hostFs, path: operand };
   return { fs: store.fs.promises as unknown as FileSystem, path: storePath(operand.slice(1)) };
 }
@@ -45,7 +44,8 @@ async function* asEntry(input: Input): AsyncGenerator<TreeEntry> {
   yield { ...attributes, kind: 'file', size: WHOLE_FILE_BYTES + 1, read: async () => input.chunks };
 }
 
-async function copy(store: ServedStore, dir: string, sources: string[], to: Place, flags: CopyFlags, piped?: Input) {
+/** `store` is where the sources are read. */
+async function copy(store: Readable, dir: string, sources: string[], to: Place, flags: CopyFlags, piped?: Input) {
   const intoDirectory = (await to.fs.stat(to.path).catch(() => undefined))?.isDirectory();
   if (!intoDirectory && (sources.length > 1 || (to.path.endsWith('/') && !flags.recursive))) {
     throw coded('ENOTDIR', `the target ${to.path} is not a directory`);
@@ -90,13 +90,15 @@ async function cp(dir: string, operands: string[], flags: CopyFlags): Promise<vo
     );
   }
   if (sources.includes('-') && sources.length > 1) throw usageError('- must be the only source');
+  if (flags.snapshot !== undefined && !sources.every(isInStore)) throw usageError('with --snapshot, every source starts with a colon');
   const piped = sources[0] === '-' ? await openInput('-') : undefined;
   // A mistyped source should not leave a new store behind.
   if (sources.length === 1 && !piped && !isInStore(sources[0])) await hostFs.lstat(sources[0]);
   const access = !isInStore(target) ? 'read' : sources.some(isInStore) ? 'write' : 'create';
-  const totals = await withStore(dir, access, (store) =>
-    copy(store, dir, sources, placeOf(store, target), flags, piped),
-  );
+  const totals = await withStore(dir, access, async (store) => {
+    const from = flags.snapshot === undefined ? store : await store.snapshots.open(flags.snapshot);
+    return copy(from, dir, sources, placeOf(store, target), flags, piped);
+  });
   if (flags.json) await printJson(totals);
 }
 
@@ -117,5 +119,6 @@ export function register(program: Command): void {
     .usage('[options] <store> <source...> <target>')
     .option('-r, --recursive', 'copy directories with all they hold')
     .option('--json', 'print the totals as JSON')
+    .option('--snapshot <name>', 'copy from this snapshot, to the host or into the store')
     .action(cp);
 }

@@ -10,10 +10,10 @@ import { temporaryBeside } from '../../tools/archive/folder-writer.js';
 import { command, interruption, usageError } from '../command.js';
 import { print, printJson, write } from '../output.js';
 import { withProgress } from '../progress.js';
-import { storePath, withStore } from '../store.js';
+import { SNAPSHOT_OPTION, type SnapshotFlag, storePath, withReadable } from '../store.js';
 import { reportingTally, summary } from '../transfer.js';
 
-interface ExportFlags {
+interface ExportFlags extends SnapshotFlag {
   bucket?: string;
   prefix?: string;
   output?: string;
@@ -47,7 +47,7 @@ async function exportTree(dir: string, path: string | undefined, flags: ExportFl
   if (output === undefined && process.stdout.isTTY) throw usageError('redirect the archive, or name a file with -o');
   if (output === undefined && flags.json) throw usageError('--json needs -o, as the archive takes standard output');
   const { writeTar } = await import('../../tools/archive/tar-writer.js');
-  const totals = await withStore(dir, 'read', (store) =>
+  const totals = await withReadable(dir, flags, (store) =>
     withProgress('Exporting', 'bytes', async (report) => {
       const tally = reportingTally(report);
       const deliver = async (chunks: AsyncIterable<Buffer>) => {
@@ -70,8 +70,8 @@ export function register(program: Command): void {
     group: 'Archives',
     summary: 'write a directory or a bucket as a tar',
     details:
-      "Names in the archive are relative to the path. A tar holds no QoS, pins, keys' metadata or expiry times, and " +
-      'is not one point in time: for those, use "bladefs backup".',
+      "Names in the archive are relative to the path. A tar holds no QoS, pins, keys' metadata or expiry times: for " +
+      'those, use "bladefs backup". It is one point in time only if it is of a snapshot.',
     examples: [
       'bladefs export ./data /photos -o photos.tar.gz',
       'bladefs export ./data /www | tar -x -C ./site',
@@ -84,5 +84,6 @@ export function register(program: Command): void {
     .option('-z, --gzip', 'compress with gzip')
     .addOption(new Option('--order <order>', 'the order of the files').choices(['disk', 'name']).default('disk'))
     .option('--json', 'print the totals as JSON')
+    .option(...SNAPSHOT_OPTION)
     .action(exportTree);
 }

@@ -11,6 +11,7 @@ export const COMMANDS: Array<{ register(program: Command): void }> = await Promi
   import('./mkfs.js'),
   import('./status.js'),
   import('./backup.js'),
+  import('./snapshot.js'),
   import('./partition.js'),
   import('./qos.js'),
   import('./tenant.js'),

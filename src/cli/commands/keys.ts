@@ -6,7 +6,7 @@ import { formatTime } from '../format.js';
 import { metered, openInput } from '../input.js';
 import { printJson, printJsonArray, shown, write, writeAll } from '../output.js';
 import { withProgress } from '../progress.js';
-import { withStore } from '../store.js';
+import { SNAPSHOT_OPTION, type SnapshotFlag, withReadable, withStore } from '../store.js';
 
 interface PutFlags {
   ttl?: number;
@@ -16,7 +16,7 @@ interface PutFlags {
   json?: boolean;
 }
 
-interface KeysFlags {
+interface KeysFlags extends SnapshotFlag {
   prefix?: string;
   after?: string;
   limit?: number;
@@ -50,8 +50,9 @@ async function put(dir: string, name: string, key: string, file: string | undefi
   if (flags.json) await printJson({ key, version });
 }
 
-function get(dir: string, name: string, key: string, range: { start?: number; end?: number }): Promise<void> {
-  return withStore(dir, 'read', async (store) => {
+function get(dir: string, name: string, key: string, flags: SnapshotFlag & { start?: number; end?: number }): Promise<void> {
+  const { snapshot, ...range } = flags;
+  return withReadable(dir, { snapshot }, async (store) => {
     const bucket = await store.bucket(name, { create: false });
     if (!(await bucket.head(key))) throw coded('ENOENT', `the bucket "${name}" has no key "${key}"`);
     for await (const chunk of bucket.createReadStream(key, range)) await write(chunk);
@@ -60,7 +61,7 @@ function get(dir: string, name: string, key: string, range: { start?: number; en
 
 function keys(dir: string, name: string, flags: KeysFlags): Promise<void> {
   const { prefix, after, limit, reverse } = flags;
-  return withStore(dir, 'read', async (store) => {
+  return withReadable(dir, flags, async (store) => {
     const heads = (await store.bucket(name, { create: false })).list({ prefix, after, limit, reverse });
     if (flags.json) return printJsonArray(heads);
     async function* lines() {
@@ -98,6 +99,7 @@ export function register(program: Command): void {
   })
     .option('--start <offset>', 'the first byte', wholeNumber)
     .option('--end <offset>', 'the last byte, included', wholeNumber)
+    .option(...SNAPSHOT_OPTION)
     .action(get);
 
   command(program, 'keys <store> <bucket>', {
@@ -112,5 +114,6 @@ export function register(program: Command): void {
     .option('-l, --long', 'show sizes and times')
     .option('-0, --null', 'end each key with NUL, for xargs -0')
     .option('--json', 'print JSON, with size, version, time and metadata')
+    .option(...SNAPSHOT_OPTION)
     .action(keys);
 }

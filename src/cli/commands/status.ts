@@ -25,27 +25,30 @@ async function df(dir: string, flags: { json?: boolean }): Promise<void> {
     Promise.all([store.stats(), store.fs.promises.statfs('/').catch(() => undefined)]),
   );
   const partitions = stats.partitions.map(({ name, state, error, space }) => {
-    const { capacityBytes, usedBytes, freeBytes } = space ?? {};
-    return { name, state, error, capacityBytes, usedBytes, freeBytes };
+    const { capacityBytes, usedBytes, snapshotBytes, freeBytes } = space ?? {};
+    return { name, state, error, capacityBytes, usedBytes, snapshotBytes, freeBytes };
   });
-  const sum = (field: 'capacityBytes' | 'usedBytes') => partitions.reduce((all, each) => all + (each[field] ?? 0), 0);
+  const sum = (field: 'capacityBytes' | 'usedBytes' | 'snapshotBytes') => partitions.reduce((all, each) => all + (each[field] ?? 0), 0);
   const total = {
     capacityBytes: partitions.every(({ capacityBytes }) => capacityBytes) ? sum('capacityBytes') : null,
     usedBytes: sum('usedBytes'),
+    snapshotBytes: sum('snapshotBytes'),
     // Not the sum: partitions without a capacity share their host's free space.
     freeBytes: whole && whole.bavail * whole.bsize,
   };
   if (flags.json) await printJson({ partitions, total });
   else {
+    const hasSnapshots = total.snapshotBytes > 0;
+    const taken = (each: { usedBytes?: number; snapshotBytes?: number }) => Number(each.usedBytes) + Number(each.snapshotBytes);
     const rows = [...partitions, { name: 'total', state: '', ...total }].map((each) => [
       each.name,
-      ...[each.capacityBytes, each.usedBytes, each.freeBytes].map((n) =>
+      ...[each.capacityBytes, each.usedBytes, ...(hasSnapshots ? [each.snapshotBytes] : []), each.freeBytes].map((n) =>
         typeof n === 'number' ? formatBytes(n) : '-',
       ),
-      formatPercent(Number(each.usedBytes) / (Number(each.usedBytes) + Number(each.freeBytes))),
+      formatPercent(taken(each) / (taken(each) + Number(each.freeBytes))),
       each.state,
     ]);
-    await print(table(['partition', '>capacity', '>used', '>free', '>use', 'state'], rows));
+    await print(table(['partition', '>capacity', '>used', ...(hasSnapshots ? ['>snapshots'] : []), '>free', '>use', 'state'], rows));
   }
   for (const trouble of troubles(stats)) warn(trouble);
   if (partitions.some(({ error }) => error)) process.exitCode = ExitCode.failed;
