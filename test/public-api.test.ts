@@ -41,7 +41,9 @@ test('the members of a store, a view, a bucket and the file system', async () =>
   const ofView = 'bucket close fs locate setIo share snapshot stats sync tenant tenants trace transaction view walk';
   expect(membersOf(await store.view())).toEqual(words(ofView));
   expect(membersOf(store)).toEqual(
-    words(`${ofView} addPartition backup check checkpoint isOwner off on once qos removePartition resizePartition snapshots`),
+    words(
+      `${ofView} addPartition backup check checkpoint isOwner off on once qos removePartition resizePartition snapshots`,
+    ),
   );
   expect(membersOf(store.snapshots)).toEqual(words('create delete list open rollback'));
   expect(membersOf(store.qos)).toEqual(words('defrag get migrate report set setTier tiers'));

@@ -103,8 +103,14 @@ export interface SnapshotFlag {
 export const SNAPSHOT_OPTION = ['--snapshot <name>', 'read this snapshot, in place of the store as it is now'] as const;
 
 /** Runs `work` on the store, or on the snapshot of it that the flag names. */
-export function withReadable<T>(dir: string, { snapshot }: SnapshotFlag, work: (from: Readable) => Promise<T>): Promise<T> {
-  return withStore(dir, 'read', async (store) => work(snapshot === undefined ? store : await store.snapshots.open(snapshot)));
+export function withReadable<T>(
+  dir: string,
+  { snapshot }: SnapshotFlag,
+  work: (from: Readable) => Promise<T>,
+): Promise<T> {
+  return withStore(dir, 'read', async (store) =>
+    work(snapshot === undefined ? store : await store.snapshots.open(snapshot)),
+  );
 }
 
 /** As `withStore`, for work that needs the store in this process. */

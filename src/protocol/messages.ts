@@ -293,11 +293,7 @@ export const messages = {
   readTrace: message('anyTime', struct({ skip: u32 }), piece),
 
   /** Keeps a checkpoint until `endCheck`, as of the store's next barrier. The reply is absent if that was called off. */
-  beginBackup: message(
-    'control',
-    struct({ patienceMs: u32 }),
-    optional(keptCheckpoint),
-  ),
+  beginBackup: message('control', struct({ patienceMs: u32 }), optional(keptCheckpoint)),
   /** The next of the blocks that the checkpoint reaches, ascending, with their contents. There are none at the end. */
   readBackup: message('control', struct({ id: whole }), struct({ blocks: list(u32), data: piece })),
 

@@ -70,7 +70,8 @@ export const MAX_SNAPSHOTS = 1000;
 export function* createSnapshot(link: Link, name: string): Op<number> {
   const { snapshots, partitions, failure } = yield* tidySnapshots(link);
   if (failure !== undefined) throw failure;
-  if (snapshots.some((other) => other.name === name)) throw coded('EEXIST', `the store has a snapshot '${name}' already`);
+  if (snapshots.some((other) => other.name === name))
+    throw coded('EEXIST', `the store has a snapshot '${name}' already`);
   if (snapshots.length >= MAX_SNAPSHOTS) throw coded('EMLINK', `a store can have ${MAX_SNAPSHOTS} named snapshots`);
   try {
     return yield* wait(link.send(partitions[0], 'createSnapshot', { name }));

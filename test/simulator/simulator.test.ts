@@ -50,7 +50,11 @@ test.each([
   ['across', [1], ['contested renames', 'operations across partitions']],
   ['snapshots', [1, 2], ['unnamed snapshots read again', 'rollback: acknowledged', 'delete: acknowledged']],
   ['full-snapshots', [1], ['operations refused for space']],
-  ['every-snapshot-step', [1, 2, 3, 4, 5, 6], ['create', 'delete', 'rollback'].flatMap((kind) => [`${kind}: cut, and made`, `${kind}: cut, and not made`])],
+  [
+    'every-snapshot-step',
+    [1, 2, 3, 4, 5, 6],
+    ['create', 'delete', 'rollback'].flatMap((kind) => [`${kind}: cut, and made`, `${kind}: cut, and not made`]),
+  ],
   ['mirrors', [1, 2], ['faults on one copy of a mirror']],
   ['salvage', upTo(15), ['salvages with losses']],
   ['damage', upTo(30), ['damage named by check()', 'silent damage: lost', 'silent damage: misdirected']],

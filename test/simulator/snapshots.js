@@ -24,7 +24,8 @@ function* contentsOf(session) {
       for (const entry of page) {
         const { size, version } = yield* session.files.stat(entry);
         if (entry.kind === Kind.directory) directories.push({ path: `${path}/${entry.name}`, node: entry });
-        const bytes = entry.kind === Kind.directory ? '' : yield* session.files.readRest(entry, Buffer.alloc(0), 0, size, 0);
+        const bytes =
+          entry.kind === Kind.directory ? '' : yield* session.files.readRest(entry, Buffer.alloc(0), 0, size, 0);
         contents.set(`${path}/${entry.name}`, `${crc32(bytes)} at ${version}`);
       }
     }
@@ -52,7 +53,9 @@ class SnapshotLife {
     try {
       return this.world.run(work(client.session));
     } catch (error) {
-      throw error.code === undefined ? error : new Violation(`a store with snapshots gives ${error.code}: ${error.message}`);
+      throw error.code === undefined
+        ? error
+        : new Violation(`a store with snapshots gives ${error.code}: ${error.message}`);
     } finally {
       client.close();
     }
@@ -92,7 +95,9 @@ class SnapshotLife {
       return this.world.run(contentsOf(inSnapshot(session, false, taken)));
     } catch (error) {
       if (error.code === 'EIDRM' && this.world.nodes.some(({ capacityBytes }) => capacityBytes)) return undefined;
-      throw error.code === undefined ? error : new Violation(`an unnamed snapshot gives ${error.code}: ${error.message}`);
+      throw error.code === undefined
+        ? error
+        : new Violation(`an unnamed snapshot gives ${error.code}: ${error.message}`);
     }
   }
 
@@ -100,7 +105,10 @@ class SnapshotLife {
   change(kind, strike) {
     const { simulation, world, kept } = this;
     const name = kind === 'create' ? `s${this.#names++}` : simulation.random.pick([...kept.keys()]);
-    const before = { contents: this.#run(contentsOf), cells: simulation.actors.map(({ model }) => new Map(model.cells)) };
+    const before = {
+      contents: this.#run(contentsOf),
+      cells: simulation.actors.map(({ model }) => new Map(model.cells)),
+    };
     const versionsOf = () => world.nodes.map(({ partition }) => partition.engine.state.storage.counters.version);
     const latest = Math.max(...versionsOf());
     const { session } = new Client(world);
@@ -145,7 +153,8 @@ class SnapshotLife {
       world.close();
     }
     simulation.start();
-    if (seen && !isDeepStrictEqual(seen, this.#run(contentsOf))) throw new Violation('a read-only open saw another state');
+    if (seen && !isDeepStrictEqual(seen, this.#run(contentsOf)))
+      throw new Violation('a read-only open saw another state');
   }
 
   #adopt(cells) {
@@ -162,7 +171,8 @@ class SnapshotLife {
     if (String(names) !== String([...this.kept.keys()])) throw new Violation(`the snapshots are now ${names}`);
     for (const snapshot of snapshots) {
       const contents = this.#run((session) => contentsOf(inSnapshot(session, true, snapshot)));
-      if (!isDeepStrictEqual(contents, this.kept.get(snapshot.name).contents)) throw new Violation('a snapshot has changed');
+      if (!isDeepStrictEqual(contents, this.kept.get(snapshot.name).contents))
+        throw new Violation('a snapshot has changed');
     }
     this.simulation.verify(true);
   }
@@ -178,21 +188,27 @@ function requireRoomWasLacking(kind, changing) {
   try {
     changing.result();
   } catch (error) {
-    if (kind !== 'create' || error.code !== 'ENOSPC') throw new Violation(`${kind} fails: ${error.code}: ${error.message}`);
+    if (kind !== 'create' || error.code !== 'ENOSPC')
+      throw new Violation(`${kind} fails: ${error.code}: ${error.message}`);
   }
 }
 
 /** Each runs the world for a change, and says whether that may fail. */
 const STRIKES = {
-  none: ({ world }) => (changing) => world.runUntil(() => changing.settled),
+  none:
+    ({ world }) =>
+    (changing) =>
+      world.runUntil(() => changing.settled),
   call: (simulation, point) => (changing) => {
     simulation.arm('halt', point);
     simulation.world.runUntil(() => changing.settled);
   },
-  step: ({ world }, point) => (changing) => {
-    let left = point;
-    world.runUntil(() => changing.settled || left-- <= 0);
-  },
+  step:
+    ({ world }, point) =>
+    (changing) => {
+      let left = point;
+      world.runUntil(() => changing.settled || left-- <= 0);
+    },
   workerDeath: (simulation, point) => (changing) => {
     const { world, random } = simulation;
     STRIKES.step(simulation, point)(changing);

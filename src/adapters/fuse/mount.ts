@@ -73,12 +73,12 @@ class Dispatcher {
  * be unloaded, so the caller closes the store and then exits.
  */
 export async function runMount(
-  store: Mounted,
+  store: Mounted | Pick<Mounted, 'fs'>,
   mountpoint: string,
   { allowOther = false, readOnly = false, signal, onMounted, onError }: MountOptions,
 ): Promise<void> {
   const operations = new Operations(store.fs.promises as FileSystem, allowOther);
-  const dispatcher = new Dispatcher([operations, new Attributes(store)], onError);
+  const dispatcher = new Dispatcher('qos' in store ? [operations, new Attributes(store)] : [operations], onError);
   const options = [
     'default_permissions',
     'use_ino',

@@ -44,7 +44,13 @@ const NOT_FOR_CLIENTS: ReadonlySet<MessageType> = new Set([
   'beginBackup',
   'awaitInstant',
   'keepInstant',
-  'dropInstant', 'createSnapshot', 'deleteSnapshot', 'rollBack', 'prepareRollback', 'finishRollback', 'resolveRollback',
+  'dropInstant',
+  'createSnapshot',
+  'deleteSnapshot',
+  'rollBack',
+  'prepareRollback',
+  'finishRollback',
+  'resolveRollback',
 ]);
 
 type Packet<T extends ToOwner['type']> = Extract<ToOwner, { type: T }>;

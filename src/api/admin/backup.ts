@@ -70,7 +70,9 @@ function* keepSnapshot(transport: Transport, name: string): Op<Instant> {
   const { id, timeMs, partitions: ids } = findSnapshot(yield* surveySnapshots(transport), name);
   const { config } = transport;
   const partitions = config.partitions.filter((partition) => ids.includes(partition.id));
-  const kept = yield* waitAll(partitions.map((partition) => transport.send(partition.id, 'beginSnapshotBackup', { id })));
+  const kept = yield* waitAll(
+    partitions.map((partition) => transport.send(partition.id, 'beginSnapshotBackup', { id })),
+  );
   const rootPartition = ids.includes(config.rootPartition) ? config.rootPartition : ids[0];
   return { config: { ...config, partitions, rootPartition }, kept, timeMs };
 }
@@ -137,7 +139,11 @@ export async function backup(
     // Whoever comes first to the barrier waits for the rest, so the call to it overtakes their queues.
     const holder = await reader.run(reader.branch({ name: 'backup instant', io: { class: 'realtime' } }));
     const { storeId } = session.transport.config;
-    const instant = await holder.run(snapshot === undefined ? meetings.run(storeId, takeInstant(holder.transport, barrier)) : keepSnapshot(holder.transport, snapshot));
+    const instant = await holder.run(
+      snapshot === undefined
+        ? meetings.run(storeId, takeInstant(holder.transport, barrier))
+        : keepSnapshot(holder.transport, snapshot),
+    );
     const bytes = await copy(reader, holder, instant, folder, options);
     await folder.finish(instant.config);
     return { bytes, timeMs: instant.timeMs };

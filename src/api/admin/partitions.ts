@@ -145,7 +145,10 @@ export class Partitions {
     const { snapshots } = await this.#session.run(tidySnapshots(this.#session.transport));
     const holders = snapshots.filter((one) => one.partitions.includes(partition.id)).map((one) => `'${one.name}'`);
     if (holders.length > 0) {
-      throw coded('EBUSY', `partition '${name}' has a part of these snapshots, so delete them first: ${holders.join(', ')}`);
+      throw coded(
+        'EBUSY',
+        `partition '${name}' has a part of these snapshots, so delete them first: ${holders.join(', ')}`,
+      );
     }
     const all = await this.#session.run(this.#session.partitionStats());
     const statsOf = (one: PartitionConfig) => all.find((stats) => stats.name === one.name)!;

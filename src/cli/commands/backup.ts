@@ -6,7 +6,11 @@ import { print, printJson, shown } from '../output.js';
 import { withProgress } from '../progress.js';
 import { SNAPSHOT_OPTION, type SnapshotFlag, withStore } from '../store.js';
 
-async function backup(dir: string, target: string, { json, snapshot }: SnapshotFlag & { json?: boolean }): Promise<void> {
+async function backup(
+  dir: string,
+  target: string,
+  { json, snapshot }: SnapshotFlag & { json?: boolean },
+): Promise<void> {
   const signal = interruption();
   const result = await withStore(dir, 'read', (store) =>
     withProgress('Backing up', 'bytes', (report) =>

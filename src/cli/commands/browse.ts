@@ -158,7 +158,11 @@ function stat(dir: string, operand: string, flags: { dereference?: boolean; json
   });
 }
 
-function du(dir: string, operands: string[], flags: SnapshotFlag & { summarize?: boolean; depth?: number; json?: boolean }) {
+function du(
+  dir: string,
+  operands: string[],
+  flags: SnapshotFlag & { summarize?: boolean; depth?: number; json?: boolean },
+) {
   const paths = operands.length > 0 ? operands.map(storePath) : ['/'];
   const depth = flags.summarize ? 0 : flags.depth;
   const line = (size: string, allocated: string, files: string, path: string) =>
@@ -201,7 +205,7 @@ export function register(program: Command): void {
     examples: ['bladefs cat ./data /logs/today.log | grep error'],
   })
     .option(...SNAPSHOT_OPTION)
-.action(cat);
+    .action(cat);
 
   command(program, 'stat <store> <path>', {
     group: 'Files',

@@ -11,7 +11,10 @@ import { whenAlone, withStore } from '../store.js';
 async function checkAt(dir: string): Promise<CheckReport> {
   try {
     return await withStore(dir, 'read', async (store) => {
-      const totalBytes = (await store.stats()).partitions.reduce((sum, { space }) => sum + (space ? space.usedBytes + space.snapshotBytes : 0), 0);
+      const totalBytes = (await store.stats()).partitions.reduce(
+        (sum, { space }) => sum + (space ? space.usedBytes + space.snapshotBytes : 0),
+        0,
+      );
       return withProgress('Checking', 'bytes', (report) =>
         store.check({ signal: interruption(), onProgress: ({ checkedBytes }) => report(checkedBytes, totalBytes) }),
       );

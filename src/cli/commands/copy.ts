@@ -90,7 +90,8 @@ async function cp(dir: string, operands: string[], flags: CopyFlags): Promise<vo
     );
   }
   if (sources.includes('-') && sources.length > 1) throw usageError('- must be the only source');
-  if (flags.snapshot !== undefined && !sources.every(isInStore)) throw usageError('with --snapshot, every source starts with a colon');
+  if (flags.snapshot !== undefined && !sources.every(isInStore))
+    throw usageError('with --snapshot, every source starts with a colon');
   const piped = sources[0] === '-' ? await openInput('-') : undefined;
   // A mistyped source should not leave a new store behind.
   if (sources.length === 1 && !piped && !isInStore(sources[0])) await hostFs.lstat(sources[0]);

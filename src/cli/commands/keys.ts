@@ -50,7 +50,12 @@ async function put(dir: string, name: string, key: string, file: string | undefi
   if (flags.json) await printJson({ key, version });
 }
 
-function get(dir: string, name: string, key: string, flags: SnapshotFlag & { start?: number; end?: number }): Promise<void> {
+function get(
+  dir: string,
+  name: string,
+  key: string,
+  flags: SnapshotFlag & { start?: number; end?: number },
+): Promise<void> {
   const { snapshot, ...range } = flags;
   return withReadable(dir, { snapshot }, async (store) => {
     const bucket = await store.bucket(name, { create: false });

@@ -4,9 +4,9 @@ import type { Command } from 'commander';
 import { messageOf } from '../../base/errors.js';
 import { command, interruption, reportFailure } from '../command.js';
 import { print, shown, toJson, warn } from '../output.js';
-import { withOwnStore, withStore } from '../store.js';
+import { SNAPSHOT_OPTION, type SnapshotFlag, withOwnStore, withStore } from '../store.js';
 
-interface MountFlags {
+interface MountFlags extends SnapshotFlag {
   readOnly?: boolean;
   allowOther?: boolean;
   json?: boolean;
@@ -21,7 +21,9 @@ function serve(dir: string, { json }: { json?: boolean }): Promise<void> {
   return withOwnStore(dir, 'write', serving, { serve: true });
 }
 
-async function mount(dir: string, folder: string, { readOnly = false, allowOther, json }: MountFlags): Promise<void> {
+async function mount(dir: string, folder: string, flags: MountFlags): Promise<void> {
+  const { snapshot, allowOther, json } = flags;
+  const readOnly = flags.readOnly === true || snapshot !== undefined;
   (await import('../../adapters/fuse/binding.js')).requireBinding();
   const { prepareMountpoint } = await import('../../adapters/fuse/mountpoint.js');
   const { runMount } = await import('../../adapters/fuse/mount.js');
@@ -38,7 +40,7 @@ async function mount(dir: string, folder: string, { readOnly = false, allowOther
     readOnly ? 'read' : 'write',
     async (store) => {
       store.session.onClose(end);
-      await runMount(store, mountpoint, {
+      await runMount(snapshot === undefined ? store : await store.snapshots.open(snapshot), mountpoint, {
         readOnly,
         allowOther,
         signal: ending.signal,
@@ -71,6 +73,7 @@ export function register(program: Command): void {
     examples: ['bladefs mount ./data /mnt/data', 'bladefs mount ./data /mnt/data --read-only --allow-other'],
   })
     .option('--read-only', 'refuse every change')
+    .option(...SNAPSHOT_OPTION)
     .option('--allow-other', 'let other users in, as far as modes allow')
     .option('--json', 'say that it is mounted as JSON')
     .action(mount);

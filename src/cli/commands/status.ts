@@ -28,7 +28,8 @@ async function df(dir: string, flags: { json?: boolean }): Promise<void> {
     const { capacityBytes, usedBytes, snapshotBytes, freeBytes } = space ?? {};
     return { name, state, error, capacityBytes, usedBytes, snapshotBytes, freeBytes };
   });
-  const sum = (field: 'capacityBytes' | 'usedBytes' | 'snapshotBytes') => partitions.reduce((all, each) => all + (each[field] ?? 0), 0);
+  const sum = (field: 'capacityBytes' | 'usedBytes' | 'snapshotBytes') =>
+    partitions.reduce((all, each) => all + (each[field] ?? 0), 0);
   const total = {
     capacityBytes: partitions.every(({ capacityBytes }) => capacityBytes) ? sum('capacityBytes') : null,
     usedBytes: sum('usedBytes'),
@@ -39,7 +40,8 @@ async function df(dir: string, flags: { json?: boolean }): Promise<void> {
   if (flags.json) await printJson({ partitions, total });
   else {
     const hasSnapshots = total.snapshotBytes > 0;
-    const taken = (each: { usedBytes?: number; snapshotBytes?: number }) => Number(each.usedBytes) + Number(each.snapshotBytes);
+    const taken = (each: { usedBytes?: number; snapshotBytes?: number }) =>
+      Number(each.usedBytes) + Number(each.snapshotBytes);
     const rows = [...partitions, { name: 'total', state: '', ...total }].map((each) => [
       each.name,
       ...[each.capacityBytes, each.usedBytes, ...(hasSnapshots ? [each.snapshotBytes] : []), each.freeBytes].map((n) =>
@@ -48,7 +50,12 @@ async function df(dir: string, flags: { json?: boolean }): Promise<void> {
       formatPercent(taken(each) / (taken(each) + Number(each.freeBytes))),
       each.state,
     ]);
-    await print(table(['partition', '>capacity', '>used', ...(hasSnapshots ? ['>snapshots'] : []), '>free', '>use', 'state'], rows));
+    await print(
+      table(
+        ['partition', '>capacity', '>used', ...(hasSnapshots ? ['>snapshots'] : []), '>free', '>use', 'state'],
+        rows,
+      ),
+    );
   }
   for (const trouble of troubles(stats)) warn(trouble);
   if (partitions.some(({ error }) => error)) process.exitCode = ExitCode.failed;

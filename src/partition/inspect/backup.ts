@@ -54,7 +54,11 @@ export function beginBackup({ checks, storage, queries }: LiveState, caller: Cal
 }
 
 /** The copy has the snapshot's tree under the present superblock, so its versions go on from today's. */
-export function beginSnapshotBackup({ checks, storage }: LiveState, caller: Caller, snapshot: number): Reply<'beginSnapshotBackup'> {
+export function beginSnapshotBackup(
+  { checks, storage }: LiveState,
+  caller: Caller,
+  snapshot: number,
+): Reply<'beginSnapshotBackup'> {
   const { rootBlock, rootChecksum, treePages, liveBlocks, timeMs } = storage.catalog.require(snapshot);
   const id = checks.begin(caller, { rootBlock, rootChecksum: rootChecksum | 0, treePages });
   return { id, superblock: encodeSuperblock(checks.checkpointOf(id)!), blocks: liveBlocks, timeMs };

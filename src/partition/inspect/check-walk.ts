@@ -85,12 +85,20 @@ function* walk(device: Device, place: Place, enters: Filter | undefined): Genera
   yield { block, page, records: level > 0 ? [] : records };
   for (const [index, { key, value }] of level > 0 ? records.entries() : []) {
     const bounds = { from: index === 0 ? from : key, below: records[index + 1]?.key ?? below };
-    yield* walk(device, { block: value.readInt32LE(0), sum: value.readInt32LE(4), level: level - 1, ...bounds }, enters);
+    yield* walk(
+      device,
+      { block: value.readInt32LE(0), sum: value.readInt32LE(4), level: level - 1, ...bounds },
+      enters,
+    );
   }
 }
 
 /** Every page, in the order of its keys. */
-export const walkCheckpoint = (device: Device, { rootBlock, rootChecksum }: Pick<Superblock, 'rootBlock' | 'rootChecksum'>, enters?: Filter): Generator<Visit> =>
+export const walkCheckpoint = (
+  device: Device,
+  { rootBlock, rootChecksum }: Pick<Superblock, 'rootBlock' | 'rootChecksum'>,
+  enters?: Filter,
+): Generator<Visit> =>
   walk(device, { block: rootBlock, sum: rootChecksum | 0, from: undefined, below: undefined }, enters);
 
 /** Where a record's pairs of block and checksum start: at its end, if it has none. */

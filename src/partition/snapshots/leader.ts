@@ -85,7 +85,9 @@ export class Leader {
     const naming = named && { ...named, partitions };
     const needsAll = named !== undefined;
     try {
-      const ready = yield* askAll(partitions, needsAll, (partition) => link.send(partition, 'awaitInstant', { id, naming }));
+      const ready = yield* askAll(partitions, needsAll, (partition) =>
+        link.send(partition, 'awaitInstant', { id, naming }),
+      );
       const isOurs = Atomics.compareExchange(instants, 0, id | 0, (id + 1) | 0) === (id | 0);
       const timeMs = dateMs();
       if (!isOurs || String(link.partitionIds()) !== String(partitions)) {

@@ -13,7 +13,7 @@ import { type Op, spawn, wait, waitAll } from '../../base/op.js';
 import { issuerOf } from '../../format/records.js';
 import type { Link } from '../../protocol/link.js';
 import type { Request } from '../../protocol/messages.js';
-import { InodeFlag } from "../../protocol/nodes.js";
+import { InodeFlag } from '../../protocol/nodes.js';
 import type { Engine } from '../engine.js';
 import { PATIENCE_MS } from '../txn/settling.js';
 import { requireNoIntent } from './instants.js';
@@ -43,7 +43,9 @@ export class Rollbacks {
     try {
       yield* waitAll(partitions.map((each) => link.send(each, 'pause', { paused: true })));
       const versions = yield* waitAll(
-        partitions.map((each) => link.send(each, 'prepareRollback', { id, snapshot, hasPart: inSnapshot.includes(each) })),
+        partitions.map((each) =>
+          link.send(each, 'prepareRollback', { id, snapshot, hasPart: inSnapshot.includes(each) }),
+        ),
       );
       if (String(link.partitionIds()) !== String(partitions)) throw coded('EAGAIN', 'the partitions have changed');
       this.finish({ id, version: Math.max(...versions) + 1 });

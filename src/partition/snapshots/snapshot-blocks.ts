@@ -1,6 +1,7 @@
 /** Which blocks a named snapshot has. Its own tree says so, in the allocator's records of its checkpoint. */
-import { Bitmap } from '../../allocator/bitmap.js';
+
 import type { Geometry } from '../../allocator/allocator.js';
+import { Bitmap } from '../../allocator/bitmap.js';
 import { coded } from '../../base/errors.js';
 import type { Device } from '../../device/device.js';
 import { PREFIX_BYTES, RecordKey, RecordType } from '../../format/records.js';

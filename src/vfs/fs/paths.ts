@@ -10,6 +10,7 @@ import { coded, codeOf, messageOf } from '../../base/errors.js';
 import { MAX_KEY_BYTES, MAX_NAME_BYTES, MAX_PATH_BYTES } from '../../base/limits.js';
 import type { Op } from '../../base/op.js';
 import { MISS } from '../../lookup/cache-reader.js';
+import type { NodeError } from '../../protocol/frames.js';
 import { type Entry, InodeFlag, Kind, type NodeRef, ROOT_INO } from '../../protocol/nodes.js';
 import { outageBehind } from '../../protocol/relocate.js';
 import { refusal } from '../refusals.js';
@@ -174,13 +175,15 @@ export function* persistently<T>(session: Session, attempt: () => Op<T>): Op<T> 
   } catch (error) {
     if (!lostRace(error)) throw error;
   }
-  return yield* session.retrying(() => losingAsBusy(attempt()));
+  return yield* session.retrying(() => losingAsBusy(session, attempt()));
 }
 
-function* losingAsBusy<T>(op: Op<T>): Op<T> {
+function* losingAsBusy<T>(session: Session, op: Op<T>): Op<T> {
   try {
     return yield* op;
   } catch (error) {
+    // No walk leads around a view's own root, which a rollback may have taken away.
+    if ((error as NodeError).ino === session.root.ino) throw error;
     throw lostRace(error) && outageBehind(error) === undefined ? refusal('EAGAIN') : error;
   }
 }

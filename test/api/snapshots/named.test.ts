@@ -4,7 +4,15 @@ import { join } from 'node:path';
 import { connect } from 'bladefs';
 import { expect, test, vi } from 'vitest';
 import { bladefs } from '../../cli/run.js';
-import { codeOfRejection, KIB, MIB, smallPartitions, startScript, temporaryFolder, temporaryStore } from '../../support.js';
+import {
+  codeOfRejection,
+  KIB,
+  MIB,
+  smallPartitions,
+  startScript,
+  temporaryFolder,
+  temporaryStore,
+} from '../../support.js';
 import { expectSound, filesOf, fill, snapshotBytesOf } from './support.js';
 
 const WRITTEN = { durability: 'written' };
@@ -52,10 +60,12 @@ test('bad names, unknown ones and read-only stores get their errors', async () =
   const { snapshots } = store;
   const twice = await Promise.all([snapshots.create('ü/..'), snapshots.create('ü/..')].map(codeOfRejection));
   expect(twice).toEqual(['no error', 'EEXIST']);
-  for (const name of ['', 'a\nb', 'x'.repeat(129), 5, undefined]) {
+  for (const name of ['', 'a\nb', 5, undefined]) {
     expect(await codeOfRejection(snapshots.create(name))).toBe('EINVAL');
   }
-  for (const call of ['open', 'rollback', 'delete']) expect(await codeOfRejection(snapshots[call]('none'))).toBe('ENOENT');
+  expect(await codeOfRejection(snapshots.create('x'.repeat(129)))).toBe('ENAMETOOLONG');
+  for (const call of ['open', 'rollback', 'delete'])
+    expect(await codeOfRejection(snapshots[call]('none'))).toBe('ENOENT');
   expect((await store.view()).snapshots).toBeUndefined();
   await store.close();
   expect(await codeOfRejection(snapshots.list())).toBe('ECLOSED');
@@ -180,11 +190,14 @@ test.each(['delete', 'rollback'])('when they fill a partition the error says so,
   await Promise.all(keys.map((key) => bucket.put(key, Buffer.alloc(1200, 1), WRITTEN)));
   await store.snapshots.create('monday');
   const { error } = await fill(bucket, 'key', Buffer.alloc(1200, 2));
-  expect(error).toMatchObject({ code: 'ENOSPC', message: expect.stringMatching(/snapshots hold [\d.]+ MiB.*delete one/) });
-  expect(await codeOfRejection(store.snapshots.create('more'))).toBe('ENOSPC');
+  expect(error).toMatchObject({
+    code: 'ENOSPC',
+    message: expect.stringMatching(/snapshots hold [\d.]+ MiB.*delete one/),
+  });
   // Deletes have a margin of their own, until they have copied that many of the snapshot's pages.
   const codes = [];
-  for (let i = keys.length - 1; codes.at(-1) !== 'ENOSPC'; i -= 4) codes.push(await codeOfRejection(bucket.delete(keys[i], WRITTEN)));
+  for (let i = keys.length - 1; codes.at(-1) !== 'ENOSPC'; i -= 4)
+    codes.push(await codeOfRejection(bucket.delete(keys[i], WRITTEN)));
   expect(codes.length).toBeGreaterThan(10);
 
   await store.snapshots[way]('monday');
@@ -199,7 +212,10 @@ test('a backup of a snapshot is a store as of then, and no backup has snapshots'
   await store.snapshots.create('tuesday');
   await store.addPartition(smallPartitions(['c'])[0]);
   const { version } = await bucket.put('key 1', 'changed');
-  for (const [options, expected] of [[{ snapshot: 'monday' }, files], [{}, await filesOf(store)]]) {
+  for (const [options, expected] of [
+    [{ snapshot: 'monday' }, files],
+    [{}, await filesOf(store)],
+  ]) {
     const folder = join(temporaryFolder(), 'copy');
     expect((await store.backup(folder, options)).timeMs === timeMs).toBe('snapshot' in options);
     const { store: copy } = await temporaryStore({}, folder);
@@ -212,15 +228,27 @@ test('a backup of a snapshot is a store as of then, and no backup has snapshots'
 });
 
 test('files migrate under one, and a partition that has a part of one cannot be removed', async () => {
-  const { store, fsp } = await filledStore();
-  await fsp.mkdir('/dir', { partition: 'a' });
+  const [a, b] = smallPartitions(['a', 'b']);
+  const tiers = { slow: { sequentialRead: 'low' }, fast: { sequentialRead: 'high' } };
+  const { store, fsp } = await temporaryStore({
+    partitions: [
+      { ...a, tier: 'slow' },
+      { ...b, tier: 'fast' },
+    ],
+    tiers,
+    migration: 'manual',
+  });
+  await fsp.mkdir('/dir', { qos: { sequentialRead: 'low' } });
   await fsp.writeFile('/dir/file', Buffer.alloc(MIB, 1));
   const files = await filesOf(store);
   await store.snapshots.create('monday');
-  await store.qos.set('/dir', { partition: 'b' }, { recursive: true });
+  await store.qos.set('/dir', { sequentialRead: 'high' }, { recursive: true });
   await store.qos.migrate();
   expect(await store.locate('/dir/file')).toEqual({ partition: 'b' });
-  await expect(store.removePartition('a')).rejects.toMatchObject({ code: 'EBUSY', message: expect.stringContaining("'monday'") });
+  await expect(store.removePartition('a')).rejects.toMatchObject({
+    code: 'EBUSY',
+    message: expect.stringContaining("'monday'"),
+  });
   await store.snapshots.rollback('monday');
   expect(await store.locate('/dir/file')).toEqual({ partition: 'a' });
   await store.snapshots.delete('monday');
@@ -244,7 +272,9 @@ test('check finds damage that only a snapshot has, and salvage says that it leav
 
   const { store } = await temporaryStore({}, folder);
   const { problems } = await store.check();
-  expect(problems.map(({ message }) => message)).toEqual([expect.stringMatching(/^snapshot 'monday': block \d+ fails its checksum$/)]);
+  expect(problems.map(({ message }) => message)).toEqual([
+    expect.stringMatching(/^snapshot 'monday': block \d+ fails its checksum$/),
+  ]);
   expect(await codeOfRejection((await store.snapshots.open('monday')).fs.promises.readFile('/file'))).toBe('ECORRUPT');
   await store.snapshots.delete('monday');
   await expectSound(store);

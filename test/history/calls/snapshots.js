@@ -16,12 +16,15 @@ export const snapshot = {
     async function read(name) {
       const { bucket, key, path } = client.at(name);
       if (bucket && call.usesBuckets) return (await taken.bucket(bucket.name)).get(key);
-      return taken.fs.promises.readFile(path).catch((error) => (error.code === 'ENOENT' ? undefined : Promise.reject(error)));
+      return taken.fs.promises
+        .readFile(path)
+        .catch((error) => (error.code === 'ENOENT' ? undefined : Promise.reject(error)));
     }
     try {
       await client.sleep(call.waitMs);
       const contents = [];
-      for (const name of call.names) contents.push(await read(name).then((bytes) => (bytes ? describeBytes(bytes) : null)));
+      for (const name of call.names)
+        contents.push(await read(name).then((bytes) => (bytes ? describeBytes(bytes) : null)));
       return contents;
     } finally {
       await taken.close();
