@@ -4,6 +4,7 @@ import type { Transport } from '../../runtime/client/transport.js';
 import { Session } from '../../vfs/session.js';
 import { Bucket, type BucketOptions } from '../bucket.js';
 import { createFs, type FileSystem } from '../fs/index.js';
+import type { Codec, Encoding } from '../keys/encodings.js';
 import type { WalkEntry, WalkOptions } from '../walk.js';
 import { type Instant, SnapshotTransport } from './transport.js';
 
@@ -27,7 +28,11 @@ export class Snapshot {
   }
 
   /** A bucket that existed at the instant. */
-  bucket(name: string, options?: BucketOptions): Promise<Bucket> {
+  bucket(name: string, options: BucketOptions & { encoding: 'utf8' }): Promise<Bucket<string>>;
+  // biome-ignore lint/suspicious/noExplicitAny: as with JSON.parse, unless the caller names a type.
+  bucket<V = any>(name: string, options: BucketOptions & { encoding: 'json' | Codec<V> }): Promise<Bucket<V, V>>;
+  bucket(name: string, options?: BucketOptions & { encoding?: 'buffer' }): Promise<Bucket>;
+  bucket(name: string, options?: BucketOptions & { encoding?: Encoding }): Promise<unknown> {
     return Bucket.open(this.session, name, options);
   }
 
