@@ -4,7 +4,7 @@ import { SABOTAGES } from './sabotage.js';
 
 test('every crash rule has a sabotage', () => {
   const rules = Object.values(SABOTAGES).map(({ rule }) => rule);
-  expect(rules).toEqual(expect.arrayContaining([1, 2, 3, 4, 5, 6, 7, 8, 9]));
+  expect(rules).toEqual(expect.arrayContaining([1, 2, 3, 4, 5, 6, 7, 8, 9, 10]));
 });
 
 test.each(Object.keys(SABOTAGES))('the simulator catches %s', async (name) => {

@@ -71,6 +71,8 @@ export class Control {
     words[Word.instance] = randomInt(2 ** 31);
     // A client that has outlasted the last owner must not find another snapshot under the number of its own.
     words[Word.instants] = config.served ? randomInt(2 ** 30) : 0;
+    // A client may outlive the store's owner, and must not find another's snapshot under the number of its own.
+    words[Word.instants] = randomInt(2 ** 31);
     words[Word.readOnly] = Number(readOnly);
     words[Word.owner] = nodeThreadId;
     words[Word.cores] = hostLimits().cores;
