@@ -85,7 +85,8 @@ export function connect(dir: string | URL, options?: ConnectOptions): Promise<Se
 /** Joins a store from a worker thread, given what `share()` returned. */
 export function connect(shared: Shared): Promise<View>;
 export async function connect(target: string | URL | Shared, options?: ConnectOptions): Promise<ServedStore | View> {
-  if (typeof target !== 'string' && !(target instanceof URL)) return View.join(target);
+  if (typeof target !== 'string' && !(target instanceof URL))
+    return View.join(target, async (like) => (await import('./adapters/socket/client.js')).connectLike(like));
   const dir = checkFolder(target);
   const waitMs = waitMsOf(checkConnectOptions(options).reconnect);
   return (await import('./adapters/socket/client.js')).connectTo({ dir, waitMs });

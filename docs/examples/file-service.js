@@ -1,7 +1,9 @@
 /**
- * An HTTP file service for two tenants on two tiers: `node file-service.js <store> [port]`.
+ * An HTTP file server for several tenants: `node file-service.js <store> [port]`. Start it as often as you like on one
+ * store, each on its own port or under pm2: the processes share the store, and outlast each other.
  *
- *   PUT, GET, HEAD, DELETE  /<tenant>/<hot|cold>/<key>
+ *   PUT, GET, HEAD, DELETE  /<tenant>/<hot|cold|cache>/<key>
+ *   GET                     /<tenant>   its quota and its usage
  *   GET                     /metrics
  *
  * It has no authentication, and so listens on the loopback address only.
@@ -15,24 +17,51 @@ import { readConfigFile } from 'bladefs/config';
 import { CONTENT_TYPE, toPrometheus } from 'bladefs/prometheus';
 
 /** @import { IncomingMessage, ServerResponse } from 'node:http' */
-/** @import { Bucket, IoOptions, Qos } from 'bladefs' */
+/** @import { Bucket, BucketOptions, TenantOptions } from 'bladefs' */
 
-/** @type {Record<string, IoOptions>} The shop's requests overtake the bulk work of the reports. */
-const TENANTS = { shop: { class: 'realtime' }, reports: { class: 'best-effort' } };
-/** @type {Record<string, Qos>} A bucket says what it needs, and lands on the tier that delivers it. */
-const BUCKETS = { hot: { read: 'high', write: 'high' }, cold: { reliability: 'high' } };
+/** @type {Record<string, TenantOptions>} The store remembers these, and holds all processes to them together. */
+const TENANTS = {
+  shop: { quota: { bytes: '10GiB', files: 1e6 }, io: { class: 'realtime' } },
+  reports: { quota: { bytes: '50GiB' }, io: { class: 'best-effort', maxBytesPerSecond: '50MiB' } },
+  trial: { quota: { bytes: '1MiB', files: 100 }, io: { class: 'best-effort', maxCallsPerSecond: 100 } },
+};
+/** @type {Record<string, BucketOptions>} A bucket says what it needs, and lands on the tier that delivers it. */
+const BUCKETS = {
+  hot: { qos: { read: 'high', write: 'high' } },
+  cold: { qos: { reliability: 'high' } },
+  cache: { qos: { read: 'high', write: 'high' }, evict: { maxBytes: '16MiB' } },
+};
 /** @type {Record<string, number>} */
-const STATUS_OF_CODE = { EINVAL: 400, E2BIG: 400, ENOENT: 404, ECONFLICT: 412, ENAMETOOLONG: 414, ENOSPC: 507 };
+const STATUS_OF_CODE = {
+  EINVAL: 400,
+  E2BIG: 400,
+  ENOENT: 404,
+  ETIMEDOUT: 408,
+  ECONFLICT: 412,
+  ENAMETOOLONG: 414,
+  ENOTCONN: 503,
+  EDQUOT: 507,
+  ENOSPC: 507,
+};
 
 const [dir = './data', port = '8080'] = process.argv.slice(2);
 const store = await open(dir, await readConfigFile(fileURLToPath(new URL('file-service.yaml', import.meta.url))));
+store.on('partition', ({ name, state, error }) => console.error(`partition ${name} is ${state}`, error?.message ?? ''));
+store.on('space', ({ name, state, freeBytes }) =>
+  console.error(`space on ${name} is ${state}: ${freeBytes} bytes free`),
+);
+store.on('corruption', ({ name }) => console.error(`partition ${name} has damaged blocks: run "bladefs check"`));
 
 /** @type {Map<string, Bucket>} */
 const buckets = new Map();
-for (const [tenant, io] of Object.entries(TENANTS)) {
-  await store.fs.promises.mkdir(`/${tenant}`, { recursive: true });
-  const view = await store.view({ root: `/${tenant}`, io, name: tenant });
-  for (const [name, qos] of Object.entries(BUCKETS)) buckets.set(`${tenant}/${name}`, await view.bucket(name, { qos }));
+for (const [tenant, settings] of Object.entries(TENANTS)) {
+  await store.tenants.set(tenant, settings);
+  // A tenant's own view may not choose tiers, so its buckets are made for it.
+  const operator = await store.view({ root: (await store.tenants.get(tenant))?.path });
+  for (const [name, options] of Object.entries(BUCKETS)) await operator.bucket(name, options);
+  await operator.close();
+  const view = await store.tenant(tenant);
+  for (const name of Object.keys(BUCKETS)) buckets.set(`${tenant}/${name}`, await view.bucket(name));
 }
 
 /** @param {ServerResponse} response @param {number} status */
@@ -72,8 +101,8 @@ async function download(bucket, key, request, response) {
   const body = bucket.createReadStream(key, range);
   try {
     // A stream keeps the version that it starts on, which is the headers' unless the key was replaced in between.
-    await once(body, 'readable');
-    if ((await bucket.head(key))?.version !== head.version) return download(bucket, key, request, response);
+    const [{ version }] = await once(body, 'head');
+    if (version !== head.version) return download(bucket, key, request, response);
     response.writeHead(range ? 206 : 200, {
       etag,
       'accept-ranges': 'bytes',
@@ -115,6 +144,11 @@ async function route(request, response) {
   if (request.url === '/metrics') {
     const page = toPrometheus(await store.stats());
     return response.writeHead(200, { 'content-type': CONTENT_TYPE }).end(page);
+  }
+  const tenant = request.url?.slice(1) ?? '';
+  if (request.method === 'GET' && Object.hasOwn(TENANTS, tenant)) {
+    const { quota, usage } = (await store.tenants.get(tenant)) ?? {};
+    return response.writeHead(200, { 'content-type': 'application/json' }).end(JSON.stringify({ quota, usage }));
   }
   const [, name, key] = /^\/([^/]+\/[^/]+)\/([^?]+)/.exec(request.url ?? '') ?? [];
   const bucket = buckets.get(name);

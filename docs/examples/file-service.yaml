@@ -1,6 +1,6 @@
 # yaml-language-server: $schema=../../config/store.schema.json
 # The store of file-service.js. In production, give each path and the mirror a disk of its own.
-serve: true
+shared: true
 tiers:
   safe: { read: low, write: low, reliability: high }
   fast: { read: high, write: high, reliability: low }

@@ -14,7 +14,7 @@ import { type Amount, limitOf, minus } from '../protocol/accounts.js';
 import type { Link } from '../protocol/link.js';
 import type { MessageType, Reply, Request } from '../protocol/messages.js';
 import { outageBehind } from '../protocol/relocate.js';
-import type { BranchOptions, Change, Space, Tenancy, Transport } from '../runtime/client/transport.js';
+import type { BranchOptions, Change, HeldInodes, Space, Tenancy, Transport } from '../runtime/client/transport.js';
 import type { IntakeWriter } from '../runtime/ipc/intake-writer.js';
 import { type Part, partsOf, sumOf } from '../vfs/accounts.js';
 import { call } from '../vfs/router.js';
@@ -81,6 +81,7 @@ export class TenantTransport implements Transport {
   #uncountedCalls = 0;
   #wasUsed = false;
   #isClosed = false;
+  #held: HeldInodes | undefined;
 
   constructor(base: Transport, { root, pin }: TenantRef, ownsBase = false) {
     this.tenant = { root: { ...root }, pin, space: spaceOf, partitionNames };
@@ -188,6 +189,10 @@ export class TenantTransport implements Transport {
     return this.#base.watch((change) => void (change.directories.includes(ino) && listener(change)));
   }
 
+  keepHolds(held: HeldInodes): void {
+    this.#held = held;
+  }
+
   // biome-ignore lint/correctness/useYield: it has nothing to wait for.
   *branch(_: BranchOptions): Op<Transport> {
     return new TenantTransport(this.#base, this.tenant);
@@ -233,6 +238,7 @@ export class TenantTransport implements Transport {
       for (const { answer } of waiting) answer.reject(cause);
       return;
     }
+    if (this.#held !== undefined) branch.keepHolds?.(this.#held);
     // Each request is paid for with one of the calls that began meanwhile, so that the first need not wait for all.
     for (const { answer, send } of waiting) {
       if (this.#uncountedCalls > 0) branch.countCall?.();

@@ -7,6 +7,7 @@ import { Kind, type NodeRef } from '../protocol/nodes.js';
 import type { StoreStats } from '../protocol/stats.js';
 import { decodePolicy, livePin } from '../qos/policy.js';
 import { Connection } from '../runtime/client/connection.js';
+import type { SharedConnection, Transport } from '../runtime/client/transport.js';
 import { Control } from '../runtime/ipc/control.js';
 import { askEach } from '../vfs/each-partition.js';
 import { edgesTo, find, resolve } from '../vfs/fs/paths.js';
@@ -40,8 +41,9 @@ export interface Shared {
 }
 
 interface SharedContent {
-  control: SharedArrayBuffer;
-  stream: number;
+  control?: SharedArrayBuffer;
+  stream?: number;
+  connection?: SharedConnection;
   scope: Scope;
   tenant: TenantRef | undefined;
 }
@@ -70,11 +72,11 @@ export class View {
   }
 
   /** @internal */
-  static async join(shared: Shared): Promise<View> {
-    const { control, stream, scope, tenant } = (shared?.bladefs ?? {}) as SharedContent;
-    if (!isSharedArrayBuffer(control))
+  static async join(shared: Shared, dial: (like: SharedConnection) => Promise<Transport>): Promise<View> {
+    const { control, stream, connection: like, scope, tenant } = (shared?.bladefs ?? {}) as SharedContent;
+    if (!isSharedArrayBuffer(control) && typeof like?.dir !== 'string')
       throw mustBe("connect's argument", "a store's folder or what share() gave", shared);
-    const connection = new Connection(new Control(control), stream);
+    const connection = like === undefined ? new Connection(new Control(control!), stream) : await dial(like);
     const session = new Session(
       tenant === undefined
         ? connection

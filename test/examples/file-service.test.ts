@@ -10,6 +10,7 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 
 const dir = mkdtempSync(join(tmpdir(), 'bladefs-service-'));
 const film = randomBytes(3_000_000);
+const started: ChildProcess[] = [];
 let service: ChildProcess;
 let origin: string;
 let complaints = '';
@@ -18,19 +19,24 @@ const call = (method: string, path: string, headers = {}, body?: string | Buffer
   fetch(origin + path, { method, headers, body });
 const text = async (path: string) => (await call('GET', path)).text();
 
-beforeAll(async () => {
-  service = spawn(process.execPath, [join(import.meta.dirname, '../../docs/examples/file-service.js'), dir, '0']);
-  service.stderr.on('data', (chunk) => {
+async function start() {
+  const child = spawn(process.execPath, [join(import.meta.dirname, '../../docs/examples/file-service.js'), dir, '0']);
+  started.push(child);
+  child.stderr.on('data', (chunk) => {
     complaints += chunk;
   });
-  const [line] = await Promise.race([once(service.stdout, 'data'), once(service, 'close')]);
+  const [line] = await Promise.race([once(child.stdout, 'data'), once(child, 'close')]);
   expect(complaints).toBe('');
-  [origin] = /http:\S+/.exec(String(line));
+  [service, origin] = [child, /http:\S+/.exec(String(line))[0]];
+}
+
+beforeAll(async () => {
+  await start();
   await call('PUT', '/shop/hot/film', { 'content-type': 'video/mp4' }, film);
 });
 afterAll(() => {
-  service.kill('SIGKILL');
-  rmSync(dir, { recursive: true });
+  for (const child of started) child.kill('SIGKILL');
+  rmSync(dir, { recursive: true, maxRetries: 5 });
 });
 
 test.each([
@@ -95,13 +101,36 @@ test('a download is one whole version while the key is replaced', async () => {
   }
 });
 
+test('a tenant is held to its quota, and a cache to its size', async () => {
+  expect((await call('PUT', '/trial/hot/small', {}, 'fits')).status).toBe(204);
+  expect((await call('PUT', '/trial/hot/film', {}, film)).status).toBe(507);
+  await expect
+    .poll(async () => JSON.parse(await text('/trial')))
+    .toMatchObject({ quota: { files: 100 }, usage: { bytes: 4 } });
+  for (let i = 0; i < 7; i++) expect((await call('PUT', `/shop/cache/${i}`, {}, film)).status).toBe(204);
+  expect([(await call('HEAD', '/shop/cache/0')).status, (await call('HEAD', '/shop/cache/6')).status]).toEqual([
+    404, 200,
+  ]);
+});
+
+test('a second process serves the same files, and goes on when the first is killed', async () => {
+  const first = service;
+  await start();
+  const upload = call('PUT', '/shop/hot/copy', { 'if-none-match': '*' }, film);
+  first.kill('SIGKILL');
+  expect((await upload).status).toBe(204);
+  expect(Buffer.from(await (await call('GET', '/shop/hot/copy')).arrayBuffer()).equals(film)).toBe(true);
+});
+
 test('each tenant shows in the metrics, and after a clean stop each file is on its tier', async () => {
-  expect(await text('/metrics')).toMatch(/requests_total\{partition="fast",stream="shop",.*class="realtime"\} [1-9]/);
+  expect(await text('/metrics')).toMatch(
+    /requests_total\{partition="fast",stream="shop",tenant="shop",class="realtime"\} [1-9]/,
+  );
   service.kill('SIGTERM');
   expect(await once(service, 'close')).toEqual([0, null]);
   expect(complaints).toBe('');
   const store = await open(dir, { readOnly: true });
-  const places = await Promise.all(['/shop/hot/film', '/shop/cold/receipt'].map((path) => store.locate(path)));
+  const places = await Promise.all(['hot/film', 'cold/receipt'].map((path) => store.locate(`/.tenants/shop/${path}`)));
   await store.close();
   expect(places).toEqual([{ partition: 'fast' }, { partition: 'safe' }]);
 });

@@ -5,7 +5,6 @@
 
 import { serialize } from 'node:v8';
 import { realClock } from '../../base/clock.js';
-import { coded } from '../../base/errors.js';
 import { Future, type Op, spawn, wait } from '../../base/op.js';
 import type { StoreConfig } from '../../base/settings.js';
 import { clearTimeout, dateMs, setTimeout } from '../../base/timers.js';
@@ -28,6 +27,8 @@ export class SocketTransport implements Transport, Branch {
   readonly random = Math.random;
   readonly dateMs = dateMs;
   readonly readOnly = false;
+  /** For a view that is all that its connection was made for. */
+  closesParent = false;
   readonly #remote: Remote;
   readonly #id: number;
   readonly #parent: SocketTransport | undefined;
@@ -131,7 +132,7 @@ export class SocketTransport implements Transport, Branch {
     this.#held = held;
   }
 
-  *branch(options: BranchOptions): Op<Transport> {
+  *branch(options: BranchOptions): Op<SocketTransport> {
     if (this.#failure !== undefined) throw this.#failure;
     const child = new SocketTransport(this.#remote, this, options);
     this.#children.add(child);
@@ -146,8 +147,16 @@ export class SocketTransport implements Transport, Branch {
     return child;
   }
 
-  share(): never {
-    throw coded('ENOTSUP', "a connection to another process cannot be shared; call connect with the store's folder");
+  share(): ReturnType<Transport['share']> {
+    const { dir, waitMs } = this.#remote.setup;
+    return this.#local?.share() ?? { connection: { dir, waitMs, options: this.#streamOptions } };
+  }
+
+  /** Those of the nearest view that is a stream of its own. */
+  get #streamOptions(): BranchOptions {
+    const inherited =
+      this.#parent === undefined || this.#options.io !== undefined ? this.#options : this.#parent.#streamOptions;
+    return this.#lastIo === undefined ? inherited : { ...inherited, ...this.#lastIo.request };
   }
 
   close(): void {
@@ -156,6 +165,7 @@ export class SocketTransport implements Transport, Branch {
       this.#parent.#children.delete(this);
       if (this.#isOnLine) this.#line!.tell({ type: 'close', branch: this.#id });
       this.end(storeClosed());
+      if (this.closesParent) this.#parent.close();
     }
   }
 

@@ -94,9 +94,14 @@ describe('a connection', () => {
     watcher.close();
   });
 
-  test('refuses sharing, and closes without closing the store', async () => {
+  test('can be shared, and closes without closing the store', async () => {
     const { store, client } = await served();
-    expect(() => client.share()).toThrow(expect.objectContaining({ code: 'ENOTSUP' }));
+    client.fs.mkdirSync('/home');
+    const joined = await connect(structuredClone((await client.view({ root: '/home' })).share()));
+    joined.fs.writeFileSync('/../file', '');
+    await joined.close();
+    expect(store.fs.readdirSync('/home')).toEqual(['file']);
+    store.fs.rmSync('/home', { recursive: true });
     const writing = client.fs.promises.writeFile('/last', 'kept');
     await client.close();
     await writing;
