@@ -1,4 +1,4 @@
-/** `bladefs/keyv`: a storage adapter for Keyv 5 that keeps its entries in a bucket. */
+/** `bladefs/keyv`: a storage adapter for Keyv 5 and 6 that keeps its entries in a bucket. */
 import { EventEmitter } from 'node:events';
 import type { Bucket } from '../api/bucket.js';
 import { type AdapterOptions, type BucketOwner, BucketSource } from './bucket-source.js';

@@ -14,12 +14,15 @@ type Crc = (bytes: Uint8Array) => number;
 const LONG_BYTES = 512;
 const BYTES_BEFORE_LOADING = 1024 * 1024;
 
+/** Tools that trace a program's files follow this only if it has a name. */
+const requirePackage = createRequire(import.meta.url);
+
 let bytesSoFar = 0;
 let ofLong: Crc | undefined;
 
 function load(): Crc {
   try {
-    return createRequire(import.meta.url)('@node-rs/crc32').crc32;
+    return requirePackage('@node-rs/crc32').crc32;
   } catch {
     // It has no binary for this platform.
     return crc32;

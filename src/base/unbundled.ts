@@ -13,3 +13,9 @@ if (!/\/dist\/((base\/unbundled|joined\/[\w-]+)\.js|commonjs\/library\.cjs)(\?|$
       "Next.js: serverExternalPackages: ['bladefs']) and install it beside the bundle.",
   );
 }
+
+const otherRuntime = process.versions.bun ? 'Bun' : process.versions.deno ? 'Deno' : undefined;
+if (otherRuntime !== undefined) {
+  const need = 'it needs parts of node:worker_threads that only Node has';
+  throw coded('ENOTSUP', `bladefs does not run on ${otherRuntime}: ${need}. Run this program with Node.`);
+}

@@ -23,6 +23,7 @@ import {
   addressOf,
   fadvise,
   fallocate,
+  identityOf,
   makeSparse,
   punchHole,
   startWriteback,
@@ -77,10 +78,10 @@ function measureBlockDevice(fd: number): number {
   return blocks * BLOCK_BYTES;
 }
 
-/** Block devices trade names between boots, and an inode number without a birth time is soon reused. */
+/** Block devices trade names between boots, so they have none. */
 function fingerprintOf(stats: BigIntStats): number {
-  const { ino, birthtimeNs } = stats;
-  return !stats.isFile() || birthtimeNs === 0n ? 0 : checksum(Buffer.from(`${ino} ${birthtimeNs}`));
+  const identity = stats.isFile() ? identityOf(stats) : undefined;
+  return identity === undefined ? 0 : checksum(Buffer.from(identity));
 }
 
 /** As `Copy.fingerprint`, of whatever is at a path. */

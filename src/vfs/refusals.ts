@@ -1,11 +1,12 @@
 /** The errors of POSIX calls, worded as libuv words them. */
-import { getSystemErrorMap } from 'node:util';
+// Bun and Deno lack `getSystemErrorMap`, and would stop at its import before they could be refused by name.
+import * as util from 'node:util';
 import { type CodedError, coded } from '../base/errors.js';
 
 let descriptions: Map<string, string> | undefined;
 
 export function describeCode(code: string): string | undefined {
-  descriptions ??= new Map(getSystemErrorMap().values());
+  descriptions ??= new Map(util.getSystemErrorMap().values());
   return descriptions.get(code);
 }
 

@@ -1,44 +1,18 @@
 /** The package as its users get it: installed outside the checkout with no compiler, on two Nodes, and bundled. */
-import { execFile, execFileSync } from 'node:child_process';
+import { execFile } from 'node:child_process';
 import * as fs from 'node:fs';
-import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { promisify } from 'node:util';
 import { build } from 'esbuild';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { CHECKOUT, env, install, newStore, run, scratch, tarball } from './scratch.ts';
 
-const CHECKOUT = join(import.meta.dirname, '../..');
-const scratch = fs.mkdtempSync(join(tmpdir(), 'bladefs-package-'));
 const packed = join(scratch, 'packed');
 const [fromGit, runtime] = [join(scratch, 'from-git'), join(scratch, 'node24')];
-let tarball: string;
 /** The slow installs run beside the other tests. */
 let installs: { fromGit: Promise<void>; runtime: Promise<void> };
 
-/** The only programs on the path. */
-const PROGRAMS = ['node', 'npm', 'git', 'sh', 'env', 'sed', 'basename', 'uname', 'sync'];
-const inherited = Object.entries(process.env).filter(
-  ([name]) => !/^(NODE_PATH|npm_config_(local_)?prefix)$/.test(name),
-);
-const env = { ...Object.fromEntries(inherited), PATH: join(scratch, 'bin') };
-
-async function run(cwd: string, program: string, ...args: string[]): Promise<string> {
-  try {
-    return (await promisify(execFile)(program, args, { cwd, env })).stdout;
-  } catch (error) {
-    error.message += error.stdout;
-    throw error;
-  }
-}
-
 const tool = (name: string) => join(CHECKOUT, 'node_modules/.bin', name);
-const newStore = () => join(fs.mkdtempSync(join(scratch, 'store-')), 'data');
-
-async function install(project: string, ...args: string[]): Promise<void> {
-  fs.cpSync(join(import.meta.dirname, 'app'), project, { recursive: true });
-  fs.writeFileSync(join(project, 'package.json'), '{ "private": true }');
-  await run(project, 'npm', 'install', '--prefer-offline', '--no-audit', '--no-fund', ...args);
-}
 
 /** From a repository of the working tree, so that what is not yet committed is tested too. */
 async function installFromGit(): Promise<void> {
@@ -64,22 +38,12 @@ async function expectToWork(project: string, node = 'node'): Promise<void> {
 }
 
 beforeAll(async () => {
-  fs.mkdirSync(env.PATH);
-  for (const program of PROGRAMS) {
-    const found = execFileSync('sh', ['-c', 'command -v "$0"', program], { encoding: 'utf8' }).trim();
-    fs.symlinkSync(program === 'node' ? process.execPath : found, join(env.PATH, program));
-  }
   installs = { fromGit: installFromGit(), runtime: install(runtime, 'node@24') };
   Promise.allSettled(Object.values(installs));
-  const name = await run(CHECKOUT, 'npm', 'pack', '--silent', '--pack-destination', scratch);
-  tarball = join(scratch, name.trim().split('\n').at(-1));
   await install(packed, tarball);
 }, 180_000);
 
-afterAll(async () => {
-  await Promise.allSettled(Object.values(installs));
-  fs.rmSync(scratch, { recursive: true, force: true });
-});
+afterAll(() => Promise.allSettled(Object.values(installs)), 240_000);
 
 describe('from npm pack', () => {
   test('the library works from ESM and CommonJS, and so does the command', () => expectToWork(packed));

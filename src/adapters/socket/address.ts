@@ -1,48 +1,21 @@
 /** Where a served store listens: a socket in a private folder inside the store's own. */
 
 import { once } from 'node:events';
-import {
-  chmodSync,
-  closeSync,
-  constants,
-  existsSync,
-  fchmodSync,
-  fchownSync,
-  fstatSync,
-  lstatSync,
-  mkdirSync,
-  openSync,
-  rmdirSync,
-  rmSync,
-} from 'node:fs';
+import { existsSync, mkdirSync, rmdirSync } from 'node:fs';
 import { createConnection, type Server, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { coded, codeOf, messageOf } from '../../base/errors.js';
+import { type Address, claimAddress, findAddress } from '../../base/platform/sockets.js';
 
-/** The folder shuts others out from the start; a socket's own mode can be set only after it is listening. */
 const FOLDER_NAME = 'serve';
-const SOCKET_NAME = 'socket';
-/** The least that any Unix allows. Node cuts a longer path without a word. */
-const MAX_ADDRESS_BYTES = 103;
-
-/** Opens the private folder. Named through its descriptor, the socket has a short path wherever the store is. */
-function openFolder(dir: string): { fd: number; address: string } {
-  const folder = join(dir, FOLDER_NAME);
-  const fd = openSync(folder, constants.O_RDONLY | constants.O_DIRECTORY | constants.O_NOFOLLOW);
-  const alias = `/proc/self/fd/${fd}`;
-  const address = join(existsSync(alias) ? alias : folder, SOCKET_NAME);
-  if (Buffer.byteLength(address) <= MAX_ADDRESS_BYTES) return { fd, address };
-  closeSync(fd);
-  throw coded('ENAMETOOLONG', `without /proc, a socket's path may have at most ${MAX_ADDRESS_BYTES} bytes`);
-}
 
 /** Starts listening, and gives the function that stops it. The caller holds the store's lock, so any old socket is dead. */
 export async function listen(server: Server, dir: string): Promise<() => void> {
-  let opened: ReturnType<typeof openFolder> | undefined;
+  let address: ReturnType<typeof claimAddress> | undefined;
   const stop = () => {
     server.close();
-    if (opened) closeSync(opened.fd);
-    opened = undefined;
+    address?.release();
+    address = undefined;
     try {
       rmdirSync(join(dir, FOLDER_NAME));
     } catch {
@@ -51,18 +24,14 @@ export async function listen(server: Server, dir: string): Promise<() => void> {
   };
   try {
     mkdirSync(join(dir, FOLDER_NAME), { recursive: true, mode: 0o700 });
-    opened = openFolder(dir);
-    const { fd, address } = opened;
-    if (fstatSync(fd).uid !== process.geteuid!()) fchownSync(fd, process.geteuid!(), -1);
-    fchmodSync(fd, 0o700);
-    if (lstatSync(address, { throwIfNoEntry: false })?.isSocket()) rmSync(address);
+    address = claimAddress(join(dir, FOLDER_NAME));
     // Without `exclusive`, a cluster worker would have its primary do the listening.
-    await once(server.listen({ path: address, exclusive: true }), 'listening');
-    chmodSync(address, 0o600);
+    await once(server.listen({ path: address.path, exclusive: true }), 'listening');
+    address.publish();
     return stop;
   } catch (error) {
     stop();
-    const message = `cannot serve ${dir} on ${join(FOLDER_NAME, SOCKET_NAME)}: ${messageOf(error)}`;
+    const message = `cannot serve ${dir} on ${join(FOLDER_NAME, 'socket')}: ${messageOf(error)}`;
     throw coded(codeOf(error) ?? 'EIO', message, error);
   }
 }
@@ -80,15 +49,14 @@ function unreachable(dir: string, error: unknown): Error {
 
 /** The address is valid only until `connect` returns. */
 export function reach<T>(dir: string, connect: (address: string) => T): T {
-  let fd: number | undefined;
+  let address: Address | undefined;
   try {
-    const opened = openFolder(dir);
-    fd = opened.fd;
-    return connect(opened.address);
+    address = findAddress(join(dir, FOLDER_NAME));
+    return connect(address.path);
   } catch (error) {
     throw unreachable(dir, error);
   } finally {
-    if (fd !== undefined) closeSync(fd);
+    address?.release();
   }
 }
 

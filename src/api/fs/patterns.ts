@@ -21,11 +21,14 @@ const SETTINGS = {
   platform: 'linux',
 };
 
+/** Tools that trace a program's files follow this only if it has a name. */
+const requirePackage = createRequire(import.meta.url);
+
 let library: { Minimatch: new (pattern: string, settings: object) => Pattern } | undefined;
 
 /** With `matchBase`, a pattern without a slash is tried on a path's last name. */
 export function compilePattern(text: string, name: string, { matchBase = false } = {}): Pattern {
   if (text.length > MAX_PATTERN_LENGTH) throw invalidValue(name, text, 'is too long');
-  library ??= createRequire(import.meta.url)('minimatch');
+  library ??= requirePackage('minimatch');
   return new library!.Minimatch(text, { ...SETTINGS, matchBase });
 }

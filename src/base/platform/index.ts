@@ -20,6 +20,7 @@ export const {
   fadvise,
   fallocate,
   hasEnded,
+  identityOf,
   ioctl,
   lockPathOf,
   makeSparse,

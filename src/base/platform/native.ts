@@ -7,13 +7,42 @@ import type { Failure } from './system.js';
 type Koffi = typeof import('koffi');
 export type Call = ((...values: unknown[]) => number) & { async(...values: unknown[]): void };
 
+/** Tools that trace a program's files follow this only if it has a name. */
+const requirePackage = createRequire(import.meta.url);
+
+/** koffi works out its binary's path as it runs, so those tools find the binary only because it is named here. */
+const BINARIES = [
+  () => requirePackage('@koromix/koffi-linux-x64/linux_x64/koffi.node'),
+  () => requirePackage('@koromix/koffi-linux-x64/musl_x64/koffi.node'),
+  () => requirePackage('@koromix/koffi-linux-arm64/linux_arm64/koffi.node'),
+  () => requirePackage('@koromix/koffi-linux-arm64/musl_arm64/koffi.node'),
+  () => requirePackage('@koromix/koffi-darwin-x64/darwin_x64/koffi.node'),
+  () => requirePackage('@koromix/koffi-darwin-arm64/darwin_arm64/koffi.node'),
+  () => requirePackage('@koromix/koffi-win32-x64/win32_x64/koffi.node'),
+  () => requirePackage('@koromix/koffi-win32-arm64/win32_arm64/koffi.node'),
+];
+
+function loads(binary: () => unknown): boolean {
+  try {
+    return binary() !== undefined;
+  } catch {
+    return false;
+  }
+}
+
+function remedy(): string {
+  if (IS_CONFINED) return 'run Node with --allow-addons';
+  if (BINARIES.some(loads)) return "if this program is bundled, mark 'bladefs' as external";
+  return `install and deploy koffi with its package @koromix/koffi-${process.platform}-${process.arch}`;
+}
+
 let koffi: Koffi | undefined;
 let loadFailure: { error: unknown } | undefined;
 
 function load(): Koffi | undefined {
   if (koffi !== undefined || loadFailure !== undefined) return koffi;
   try {
-    koffi = createRequire(import.meta.url)('koffi') as Koffi;
+    koffi = requirePackage('koffi') as Koffi;
   } catch (error) {
     loadFailure = { error };
   }
@@ -61,8 +90,7 @@ export function attempt(call: Call | undefined, ...values: unknown[]): Failure {
 export function nativeError(code: string, what: string, why: string): CodedError {
   if (loadFailure === undefined) return coded(code, `${what}: ${why}`);
   const { error } = loadFailure;
-  const hint = IS_CONFINED ? 'run Node with --allow-addons' : "if this program is bundled, mark 'bladefs' as external";
-  return coded(code, `${what}: koffi did not load (${messageOf(error)}); ${hint}`, error);
+  return coded(code, `${what}: koffi did not load (${messageOf(error)}); ${remedy()}`, error);
 }
 
 /** Whether this thread runs under Node's permission model. */

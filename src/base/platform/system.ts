@@ -44,6 +44,8 @@ export interface Extras {
   /** Starts writing a range to the disk, and does not wait. A failure is left for the next sync to report. */
   startWriteback(fd: number, positionBytes: number, lengthBytes: number): void;
   residentReadInto(target: Uint8Array): ResidentRead;
+  /** What tells a file from a copy of it, and from any later file. Undefined if nothing does. */
+  identityOf(stats: { ino: bigint; birthtimeNs: bigint }): string | undefined;
   /** Names the disk that a device number is, or is a slice of. */
   wholeDisk(device: bigint): string;
 
@@ -78,6 +80,31 @@ export interface System extends Essentials, Extras {
   missingFeatures(): string[];
 }
 
+/** What a server listens on. It is valid until it is released. */
+export interface Address {
+  path: string;
+  release(): void;
+}
+
+/** A connection that a thread can use without its event loop. Whoever makes a `net.Socket` of `fd` closes it. */
+export interface BlockingSocket {
+  fd: number;
+  /** Never waits. Gives how many bytes it took, or undefined if the other end has gone. */
+  send(bytes: Uint8Array): number | undefined;
+  /** Waits for bytes, or with `hasUnsent` also for room to send. Gives how many came, or undefined at the end. */
+  receive(target: Uint8Array, timeoutMs: number, hasUnsent: boolean): number | undefined;
+  /** Called once, after `fd` has been closed. */
+  release(): void;
+}
+
+/** `folder` is for the address alone. */
+export interface Sockets {
+  /** Takes the place of any earlier server's address. `publish` is called once the server listens. */
+  claimAddress(folder: string): Address & { publish(): void };
+  findAddress(folder: string): Address;
+  connectNow(path: string): BlockingSocket;
+}
+
 const lacking = (): Failure => 'ENOSYS';
 const nothing = (): undefined => undefined;
 
@@ -90,6 +117,8 @@ export const NO_EXTRAS: Extras = {
   fadvise: () => false,
   startWriteback: nothing,
   residentReadInto: () => () => false,
+  // An inode number without a birth time is soon reused.
+  identityOf: ({ ino, birthtimeNs }) => (birthtimeNs === 0n ? undefined : `${ino} ${birthtimeNs}`),
   wholeDisk: String,
   adviseHugePages: nothing,
   discardMemory: nothing,

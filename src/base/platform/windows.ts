@@ -140,6 +140,8 @@ export const windows: System = {
   syncDirectoryAsync,
   makeSparse: (fd) => void control(fd, FSCTL_SET_SPARSE, null),
   punchHole,
+  // NTFS counts the reuses of a file's number in the number itself, and any program may set a creation time.
+  identityOf: ({ ino }) => String(ino),
   currentThread: () => kernel('GetCurrentThreadId')?.() ?? 0,
   hasEnded,
   yieldCore: () => void kernel('SwitchToThread')?.(),

@@ -3,7 +3,7 @@
 import { fileURLToPath } from 'node:url';
 import { Piscina } from 'piscina';
 import { type CodedError, coded, codeOf, messageOf } from '../../base/errors.js';
-import { WORKER_FILE } from '../../base/package-files.js';
+import { requirePackageFiles, WORKER_FILE } from '../../base/package-files.js';
 import type { PartitionConfig } from '../../base/settings.js';
 import { clearTimeout, setTimeout } from '../../base/timers.js';
 import { type Control, Status } from '../ipc/control.js';
@@ -62,6 +62,7 @@ export class Host {
     const { id, name } = this.#config;
     try {
       await this.#discardPool();
+      requirePackageFiles();
       // The flags of the parent, such as --input-type or -e, would keep the thread from starting.
       const pool = new Piscina({
         filename: fileURLToPath(WORKER_FILE),
