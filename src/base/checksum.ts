@@ -4,6 +4,7 @@
  * The zlib in Node 20 does not use the processor's carry-less multiply, and takes three times as long over a block as
  * `@node-rs/crc32`. That takes milliseconds to load, so a thread loads it only after it has checksummed enough data.
  */
+import './unbundled.js';
 import { createRequire } from 'node:module';
 import { crc32 } from 'node:zlib';
 import { BLOCK_BYTES } from './limits.js';

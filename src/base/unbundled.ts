@@ -5,7 +5,7 @@
 import { coded } from './errors.js';
 
 // Somebody else's bundle has its own URL, or as CommonJS none at all.
-if (!/\/dist\/((base\/unbundled|joined\/[\w-]+)\.js|commonjs\/library\.cjs)(\?|$)/.test(import.meta.url)) {
+if (!/\/dist\/(base\/unbundled|(joined|commonjs)\/[\w-]+)\.c?js(\?|$)/.test(import.meta.url)) {
   throw coded(
     'ENOTSUP',
     'bladefs cannot be bundled: its worker threads and native calls load from their own files. Mark it as external ' +

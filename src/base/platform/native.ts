@@ -1,4 +1,5 @@
 /** Binds a system's C functions through koffi, each on its first use. */
+import '../unbundled.js';
 import { createRequire } from 'node:module';
 import { constants } from 'node:os';
 import { type CodedError, coded, messageOf } from '../errors.js';
