@@ -183,7 +183,7 @@ class UpdateGroup {
   /** Runs some of the waiting calls and writes what they give. False if another writer came first. */
   async #round(): Promise<boolean> {
     const stored = await promiseOf(this.#read());
-    const original = stored
+    let draft: Draft = stored
       ? {
           value: stored.value,
           metadata: checkMetadata(stored.metadata),
@@ -191,7 +191,6 @@ class UpdateGroup {
           expiresAtMs: stored.expiresAtMs ?? 0,
         }
       : ABSENT;
-    let draft: Draft = original;
     const outcomes = new Map<Call, Outcome>();
     const endMs = performance.now() + ROUND_MS;
     for (const call of this.#waitingCalls()) {
@@ -214,7 +213,8 @@ class UpdateGroup {
     }
 
     const calls = [...outcomes.keys()];
-    const isChanged = draft !== original;
+    // Even the delete of a missing key is written: what removed the key may not be synced yet.
+    const isChanged = [...outcomes.values()].some((outcome) => 'value' in outcome);
     if (isChanged && this.#ticket === undefined) await this.#takeTurn();
     // The draft may hold the change of a call that has been aborted since.
     if (calls.some(({ state }) => state === 'settled')) return true;

@@ -1,16 +1,17 @@
 /** The commands that change names: mkdir, mv, and rm for both paths and keys. */
 import { posix } from 'node:path';
 import type { Command } from 'commander';
+import type { KeyBounds } from '../../api/options/key-arguments.js';
 import { coded } from '../../base/errors.js';
 import { command, forEachOperand, usageError } from '../command.js';
 import { counted } from '../format.js';
+import { boundsOf, withBounds } from '../key-bounds.js';
 import { print, printJson } from '../output.js';
 import { storePath, withStore } from '../store.js';
 
-interface RemoveFlags {
+interface RemoveFlags extends KeyBounds {
   recursive?: boolean;
   force?: boolean;
-  prefix?: string;
   json?: boolean;
 }
 
@@ -48,7 +49,8 @@ async function removePaths(dir: string, paths: string[], flags: RemoveFlags): Pr
   if (relative !== undefined) {
     throw usageError(`"${relative}" is not a path: rm takes paths that start with /, or a bucket's name and its keys`);
   }
-  if (flags.prefix !== undefined) throw usageError("--prefix goes with a bucket's name, which has no leading /");
+  if (boundsOf(flags) !== undefined)
+    throw usageError("--prefix goes, like a range, with a bucket's name, which has no leading /");
   let removed = 0;
   await withStore(dir, 'write', ({ fs }) =>
     forEachOperand(paths, async (path) => {
@@ -68,26 +70,26 @@ async function removePaths(dir: string, paths: string[], flags: RemoveFlags): Pr
 }
 
 async function removeKeys(dir: string, name: string, keys: string[], flags: RemoveFlags): Promise<void> {
-  const { prefix } = flags;
+  const bounds = boundsOf(flags);
   if (flags.recursive) throw usageError(`-r goes with paths, which start with /: did you mean /${name}?`);
-  if (keys.length === 0 && prefix === undefined) {
+  if (keys.length === 0 && bounds === undefined) {
     throw usageError(`name the keys to remove from the bucket "${name}", or write /${name} for a path`);
   }
-  if (keys.length > 0 && prefix !== undefined) throw usageError('give keys or --prefix, not both');
+  if (keys.length > 0 && bounds !== undefined) throw usageError('give keys, or --prefix or a range, not both');
   let removed = 0;
   await withStore(dir, 'write', async (store) => {
     const bucket = await store.bucket(name, { create: false }).catch((error) => {
       if (!flags.force || error.code !== 'ENOENT') throw error;
     });
     if (!bucket) return;
-    if (prefix !== undefined) removed = await bucket.clear({ prefix });
+    if (bounds !== undefined) removed = await bucket.clear(bounds);
     await forEachOperand(keys, async (key) => {
       if (await bucket.delete(key)) removed++;
       else if (!flags.force) throw coded('ENOENT', `the bucket "${name}" has no key "${key}"`);
     });
   });
   if (flags.json) await printJson({ removed });
-  else if (prefix !== undefined) await print(`Removed ${counted(removed, 'key')}.`);
+  else if (bounds !== undefined) await print(`Removed ${counted(removed, 'key')}.`);
 }
 
 export function register(program: Command): void {
@@ -111,20 +113,21 @@ export function register(program: Command): void {
     .option('--json', 'print the moves as JSON')
     .action(mv);
 
-  command(program, 'rm <store> <names...>', {
+  const removing = command(program, 'rm <store> <names...>', {
     group: 'Files',
     summary: 'remove keys from a bucket, or paths',
     details: 'Names that start with / are paths. Otherwise the first is a bucket, and the rest are its keys.',
     examples: [
       'bladefs rm ./data photos 2026/cat.jpg',
       'bladefs rm ./data photos --prefix 2025/',
+      'bladefs rm ./data photos --gte 2020/ --lt 2024/',
       'bladefs rm -r ./data /logs/old',
     ],
-  })
+  });
+  withBounds(removing)
     .usage('[options] <store> <bucket> <key...>\n       bladefs rm [options] <store> </path...>')
     .option('-r, --recursive', 'remove directories with all they hold')
     .option('-f, --force', 'a missing key or path is no error')
-    .option('--prefix <text>', 'remove every key that starts so')
     .option('--json', 'print how many were removed, as JSON')
     .action((dir: string, names: string[], flags: RemoveFlags) =>
       names[0].startsWith('/') ? removePaths(dir, names, flags) : removeKeys(dir, names[0], names.slice(1), flags),

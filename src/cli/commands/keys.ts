@@ -1,12 +1,18 @@
 /** The commands on a bucket's keys: put, get and keys. */
+import { isUtf8 } from 'node:buffer';
 import { type Command, Option } from 'commander';
+import type { KeyBounds } from '../../api/options/key-arguments.js';
 import { coded } from '../../base/errors.js';
+import type { KeyEntry, KeyGroup, KeyInfo } from '../../vfs/bucket/key-info.js';
 import { command, durationMs, parsedBy, wholeNumber } from '../command.js';
 import { formatTime } from '../format.js';
 import { metered, openInput } from '../input.js';
+import { boundsOf, withBounds } from '../key-bounds.js';
 import { printJson, printJsonArray, shown, write, writeAll } from '../output.js';
 import { withProgress } from '../progress.js';
 import { SNAPSHOT_OPTION, type SnapshotFlag, withReadable, withStore } from '../store.js';
+
+type Item = KeyInfo | KeyEntry | KeyGroup;
 
 interface PutFlags {
   ttl?: number;
@@ -16,8 +22,9 @@ interface PutFlags {
   json?: boolean;
 }
 
-interface KeysFlags extends SnapshotFlag {
-  prefix?: string;
+interface KeysFlags extends KeyBounds, SnapshotFlag {
+  delimiter?: string;
+  values?: boolean;
   after?: string;
   limit?: number;
   reverse?: boolean;
@@ -64,18 +71,31 @@ function get(
   });
 }
 
+/** A value that is not UTF-8 is given in base64, under a name that says so. */
+function printable(item: Item): KeyGroup | (KeyInfo & { value?: string; valueBase64?: string }) {
+  if (!('value' in item)) return item;
+  const { value, ...head } = item;
+  return isUtf8(value) ? { ...head, value: value.toString() } : { ...head, valueBase64: value.toString('base64') };
+}
+
+function lineOf(item: ReturnType<typeof printable>, isLong: boolean | undefined): string {
+  if ('prefix' in item) return (isLong ? ' '.repeat(16 + formatTime(0).length) : '') + shown(item.prefix);
+  const { key, size, mtimeMs, value, valueBase64 } = item;
+  const line = (isLong ? `${String(size).padStart(12)}  ${formatTime(mtimeMs)}  ` : '') + shown(key);
+  if (valueBase64 !== undefined) return `${line}\tbase64:${valueBase64}`;
+  return value === undefined ? line : `${line}\t${shown(JSON.stringify(value))}`;
+}
+
 function keys(dir: string, name: string, flags: KeysFlags): Promise<void> {
-  const { prefix, after, limit, reverse } = flags;
+  const { after, limit, reverse, delimiter, values } = flags;
   return withReadable(dir, flags, async (store) => {
-    const heads = (await store.bucket(name, { create: false })).list({ prefix, after, limit, reverse });
-    if (flags.json) return printJsonArray(heads);
-    async function* lines() {
-      for await (const { key, size, mtimeMs } of heads) {
-        const figures = flags.long ? `${String(size).padStart(12)}  ${formatTime(mtimeMs)}  ` : '';
-        yield figures + shown(key) + (flags.null ? '\0' : '\n');
-      }
+    const bucket = await store.bucket(name, { create: false });
+    async function* each<T>(convert: (item: Item) => T): AsyncGenerator<T> {
+      for await (const item of bucket.list({ ...boundsOf(flags), after, limit, reverse, delimiter, values }))
+        yield convert(item);
     }
-    await writeAll(lines());
+    if (flags.json) return printJsonArray(each(printable));
+    await writeAll(each((item) => lineOf(printable(item), flags.long) + (flags.null ? '\0' : '\n')));
   });
 }
 
@@ -107,12 +127,18 @@ export function register(program: Command): void {
     .option(...SNAPSHOT_OPTION)
     .action(get);
 
-  command(program, 'keys <store> <bucket>', {
+  const listing = command(program, 'keys <store> <bucket>', {
     group: 'Keys',
     summary: "list a bucket's keys in byte order",
-    examples: ['bladefs keys ./data photos --prefix 2026/', 'bladefs keys ./data photos --reverse --limit 10 --json'],
-  })
-    .option('--prefix <text>', 'only keys that start so')
+    examples: [
+      'bladefs keys ./data photos --prefix 2026/',
+      'bladefs keys ./data photos --reverse --limit 10 --json',
+      'bladefs keys ./data photos --delimiter /',
+    ],
+  });
+  withBounds(listing)
+    .option('--delimiter <text>', 'list the keys that agree up to this text as one prefix')
+    .option('--values', 'show each value too: quoted, or in base64 if it is not UTF-8')
     .option('--after <key>', 'only keys after this one')
     .option('--limit <count>', 'at most this many', wholeNumber)
     .option('--reverse', 'last key first')

@@ -180,3 +180,20 @@ test('bad arguments are EINVAL', async () => {
   expect(await Promise.all(calls.map(codeOfRejection))).toEqual(calls.map(() => 'EINVAL'));
   expect(await bucket.getMany([])).toEqual([]);
 });
+
+test('a snapshot answers the same reads as of its instant', async () => {
+  const { bucket, store } = await bucketThrough(WAYS[1], { encoding: 'utf8' });
+  const long = 'x'.repeat(300 * KIB);
+  await putAll(bucket, Object.entries({ 'a/1': 'one', b: 'two', c: long }));
+  const snapshot = await store.snapshot();
+  await bucket.clear();
+  const earlier = await snapshot.bucket('keys', { encoding: 'utf8' });
+  expect(await earlier.getMany(['c', 'z', 'b'])).toEqual([long, undefined, 'two']);
+  expect(await collect(earlier.list({ values: true, delimiter: '/' }))).toMatchObject([
+    { prefix: 'a/' },
+    await earlier.getEntry('b'),
+    { value: long },
+  ]);
+  expect(await codeOfRejection(earlier.update('b', () => 'new'))).toBe('EROFS');
+  await snapshot.close();
+});

@@ -19,7 +19,8 @@
  * | `carries(call, name)` | it takes what the name holds to another name, so a report must keep what came before       |
  */
 import { appendFile, readFile, stat, truncate, writeFile } from './files.js';
-import * as keyReads from './key-reads.js';
+import * as keyEntries from './key-entries.js';
+import { get, head, list } from './key-reads.js';
 import { batch, clear, deleteKey, put } from './key-writes.js';
 import * as names from './names.js';
 import { snapshot } from './snapshots.js';
@@ -27,7 +28,8 @@ import * as transactions from './transactions.js';
 
 export const KINDS = {
   ...{ put, delete: deleteKey, batch, clear },
-  ...keyReads,
+  ...{ get, head, list },
+  ...keyEntries,
   ...{ readFile, stat, truncate, writeFile, appendFile },
   ...names,
   snapshot,

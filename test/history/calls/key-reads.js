@@ -31,7 +31,7 @@ export const get = {
   ],
 };
 
-function noteInfo(client, name, { size, version, metadata = 0, expiresAtMs }) {
+export function noteInfo(client, name, { size, version, metadata = 0, expiresAtMs }) {
   client.versions.set(name, version);
   return {
     size,
@@ -41,7 +41,7 @@ function noteInfo(client, name, { size, version, metadata = 0, expiresAtMs }) {
   };
 }
 
-function isDescribedBy(state, name, info) {
+export function isDescribedBy(state, name, info) {
   if (info === undefined || fileAt(state, name) === undefined) return info === fileAt(state, name);
   const expiry = state.get('expiry', name);
   return (
