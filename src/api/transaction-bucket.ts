@@ -42,6 +42,7 @@ export class TransactionBucket {
       const { start, end } = rangeOf(range);
       const shard = this.#shardOf(name);
       const cached = calls.isQuick ? calls.attempt.getCached(shard, name, start, end) : MISS;
+      if (cached !== MISS) calls.session.countCall();
       return cached === MISS ? calls.run(calls.attempt.get(shard, name, start, end)) : Promise.resolve(cached);
     } catch (error) {
       return Promise.reject(error);

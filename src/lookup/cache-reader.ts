@@ -161,6 +161,11 @@ export class CacheReader {
     return this.#fetch(dir, name, start, end, target);
   }
 
+  /** Whether the partition has taken no change since its arena had this sequence number. */
+  isStill(sequence: number): boolean {
+    return this.#intake.backlogBytes === 0 && this.arena.holds(sequence);
+  }
+
   /** Whether `get` would find the key. */
   has(dir: number, name: ByteString): Cached<boolean> {
     const sequence = this.#begin();

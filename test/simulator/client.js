@@ -19,6 +19,8 @@ import { escapeName } from '#dist/vfs/fs/escape.js';
 import { existing, resolve, walk } from '#dist/vfs/fs/paths.js';
 import * as posix from '#dist/vfs/fs/posix.js';
 import { Session } from '#dist/vfs/session.js';
+import { Attempt } from '#dist/vfs/transaction/attempt.js';
+import { Commits, commitAlone } from '#dist/vfs/transaction/commits.js';
 import { BLOCK } from './disk.js';
 import { STORE_ID } from './world.js';
 
@@ -233,6 +235,31 @@ export class Client {
   batch(items, synced) {
     const writes = items.map(([key, value]) => this.#writeOf(key, value));
     return writeKeys(this.session, writes, { synced });
+  }
+
+  /** Runs `work`, which gets `read`, `list` and `write`, until it commits. */
+  *transact(work, synced) {
+    const { session } = this;
+    const rank = session.transport.dateMs();
+    for (let losses = 0; ; losses++) {
+      const attempt = new Attempt(session, new Commits(session));
+      const shards = this.#shards;
+      try {
+        yield* work({
+          read: (key) => attempt.get(this.#shardOf(key), key, 0, TO_THE_END),
+          *list() {
+            const { keys } = yield* attempt.list(shards, { from: '', to: undefined, reverse: false }, 1000);
+            return keys.map(({ key }) => key.name);
+          },
+          write: (key, value) => attempt.write(this.#writeOf(key, value)),
+        });
+      } catch (error) {
+        if (!attempt.isLost) throw error;
+      }
+      if (!attempt.isLost && attempt.written.length === 0) return;
+      if (!attempt.isLost && (yield* commitAlone(session, attempt, { synced, rank, hasClaim: false }))) return;
+      yield session.transport.sleep(session.transport.random() * Math.min(losses, 20));
+    }
   }
 
   *get(key) {

@@ -153,6 +153,7 @@ export const SABOTAGES = {
     /hasPins \? this\.#plainReserve : 0/,
     'hasPins ? 0 : 0',
   ),
+  'unconfirmed-reads': sabotage('isolation', 'transactions', 'vfs/transaction/read-set', /\*confirm\(newest\) \{/, '$& return;'),
   'forget-posts': sabotage('intake', 'posts', 'partition/intake', /if \(ring !== undefined\)/, 'if (false)'),
   'post-before-the-record': sabotage('intake', 'posts', 'partition/intake', /storage\.requireRecord\(\);/, ''),
   'change-beside-posts': sabotage('intake', 'posts', 'partition/engine', /this\.shutIntake\(\);/, 'this.catchUp();'),

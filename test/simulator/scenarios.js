@@ -27,6 +27,7 @@ const POSTS = {
   snapshot: 1,
 };
 const ACROSS = { create: 2, mkdir: 4, rename: 6, link: 2, remove: 2, batch: 3 };
+const TRANSACTIONS = { transaction: 4, put: 1, pause: 0.5 };
 
 const lifeWith = (shape, weights) => (seed, options) => live(new Simulation(seed, { ...options, shape }), weights);
 
@@ -57,8 +58,8 @@ function cutAtCall(simulation, point) {
   return trap.fired;
 }
 
-function cutAtStep(simulation, point) {
-  simulation.work(10, { stopAfter: point });
+function cutAtStep(simulation, point, operations = 10) {
+  simulation.work(operations, { stopAfter: point });
   const struck = !simulation.running.settled;
   simulation.powerCut();
   simulation.recover();
@@ -146,6 +147,14 @@ export const SCENARIOS = {
   errors: lifeWith({ partition: PLAIN }, { ioError: 1 }),
   full: lifeWith({ ...ONE, actors: 1, partition: { mirrored: false, capacityBlocks: 200 } }, { fill: 1, powerCut: 4 }),
   across: lifeWith({ partitions: 3, rivals: true, partition: PLAIN, mix: ACROSS }, { powerCut: 3, threadDeath: 1 }),
+  transactions: lifeWith(
+    { partitions: 3, actors: 1, rivals: false, bankers: true, partition: PLAIN, mix: TRANSACTIONS },
+    { powerCut: 4, death: 1, threadDeath: 2, ioError: 2 },
+  ),
+  'every-commit-step': atEveryPoint(
+    () => ({ partitions: 3, actors: 0, rivals: false, bankers: true, partition: PLAIN }),
+    (simulation, point) => cutAtStep(simulation, point, 2),
+  ),
   moves: lifeWith({ partitions: 3, migrator: true }, { powerCut: 4, death: 1, threadDeath: 1, ioError: 1 }),
   'every-move-step': atEveryPoint(() => ({ partitions: 3, actors: 1, rivals: false, migrator: true }), cutAtStep),
   ...SNAPSHOT_SCENARIOS,

@@ -1,6 +1,7 @@
 /** One seed's store and clients, and the steps that every scenario is made of: work, crash, recover and verify. */
 import { isDeepStrictEqual } from 'node:util';
 import { spawn, waitAll } from '#dist/base/op.js';
+import { Bankers } from './bankers.js';
 import { Client, TTL_MS } from './client.js';
 import { Migrator } from './migrator.js';
 import { Random } from './random.js';
@@ -33,7 +34,7 @@ export class Simulation {
   /** Whether the clients' directories and buckets exist. */
   isSetUp = false;
 
-  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, migrator, mix, large, partition: { journal, … } }`. */
+  /** `shape` overrides what the seed draws: `{ partitions, actors, rivals, bankers, migrator, mix, large, partition: { journal, … } }`. */
   constructor(seed, { shape = {}, tally = () => {}, trace } = {}) {
     const random = new Random(seed);
     const length = shape.partitions ?? Number(random.weighted({ 1: 1, 2: 2, 3: 2 }));
@@ -48,6 +49,8 @@ export class Simulation {
     this.actors = names.map((name) => new Actor(this.world, name, random.fork(), tally, shape));
     this.rivals = (shape.rivals ?? random.chance(0.3)) ? new Rivals(this.world, random.fork(), tally) : undefined;
     this.clients = [...this.actors, ...(this.rivals ? [this.rivals] : [])];
+    if (shape.bankers ?? (Object.keys(shape).length === 0 && random.chance(0.3)))
+      this.clients.push(new Bankers(this.world, random.fork(), tally));
     const migrates = shape.migrator ?? (Object.keys(shape).length === 0 && random.chance(0.4));
     if (migrates) this.clients.push(new Migrator(this.world, random.fork(), tally));
   }

@@ -55,6 +55,8 @@ test.each([
     [1, 2, 3, 4, 5, 6],
     ['create', 'delete', 'rollback'].flatMap((kind) => [`${kind}: cut, and made`, `${kind}: cut, and not made`]),
   ],
+  ['transactions', [1], ['transfers', 'worker deaths', 'recoveries with a prepared transaction']],
+  ['every-commit-step', [1], ['transfers', 'recoveries with a prepared transaction']],
   ['mirrors', [1, 2], ['faults on one copy of a mirror']],
   ['salvage', upTo(15), ['salvages with losses']],
   ['damage', upTo(30), ['damage named by check()', 'silent damage: lost', 'silent damage: misdirected']],

@@ -32,6 +32,7 @@ const MIX = {
   stream: 1,
   delete: 2,
   batch: 2,
+  transaction: 2,
   read: 3,
   snapshot: 1.5,
   get: 3,
@@ -195,6 +196,21 @@ export class Actor {
         const items = [...keys].map((each) => [each, each !== key && random.chance(0.3) ? undefined : this.#value()]);
         const changes = items.map(([each, value]) => [`key:${each}`, value]);
         return yield* this.#change(`batch of ${items.length}`, changes, synced, client.batch(items, synced));
+      }
+      case 'transaction': {
+        const [read, other] = [random.pick(KEYS), random.pick(KEYS)];
+        const items = new Map([
+          [other, random.chance(0.3) ? undefined : this.#value()],
+          [key, this.#value()],
+        ]);
+        const lists = random.chance(0.3);
+        function* work(tx) {
+          for (const each of [read, key]) yield* tx.read(each);
+          if (lists) yield* tx.list();
+          for (const [each, value] of items) tx.write(each, value);
+        }
+        const changes = [...items].map(([each, value]) => [`key:${each}`, value]);
+        return yield* this.#change(`transaction on ${items.size}`, changes, synced, client.transact(work, synced));
       }
       case 'get': {
         const [expected, found] = [cells.get(`key:${key}`), yield* client.get(key)];

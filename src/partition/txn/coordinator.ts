@@ -13,7 +13,7 @@
  * All of it is done by messages between other requests: no worker ever blocks on another.
  */
 import { codeOf } from '../../base/errors.js';
-import { Future, type Op, wait, waitAll } from '../../base/op.js';
+import { Future, type Op, spawn, wait, waitAll } from '../../base/op.js';
 import type { Committed, Reply, Request, Terms } from '../../protocol/messages.js';
 import { NO_PARTITION } from '../../protocol/relocate.js';
 import type { Stamp } from '../../protocol/stamp.js';
@@ -143,16 +143,22 @@ export class Coordinator {
       });
       const votes = others.map(({ partition, steps }) => peers.send(partition, 'prepare', { id, steps, terms }));
       if (intent === undefined) return yield* this.#commitAfterVotes(id, own, participants, votes, terms, stamp);
-      return yield* this.#commitWithVotes(intent, votes);
+      return yield* this.#commitWithVotes(intent, votes, terms !== undefined);
     } catch (error) {
       throw error === BLOCKED ? lockedOut() : error;
     } finally {
       undecided.delete(id);
-      if (--this.#underWay === 0) this.#drained.resolve();
+      this.#leave();
     }
   }
 
-  *#commitWithVotes({ id, steps, found, vote, participants }: Intent, answers: Future<Vote>[]): Op<Committed> {
+  readonly #leave = (): void => {
+    if (--this.#underWay === 0) this.#drained.resolve();
+  };
+
+  /** With `answersEarly`, it does not wait for the participants to apply their steps. Their locks make readers wait. */
+  *#commitWithVotes(intent: Intent, answers: Future<Vote>[], answersEarly: boolean): Op<Committed> {
+    const { id, steps, found, vote, participants } = intent;
     const engine = this.#engine;
     const synced = engine.synced();
     let votes: Vote[];
@@ -178,7 +184,10 @@ export class Coordinator {
     } catch (error) {
       throw outcomeUnknown(error);
     }
-    yield* this.settling.finish(id, outcome.version, participants, remembers);
+    const applied = spawn(this.settling.finish(id, outcome.version, participants, remembers));
+    this.#underWay++;
+    applied.onSettled(this.#leave);
+    if (!answersEarly) yield applied;
     if (!remembers) engine.state?.intents.tellBy(0);
     return outcome;
   }

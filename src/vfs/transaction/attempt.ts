@@ -13,7 +13,7 @@ import {
   PIECE_BYTES,
 } from '../../base/limits.js';
 import { type Op, spawn, waitAll } from '../../base/op.js';
-import { type Cached, MISS } from '../../lookup/cache-reader.js';
+import { type Cached, type CacheReader, MISS } from '../../lookup/cache-reader.js';
 import { type Entry, Kind } from '../../protocol/nodes.js';
 import type { KeyWrite } from '../bucket/key-change.js';
 import type { KeyDetail } from '../bucket/key-info.js';
@@ -49,6 +49,9 @@ export class Attempt {
   failure: Error | undefined = undefined;
   valueBytes = 0;
   #nameBytes = 0;
+  /** The cache that has answered every read so far, if one has, and its sequence number before the first. */
+  #soleCache: CacheReader | undefined = undefined;
+  #sequence = 0;
   readonly #session: Session;
   readonly #commits: Commits;
 
@@ -70,13 +73,18 @@ export class Attempt {
     if (known?.write !== undefined) return ownValue(known.write, start, end);
     const cache = this.#session.transport.cache(shard.node.partition);
     if (cache === undefined || this.#commits.writing(shard, name) !== undefined) return MISS;
+    if (reads.size === 0) {
+      this.#soleCache = cache;
+      this.#sequence = cache.arena.sequence();
+    } else if (cache !== this.#soleCache || reads.size === MAX_TRANSACTION_READS) this.#soleCache = undefined;
     const value = cache.get(shard.node.ino, name, start, end);
     if (value === MISS) return MISS;
     const ino = value === undefined ? 0 : cache.ino;
     const version = value === undefined ? 0 : cache.version;
     if (known?.isRead) return known.ino === ino && known.version === version ? value : MISS;
     const { expiresAtMs } = cache;
-    if (!reads.keysHoldInCache(undefined)) return MISS;
+    const fits = reads.size === 0 || (reads.untilMs === 0 && this.#soleCache?.isStill(this.#sequence));
+    if (!fits && !reads.keysHoldInCache(undefined)) return MISS;
     reads.note(known ?? this.#touch(shard, name), ino, version, value === undefined ? 0 : expiresAtMs);
     return value;
   }
@@ -127,6 +135,7 @@ export class Attempt {
   *list(shards: Shard[], span: Span, wanted: number): Op<{ keys: ListedKey[]; rest: Span | undefined }> {
     const { reads } = this;
     this.checkGoesOn();
+    this.#soleCache = undefined;
     const count = Math.max(1, Math.min(wanted, MAX_TRANSACTION_READS - reads.size - shards.length));
     const pages = yield* waitAll(shards.map((shard) => spawn(firstKeys(this.#session, shard, span, count))));
     const inOrder = (a: ByteString, b: ByteString): number => (a < b !== span.reverse ? -1 : 1);
@@ -158,6 +167,8 @@ export class Attempt {
     const key = this.reads.find(write.shard, write.name) ?? this.#touch(write.shard, write.name);
     const earlier = key.write;
     key.write = write;
+    // A key's version rises with every change to it, that of its expiry too, and an expired key has none.
+    if (key.ino !== 0) write.ifVersion = key.version;
     if (earlier === undefined && this.written.push(key) > MAX_BATCH_OPERATIONS)
       this.#refuse(`writes at most ${MAX_BATCH_OPERATIONS} keys`);
     this.#grow(write.metadata.length - (earlier?.metadata.length ?? 0));
@@ -202,6 +213,7 @@ export class Attempt {
       if (key.ino !== (entry?.ino ?? 0) || (entry !== undefined && key.version !== version)) throw this.#lose(key);
       return false;
     }
+    this.#soleCache = undefined;
     this.reads.note(key, entry?.ino ?? 0, entry === undefined ? 0 : version, entry?.expiresAtMs ?? 0);
     if (entry !== undefined && entry.partition !== key.shard.node.partition)
       key.remote = { partition: entry.partition, ino: entry.ino };

@@ -6,8 +6,9 @@
 import type { ByteString } from '../../base/bytes.js';
 import { codeOf } from '../../base/errors.js';
 import { drive, Future, type Op } from '../../base/op.js';
+import { setImmediate } from '../../base/timers.js';
 import type { Step } from '../../protocol/steps.js';
-import { canBeCarried, type KeyWrite, putOf, type WriteSettings } from '../bucket/key-change.js';
+import { canBeCarried, expiryOf, type KeyWrite, type WriteSettings } from '../bucket/key-change.js';
 import { asBucketError } from '../bucket/key-reads.js';
 import { writeKeys } from '../bucket/key-transaction.js';
 import type { Shard } from '../bucket/shards.js';
@@ -20,6 +21,12 @@ const GROUP_KEYS = 128;
 const GROUP_VALUE_BYTES = 64 * 1024;
 /** After these nothing has changed, and a transaction may fare better alone, or learns that the error is its own. */
 const REFUSALS = ['ECONFLICT', 'EAGAIN', 'EREMOTE', 'ENOSPC', 'EDQUOT', 'ENOENT', 'ESTALE', 'EISDIR', 'ECORRUPT'];
+/** How many callers are woken at a time. */
+const WAVE = 16;
+/** Requests under way to the same partitions. Work across partitions costs so much more for each that it gets one. */
+const AT_ONCE = 3;
+/** An idle client keeps the empty maps of up to this many directories. */
+const IDLE_DIRECTORIES = 64;
 const NOW = Promise.resolve();
 
 export interface CommitSettings extends WriteSettings {
@@ -66,12 +73,35 @@ function partitionsOf({ reads, valueBytes }: Attempt): number {
   return first < second ? first * 256 + second : second * 256 + first;
 }
 
+function putStepOf(session: Session, write: KeyWrite): Step {
+  const { shard, name, metadata, ifVersion } = write;
+  return {
+    type: 'put',
+    dir: shard.node,
+    name,
+    value: write.value as Uint8Array | undefined,
+    staged: undefined,
+    metadata,
+    expiresAtMs: expiryOf(session, write),
+    ifVersion,
+    ifAbsent: false,
+    remoteIno: 0,
+    policy: shard.policy,
+  };
+}
+
 export class Commits {
   readonly #session: Session;
   /** By directory and name: the request that is about to write the key, or is on its way. */
   readonly #writing = new Map<number, Map<ByteString, Group>>();
   #gathering: Group[] = [];
   #hasGrown = false;
+  #isScheduled = false;
+  /** How many requests are on their way, by their partitions. */
+  readonly #underWay = new Map<number, number>();
+  /** Committed, and yet to be told. */
+  readonly #untold: Member[] = [];
+  #isTelling = false;
 
   constructor(session: Session) {
     this.#session = session;
@@ -92,10 +122,6 @@ export class Commits {
   commit(attempt: Attempt, settings: CommitSettings): Promise<boolean> {
     return new Promise((resolve, reject) => {
       this.#session.enter();
-      const { written } = attempt;
-      // A key's version rises with every change to it, that of its expiry too, and an expired key has none.
-      for (let i = 0; i < written.length; i++)
-        if (written[i].ino !== 0) written[i].write!.ifVersion = written[i].version;
       this.#offer({ attempt, settings, resolve, reject });
     });
   }
@@ -126,13 +152,15 @@ export class Commits {
   #groupFor(partitions: number, synced: boolean): Group {
     const gathering = this.#gathering;
     this.#hasGrown = true;
+    if (!this.#isScheduled) NOW.then(this.#sendOnceAllAreIn);
+    this.#isScheduled = true;
     for (let i = gathering.length - 1; i >= 0; i--) {
       const group = gathering[i];
       const hasRoom = group.steps.length < GROUP_KEYS && group.valueBytes < GROUP_VALUE_BYTES;
       if (group.partitions === partitions && group.synced === synced && hasRoom) return group;
     }
     const group = new Group(partitions, synced);
-    if (gathering.push(group) === 1) NOW.then(this.#sendGathered);
+    gathering.push(group);
     return group;
   }
 
@@ -146,7 +174,7 @@ export class Commits {
         this.#writing.set(shard.node.ino, names);
       }
       names.set(name, group);
-      group.steps.push({ type: 'put', ...putOf(this.#session, write!) });
+      group.steps.push(putStepOf(this.#session, write!));
     }
     reads.addExpectations(group.steps, true);
     group.members.push(member);
@@ -156,38 +184,52 @@ export class Commits {
   }
 
   /** Callers that one reply has woken take their microtasks in turn, so a round without a newcomer means that all are in. */
-  readonly #sendGathered = (): void => {
-    if (this.#hasGrown) {
-      this.#hasGrown = false;
-      NOW.then(this.#sendGathered);
-      return;
-    }
+  readonly #sendOnceAllAreIn = (): void => {
+    this.#isScheduled = this.#hasGrown;
+    this.#hasGrown = false;
+    if (this.#isScheduled) NOW.then(this.#sendOnceAllAreIn);
+    else this.#sendGathered();
+  };
+
+  /** A group whose partitions have enough requests to work on stays, and grows until one of those is answered. */
+  #sendGathered(): void {
     const groups = this.#gathering;
+    if (groups.length === 0) return;
     this.#gathering = [];
     for (const group of groups) {
-      const { steps, synced, rank, untilMs } = group;
+      const { partitions, steps, synced, rank, untilMs } = group;
+      const isAcross = partitions >> 8 !== (partitions & 255);
+      const underWay = this.#underWay.get(partitions) ?? 0;
+      if (underWay >= (isAcross || this.#underWay.size > 1 ? 1 : AT_ONCE) && steps.length < GROUP_KEYS) {
+        this.#gathering.push(group);
+        continue;
+      }
+      this.#underWay.set(partitions, underWay + 1);
       drive(
         transact(this.#session.transport, steps, synced, undefined, { rank, untilMs }),
         () => this.#conclude(group, undefined),
         (error) => this.#conclude(group, error),
       );
     }
-  };
+  }
 
   #conclude(group: Group, error: unknown): void {
     const { members } = group;
     for (let at = 0; at < members.length; at++) {
       const { written } = members[at].attempt;
       for (let i = 0; i < written.length; i++) {
-        const names = this.#writing.get(written[i].shard.node.ino)!;
-        names.delete(written[i].name);
-        if (names.size === 0) this.#writing.delete(written[i].shard.node.ino);
+        this.#writing.get(written[i].shard.node.ino)!.delete(written[i].name);
       }
     }
+    const left = this.#underWay.get(group.partitions)! - 1;
+    if (left > 0) this.#underWay.set(group.partitions, left);
+    else this.#underWay.delete(group.partitions);
+    this.#sendGathered();
+    if (this.#underWay.size === 0 && this.#writing.size > IDLE_DIRECTORIES) this.#writing.clear();
     group.resolve(error === undefined);
     const code = codeOf(error);
     for (let at = 0; at < members.length; at++) {
-      if (error === undefined) this.#end(members[at], true);
+      if (error === undefined) this.#untold.push(members[at]);
       else if (code === 'ECONFLICT' && members.length === 1) this.#end(members[at], false);
       else if (REFUSALS.includes(code ?? '')) this.#commitAlone(members[at]);
       else {
@@ -195,7 +237,19 @@ export class Commits {
         this.#session.leave();
       }
     }
+    if (!this.#isTelling) this.#tellWave();
   }
+
+  /**
+   * Callers that are woken together would run together and then wait together, with the worker and the disk idle in
+   * turn. Woken in waves, some run while the commit of the others is synced.
+   */
+  readonly #tellWave = (): void => {
+    const wave = this.#untold.splice(0, WAVE);
+    this.#isTelling = this.#untold.length > 0;
+    if (this.#isTelling) setImmediate(this.#tellWave);
+    for (let i = 0; i < wave.length; i++) this.#end(wave[i], true);
+  };
 
   #commitAlone({ attempt, settings, resolve, reject }: Member): void {
     drive(commitAlone(this.#session, attempt, settings), resolve, reject, this.#session.leave);
