@@ -4,7 +4,7 @@ import { coded } from '../base/errors.js';
 import type { Future, Op } from '../base/op.js';
 import { MISS } from '../lookup/cache-reader.js';
 import { infoOf, type KeyEntry, type KeyGroup, type KeyInfo } from '../vfs/bucket/key-info.js';
-import { KeyListing, type Listed } from '../vfs/bucket/key-listing.js';
+import { KeyListing, type Listed, type Listing } from '../vfs/bucket/key-listing.js';
 import {
   asBucketError,
   cachedInto,
@@ -43,8 +43,8 @@ export interface BucketOptions {
   stallTimeoutMs?: number;
 }
 
-type AnyListOptions = given.ListOptions & { values?: boolean; delimiter?: string };
-type Items<T> = AsyncGenerator<T, void, undefined>;
+export type AnyListOptions = given.ListOptions & { values?: boolean; delimiter?: string };
+export type Items<T> = AsyncGenerator<T, void, undefined>;
 
 const LIST_KEYS = [...given.BOUND_KEYS, 'after', 'limit', 'reverse', 'values', 'delimiter'];
 const MAX_SHARDS = 255;
@@ -55,6 +55,24 @@ export function rangeOf(range: given.Range | undefined): { start: number; end: n
   if (range === undefined) return WHOLE;
   checkKeys(range, RANGE_KEYS, 'options');
   return given.checkRange(range);
+}
+
+export function coderFor(coder: Coder, range: given.Range | undefined): Coder {
+  const { start, end } = rangeOf(range);
+  if (coder.takesRanges || (start === 0 && end === TO_THE_END)) return coder;
+  throw coded('EINVAL', 'a part of a value cannot be decoded; use getInto or createReadStream for the bytes');
+}
+
+export function listingOf(options: AnyListOptions): Listing {
+  checkKeys(options, LIST_KEYS, 'options');
+  return {
+    ...given.checkBounds(options),
+    after: given.checkOptionalText(options.after, 'after'),
+    delimiter: given.checkOptionalText(options.delimiter, 'delimiter'),
+    values: given.checkFlag(options.values, 'values'),
+    limit: given.checkBound(options.limit, 'limit'),
+    reverse: given.checkFlag(options.reverse, 'reverse'),
+  };
 }
 
 /** `V` is what reads give, and `In` what writes take. */
@@ -114,6 +132,11 @@ export class Bucket<V = Buffer, In = given.Value> {
     return bucket.#shards;
   }
 
+  /** @internal */
+  static coderOf(bucket: Bucket): Coder | undefined {
+    return bucket.#coder;
+  }
+
   /** Readers see the old value or the new one. A Uint8Array must not change until the call settles. */
   put(key: string, value: In | given.ValueStream, options?: given.PutOptions): Promise<{ version: number }> {
     return this.#writer.put(key, value, options);
@@ -127,7 +150,7 @@ export class Bucket<V = Buffer, In = given.Value> {
   /** As `get`. It blocks the thread unless the value is cached. */
   getSync(key: string, range?: given.Range): V | undefined {
     if (this.#coder === undefined) return this.#getSync(key, range) as V | undefined;
-    return this.#coderFor(range).decode(key, this.#getSync(key, range)) as V | undefined;
+    return coderFor(this.#coder!, range).decode(key, this.#getSync(key, range)) as V | undefined;
   }
 
   /** What `head` gives and the value, all of one version. */
@@ -256,13 +279,7 @@ export class Bucket<V = Buffer, In = given.Value> {
   }
 
   async #getDecoded(key: string, range: given.Range | undefined): Promise<unknown> {
-    return this.#coderFor(range).decode(key, await this.#get(key, range));
-  }
-
-  #coderFor(range: given.Range | undefined): Coder {
-    const { start, end } = rangeOf(range);
-    if (this.#coder!.takesRanges || (start === 0 && end === TO_THE_END)) return this.#coder!;
-    throw coded('EINVAL', 'a part of a value cannot be decoded; use getInto or createReadStream for the bytes');
+    return coderFor(this.#coder!, range).decode(key, await this.#get(key, range));
   }
 
   #decoded(item: Listed): Listed | KeyEntry<unknown> {
@@ -271,15 +288,7 @@ export class Bucket<V = Buffer, In = given.Value> {
   }
 
   async *#batches(options: AnyListOptions): Items<Listed[]> {
-    checkKeys(options, LIST_KEYS, 'options');
-    const listing = new KeyListing(this.#session, this.#shards, {
-      ...given.checkBounds(options),
-      after: given.checkOptionalText(options.after, 'after'),
-      delimiter: given.checkOptionalText(options.delimiter, 'delimiter'),
-      values: given.checkFlag(options.values, 'values'),
-      limit: given.checkBound(options.limit, 'limit'),
-      reverse: given.checkFlag(options.reverse, 'reverse'),
-    });
+    const listing = new KeyListing(this.#session, this.#shards, listingOf(options));
     for (let items = await this.#run(listing.next()); items !== undefined; items = await this.#run(listing.next())) {
       yield items;
     }

@@ -4,11 +4,14 @@ import { coded } from '../base/errors.js';
 import { Future, type Op, wait } from '../base/op.js';
 import { MISS } from '../lookup/cache-reader.js';
 import { deletion, expiryOf, type KeyWrite } from '../vfs/bucket/key-change.js';
-import { infoOf, type KeyDetail, type KeyInfo } from '../vfs/bucket/key-info.js';
+import { infoOf, type KeyDetail, type KeyEntry, type KeyGroup, type KeyInfo } from '../vfs/bucket/key-info.js';
+import { rangeOf as rangeOfListing } from '../vfs/bucket/key-listing.js';
 import { TO_THE_END } from '../vfs/bucket/key-reads.js';
 import { type Shard, shardOf } from '../vfs/bucket/shards.js';
-import { justAfter, pastPrefix, type Span } from '../vfs/transaction/span.js';
-import { Bucket, rangeOf } from './bucket.js';
+import type { ListedPage } from '../vfs/transaction/attempt.js';
+import { beyond, type Span } from '../vfs/transaction/span.js';
+import { type AnyListOptions, Bucket, coderFor, type Items, listingOf, rangeOf } from './bucket.js';
+import type { Coder } from './keys/encodings.js';
 import { ValueSource } from './keys/value-source.js';
 import * as given from './options/key-arguments.js';
 import { checkKeys } from './options/shapes.js';
@@ -23,27 +26,29 @@ const PUT_KEYS = ['metadata', 'ttlMs', 'ifVersion', 'ifAbsent', 'stallTimeoutMs'
 const FIRST_LISTED = 32;
 const DONE = Promise.resolve();
 
-export class TransactionBucket {
+/** `V` is what reads give, and `In` what writes take. */
+export class TransactionBucket<V = Buffer, In = given.Value> {
   readonly name: string;
   readonly #calls: Calls;
   readonly #shards: Shard[];
+  readonly #coder: Coder | undefined;
 
   /** @internal */
   constructor(calls: Calls, bucket: Bucket) {
     this.name = bucket.name;
     this.#calls = calls;
     this.#shards = Bucket.shardsOf(bucket);
+    this.#coder = Bucket.coderOf(bucket);
   }
 
-  get(key: string, range?: given.Range): Promise<Buffer | undefined> {
+  get(key: string, range?: given.Range): Promise<V | undefined> {
     try {
-      const calls = this.#calls;
       const name = given.checkKey(key);
       const { start, end } = rangeOf(range);
-      const shard = this.#shardOf(name);
-      const cached = calls.isQuick ? calls.attempt.getCached(shard, name, start, end) : MISS;
-      if (cached !== MISS) calls.session.countCall();
-      return cached === MISS ? calls.run(calls.attempt.get(shard, name, start, end)) : Promise.resolve(cached);
+      const coder = this.#coder && coderFor(this.#coder, range);
+      const reading = this.#read(name, start, end);
+      if (coder === undefined) return reading as Promise<V | undefined>;
+      return this.#calls.sparing(reading.then((bytes) => coder.decode(key, bytes) as V | undefined));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -54,23 +59,25 @@ export class TransactionBucket {
     return this.#call(() => this.#head(given.checkKey(key)));
   }
 
-  getEntry(key: string): Promise<(KeyInfo & { value: Buffer }) | undefined> {
+  getEntry(key: string): Promise<KeyEntry<V> | undefined> {
     return this.#call(() => this.#entry(given.checkKey(key)));
   }
 
   /** The value is copied. One that is a stream is read to its end now, and kept in memory. */
-  put(key: string, value: given.Value, options?: PutOptions): Promise<void> {
+  put(key: string, value: In | given.ValueStream, options?: PutOptions): Promise<void> {
     try {
       const calls = this.#calls;
       const name = given.checkKey(key);
       const write = deletion(this.#shardOf(name), name);
       const conditions = options === undefined ? undefined : applyOptions(write, options);
-      if (typeof value === 'string') write.value = Buffer.from(value);
+      if (typeof value === 'string' && this.#coder === undefined) write.value = Buffer.from(value);
       else if (isAsyncIterable(value)) {
         calls.checkOpen();
         return calls.run(this.#put(write, conditions, this.#gather(value, options?.stallTimeoutMs)));
       } else {
-        const bytes = given.checkBytes(value, 'the value', 'a string, a Uint8Array or an async iterable of them');
+        const bytes =
+          this.#coder?.encode(value) ??
+          given.checkBytes(value, 'the value', 'a string, a Uint8Array or an async iterable of them');
         calls.attempt.checkValueBytes(bytes.length);
         write.value = ownedCopy(bytes);
       }
@@ -92,25 +99,48 @@ export class TransactionBucket {
   }
 
   /** As a bucket's. A key that joins or leaves the part that has been read is a conflict. */
-  async *list(options: given.ListOptions = {}): AsyncGenerator<KeyInfo, void, undefined> {
+  list(options: given.ListOptions & { values: true; delimiter?: undefined }): Items<KeyEntry<V>>;
+  list(options?: given.ListOptions & { values?: false; delimiter?: undefined }): Items<KeyInfo>;
+  list(options: given.ListOptions & { values: true; delimiter?: string }): Items<KeyEntry<V> | KeyGroup>;
+  list(options: AnyListOptions & { delimiter?: undefined }): Items<KeyInfo | KeyEntry<V>>;
+  list(options: AnyListOptions): Items<KeyInfo | KeyGroup>;
+  async *list(options: AnyListOptions = {}): Items<unknown> {
     const calls = this.#calls;
-    checkKeys(options, ['prefix', 'after', 'limit', 'reverse'], 'options');
-    let span: Span | undefined = spanOf(options);
-    let left = given.checkBound(options.limit, 'limit');
+    const listing = listingOf(options);
+    const { prefix = '', delimiter, values, reverse } = listing;
+    let span: Span | undefined = { ...rangeOfListing(listing), reverse };
+    let group: ByteString | undefined;
     calls.checkOpen();
-    for (let read = 0; span !== undefined && left > 0; ) {
+    for (let read = 0, left = listing.limit; span !== undefined && left > 0; ) {
       const count = Math.min(left, Math.max(FIRST_LISTED, read));
-      const page: Awaited<ReturnType<typeof list>> = await list(calls, this.#shards, span, count);
+      const page: ListedPage = await calls.run(calls.attempt.list(this.#shards, span, count));
       read += count;
-      span = page.rest;
       for (const { key, stored } of page.keys) {
         calls.checkOpen();
         const info = this.#infoOf(key.write, stored);
-        if (info === undefined) continue;
-        yield info;
+        if (info === undefined || (group !== undefined && key.name.startsWith(group))) continue;
+        const cut = delimiter ? key.name.indexOf(delimiter, prefix.length) : -1;
+        if (cut >= 0) group = key.name.slice(0, cut + delimiter!.length);
+        if (cut >= 0) yield { prefix: fromByteString(group!) };
+        else
+          yield values ? { ...info, value: this.#decode(info.key, await this.#read(key.name, 0, TO_THE_END)) } : info;
         if (--left === 0) return;
       }
+      span = page.rest && group !== undefined ? beyond(page.rest, group) : page.rest;
     }
+  }
+
+  #read(name: ByteString, start: number, end: number): Promise<Buffer | undefined> {
+    const calls = this.#calls;
+    const shard = this.#shardOf(name);
+    const cached = calls.isQuick ? calls.attempt.getCached(shard, name, start, end) : MISS;
+    if (cached === MISS) return calls.run(calls.attempt.get(shard, name, start, end));
+    calls.session.countCall();
+    return Promise.resolve(cached);
+  }
+
+  #decode(key: string, bytes: Buffer | undefined): V {
+    return (this.#coder === undefined ? bytes : this.#coder.decode(key, bytes)) as V;
   }
 
   #shardOf(name: ByteString): Shard {
@@ -147,9 +177,11 @@ export class TransactionBucket {
     return this.#infoOf(write, write === undefined ? yield* attempt.head(shard, name) : undefined);
   }
 
-  *#entry(name: ByteString): Op<(KeyInfo & { value: Buffer }) | undefined> {
+  *#entry(name: ByteString): Op<KeyEntry<V> | undefined> {
     const info = yield* this.#head(name);
-    return info && { ...info, value: (yield* this.#calls.attempt.get(this.#shardOf(name), name, 0, TO_THE_END))! };
+    if (info === undefined) return undefined;
+    const bytes = yield* this.#calls.attempt.get(this.#shardOf(name), name, 0, TO_THE_END);
+    return { ...info, value: this.#decode(info.key, bytes) };
   }
 
   /** A condition that fails is no conflict between transactions: it is the function's to catch, or ends the transaction. */
@@ -204,9 +236,6 @@ export class TransactionBucket {
   }
 }
 
-const list = (calls: Calls, shards: Shard[], span: Span, count: number) =>
-  calls.run(calls.attempt.list(shards, span, count));
-
 /** Gives the conditions, if there are any. */
 function applyOptions(write: KeyWrite, options: PutOptions): Conditions | undefined {
   checkKeys(options, PUT_KEYS, 'options');
@@ -217,14 +246,4 @@ function applyOptions(write: KeyWrite, options: PutOptions): Conditions | undefi
   const ifAbsent = given.checkFlag(options.ifAbsent, 'ifAbsent');
   if (ifAbsent && ifVersion !== undefined) throw coded('EINVAL', 'ifAbsent and ifVersion exclude each other');
   return ifAbsent || ifVersion !== undefined ? { ifVersion, ifAbsent } : undefined;
-}
-
-function spanOf(options: given.ListOptions): Span {
-  const from = options.prefix === undefined ? '' : given.checkText(options.prefix, 'prefix');
-  const span = { from, to: pastPrefix(from), reverse: given.checkFlag(options.reverse, 'reverse') };
-  if (options.after === undefined) return span;
-  const after = given.checkText(options.after, 'after');
-  if (!span.reverse) span.from = after >= from ? justAfter(after) : from;
-  else if (span.to === undefined || after < span.to) span.to = after;
-  return span;
 }

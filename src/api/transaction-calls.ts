@@ -44,13 +44,18 @@ export class Calls {
   run<T>(op: Op<T>): Promise<T> {
     this.checkOpen();
     this.#queue ??= new Queue();
-    const running: Promise<T> = this.session.run(this.#queue.run(op)).catch((error) => {
-      // The function may not be waiting for this call yet, and a conflict, which is retried, must not end the process.
-      if (this.attempt.isLost) running.catch(ignore);
-      throw asBucketError(error);
-    });
+    const running = this.session.run(this.#queue.run(op)).catch((error) => Promise.reject(asBucketError(error)));
     this.#last = running;
-    return running;
+    return this.sparing(running);
+  }
+
+  /** The function may not be waiting for a call yet, and a conflict, which is retried, must not end the process. */
+  sparing<T>(call: Promise<T>): Promise<T> {
+    const given: Promise<T> = call.catch((error) => {
+      if (this.attempt.isLost) given.catch(ignore);
+      throw error;
+    });
+    return given;
   }
 
   /** Refuses further calls. Gives something to wait for, if some have not ended. */

@@ -11,6 +11,7 @@ import type { Attempt } from '../vfs/transaction/attempt.js';
 import { type CommitSettings, Commits } from '../vfs/transaction/commits.js';
 import { Contender, type Turns } from '../vfs/transaction/contention.js';
 import { Bucket, type BucketOptions } from './bucket.js';
+import type { Codec, Encoding } from './keys/encodings.js';
 import * as given from './options/key-arguments.js';
 import { checkKeys, mustBe } from './options/shapes.js';
 import { TransactionBucket } from './transaction-bucket.js';
@@ -49,7 +50,14 @@ export class Transaction {
   }
 
   /** As `store.bucket`. A bucket that is missing is made at once, and stays whatever becomes of the transaction. */
-  bucket(name: string, options?: BucketOptions): Promise<TransactionBucket> {
+  bucket(name: string, options: BucketOptions & { encoding: 'utf8' }): Promise<TransactionBucket<string>>;
+  // biome-ignore lint/suspicious/noExplicitAny: as with JSON.parse, unless the caller names a type.
+  bucket<V = any>(
+    name: string,
+    options: BucketOptions & { encoding: 'json' | Codec<V> },
+  ): Promise<TransactionBucket<V, V>>;
+  bucket(name: string, options?: BucketOptions & { encoding?: 'buffer' }): Promise<TransactionBucket>;
+  bucket(name: string, options?: BucketOptions & { encoding?: Encoding }): Promise<unknown> {
     const calls = this.#calls;
     const known = this.#opened.get(name);
     if (known === undefined || !calls.isQuick || !areAlike(known.options, options)) return this.#open(name, options);
@@ -131,6 +139,7 @@ export class Transactions {
         checkNotAborted(signal);
         const calls = new Calls(session, this.#commits, signal);
         const { attempt } = calls;
+        attempt.contender = contender;
         let result: T | undefined;
         try {
           calls.checkOpen();

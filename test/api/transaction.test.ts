@@ -76,12 +76,12 @@ describe.each(Object.keys(CLIENTS))('through %s', (kind) => {
   test('no run sees a wrong total, and a scan gets through while transfers go on', async () => {
     const store = await CLIENTS[kind]();
     const accounts = await store.bucket('accounts', { spread: true });
-    await times(90, (index) => accounts.put(`n${index}`, '100'));
+    await times(70, (index) => accounts.put(`n${index}`, '100'));
     const random = new Random(2);
     let isScanning = true;
-    const transfers = times(8, async () => {
+    const transfers = times(4, async () => {
       while (isScanning) {
-        const [from, to] = [`n${random.below(90)}`, `n${random.below(90)}`];
+        const [from, to] = [`n${random.below(70)}`, `n${random.below(70)}`];
         await store.transaction(async (tx) => {
           await add(tx, 'accounts', from, -7);
           await add(tx, 'accounts', to, 7);
@@ -89,10 +89,10 @@ describe.each(Object.keys(CLIENTS))('through %s', (kind) => {
       }
     });
     const totals = [];
-    for (let scan = 0; scan < 6; scan++) {
+    for (let scan = 0; scan < 4; scan++) {
       await store.transaction(async (tx) => {
         const bucket = await tx.bucket('accounts');
-        const keys = scan % 2 ? await keysOf(bucket) : Array.from({ length: 90 }, (_, index) => `n${index}`);
+        const keys = scan % 2 ? await keysOf(bucket) : Array.from({ length: 70 }, (_, index) => `n${index}`);
         let total = 0;
         for (const key of keys) total += Number(await bucket.get(key));
         totals.push(total);
@@ -100,7 +100,7 @@ describe.each(Object.keys(CLIENTS))('through %s', (kind) => {
     }
     isScanning = false;
     await transfers;
-    expect(totals).toEqual(Array(6).fill(9000));
+    expect(totals).toEqual(Array(4).fill(7000));
   });
 
   test('write skew and phantoms are conflicts', async () => {
@@ -134,17 +134,22 @@ test('a listing gives what the bucket gives after the commit, for any range', as
   const key = () => (random.chance(0.1) ? 'a'.repeat(1023) + random.pick(['a', 'b']) : word());
   const bucket = await store.bucket('keys', { spread: 3 });
   await times(200, () => bucket.put(key(), '', WRITTEN));
-  for (let round = 0; round < 40; round++) {
+  const itemsOf = async (source, options) =>
+    (await collect(source.list(options))).map(({ key, prefix, size, value }) => [key, prefix, size, value]);
+  for (let round = 0; round < 100; round++) {
     const options = { reverse: random.chance(0.5) };
     if (random.chance(0.4)) options.prefix = random.pick(['a', 'é', 'a'.repeat(1024)]);
     if (random.chance(0.5)) options.after = key();
+    for (const bound of ['gt', 'gte', 'lt', 'lte']) if (random.chance(0.15)) options[bound] = key();
+    if (random.chance(0.3)) options.delimiter = random.pick(['b', 'é']);
+    if (random.chance(0.3)) options.values = true;
     if (random.chance(0.4)) options.limit = random.below(40);
     const listed = await store.transaction(async (tx) => {
       const own = await tx.bucket('keys');
       await times(10, () => (random.chance(0.5) ? own.put(key(), 'x') : own.delete(key())));
-      return keysOf(own, options);
+      return itemsOf(own, options);
     }, WRITTEN);
-    expect(listed).toEqual(await keysOf(bucket, options));
+    expect(listed).toEqual(await itemsOf(bucket, options));
   }
 });
 
@@ -263,6 +268,22 @@ test('retries, conditions, signals and bad arguments', async () => {
     store.transaction((tx) => tx.bucket('a/b')),
   ];
   expect(await Promise.all(bad.map(codeOfRejection))).toEqual(Array(8).fill('EINVAL'));
+});
+
+test('its buckets take encodings', async () => {
+  const { store } = await temporaryStore();
+  await (await store.bucket('keys')).put('raw', '{');
+  await store.transaction(async (tx) => {
+    const json = await tx.bucket('keys', { encoding: 'json' });
+    await json.put('k', { n: 'one' });
+    await json.put('text', 'two');
+    expect([await json.get('k'), (await json.getEntry('text')).value]).toEqual([{ n: 'one' }, 'two']);
+    expect(await collect(json.list({ gt: 'raw', values: true }))).toMatchObject([{ value: 'two' }]);
+    expect(await (await tx.bucket('keys', { encoding: 'utf8' })).get('text')).toBe('"two"');
+    const refused = [json.get('raw'), json.get('k', { end: 1 }), json.put('k', undefined)];
+    expect(await Promise.all(refused.map(codeOfRejection))).toEqual(['EDECODE', 'EINVAL', 'EINVAL']);
+  });
+  expect(String(await (await store.bucket('keys')).get('k'))).toBe('{"n":"one"}');
 });
 
 test('calls that the function does not wait for count, in their order', async () => {

@@ -49,6 +49,9 @@ test.each([
   ['torn-read', 'roomy', /^!.* readFile /m],
   ['refused-clear', 'full', /clear only frees space, and was refused with ENOSPC/],
   ['rename-does-nothing', 'roomy', /no order of the calls explains.*: rename /s],
+  ['write-skew', 'roomy', /no order of the calls explains.*: transaction /s],
+  ['phantoms', 'roomy', /no order of the calls explains.*type:"list"/s],
+  ['unconfirmed-reads', 'roomy', /no order of the calls explains.*ransaction /s],
 ])('the checker finds the fault %s when its fix is taken out', async (name, stores, evidence) => {
   const { code, stderr } = await histories('--sabotage', name, '--stores', stores, '--rounds', '10', '--seeds', '300');
   expect(stderr).toMatch(/^seed \d+: Violation: /m);

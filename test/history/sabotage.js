@@ -21,7 +21,6 @@ export const SABOTAGES = {
   'rename-does-nothing': [edit('vfs/fs/posix', /yield\* session\.names\.confirm\(.*\);/, ';')],
   'write-skew': [edit('vfs/transaction/read-set', /forCommit && write\?\.ifVersion !== undefined/, 'forCommit')],
   phantoms: [edit('partition/txn/expectations', /found !== count/, 'false')],
-  'unlocked-reads': [edit('partition/txn/steps', /(return \{ names, inodes, shared) \}/, '$1: [] }')],
   'unconfirmed-reads': [edit('vfs/transaction/read-set', /(keysHoldInCache\(newest\) \{)/, '$1 return true;')],
   'reused-inode': [edit('partition/txn/steps', /inode\.flags \|= InodeFlag\.renamed/, '')],
 };

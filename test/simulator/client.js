@@ -248,7 +248,7 @@ export class Client {
         yield* work({
           read: (key) => attempt.get(this.#shardOf(key), key, 0, TO_THE_END),
           *list() {
-            const { keys } = yield* attempt.list(shards, { from: '', to: undefined, reverse: false }, 1000);
+            const { keys } = yield* attempt.list(shards, { from: '', below: undefined, reverse: false }, 1000);
             return keys.map(({ key }) => key.name);
           },
           write: (key, value) => attempt.write(this.#writeOf(key, value)),

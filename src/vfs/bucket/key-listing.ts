@@ -30,7 +30,7 @@ export interface Listing extends Bounds {
 
 export type Listed = KeyInfo | KeyEntry | KeyGroup;
 
-function rangeOf(listing: Listing): KeyRange {
+export function rangeOf(listing: Listing): KeyRange {
   const { prefix = '', after, delimiter, reverse } = listing;
   const range = narrowed(EVERY_KEY, listing);
   if (after === undefined) return range;

@@ -17,6 +17,7 @@ import { type Cached, type CacheReader, MISS } from '../../lookup/cache-reader.j
 import { type Entry, Kind } from '../../protocol/nodes.js';
 import type { KeyWrite } from '../bucket/key-change.js';
 import type { KeyDetail } from '../bucket/key-info.js';
+import { isWithin } from '../bucket/key-range.js';
 import { describeKey, readValue } from '../bucket/key-reads.js';
 import type { Shard } from '../bucket/shards.js';
 import { withoutStack } from '../refusals.js';
@@ -24,15 +25,21 @@ import { call } from '../router.js';
 import type { Session } from '../session.js';
 import type { Commits } from './commits.js';
 import { ReadSet, type TouchedKey } from './read-set.js';
-import { firstKeys, isInSpan, type Span, splitAt } from './span.js';
+import { firstKeys, type Span, splitAt } from './span.js';
 
 /** A key in a listing: as it is stored, unless the attempt has only written it. */
-export interface ListedKey {
+interface ListedKey {
   key: TouchedKey;
   stored: KeyDetail | undefined;
 }
 
-export function ownValue({ value }: KeyWrite, start: number, end: number): Buffer | undefined {
+export interface ListedPage {
+  keys: ListedKey[];
+  /** What is left of the span. */
+  rest: Span | undefined;
+}
+
+function ownValue({ value }: KeyWrite, start: number, end: number): Buffer | undefined {
   if (!(value instanceof Uint8Array)) return undefined;
   return ownedCopy(value, Math.min(start, value.length), Math.max(0, Math.min(end, value.length) - start));
 }
@@ -48,6 +55,8 @@ export class Attempt {
   /** Why it can neither go on nor be tried again. */
   failure: Error | undefined = undefined;
   valueBytes = 0;
+  /** Told whenever a read that had to wait adds to the read set. */
+  contender: { renew(attempt: Attempt): void } | undefined = undefined;
   #nameBytes = 0;
   /** The cache that has answered every read so far, if one has, and its sequence number before the first. */
   #soleCache: CacheReader | undefined = undefined;
@@ -129,10 +138,10 @@ export class Attempt {
   }
 
   /**
-   * The span's first `count` stored keys and the attempt's own among them, in order, and the rest of the span. Keys
+   * The span's first `count` stored keys and the attempt's own among them, in order. Keys
    * that the attempt has deleted are in it too.
    */
-  *list(shards: Shard[], span: Span, wanted: number): Op<{ keys: ListedKey[]; rest: Span | undefined }> {
+  *list(shards: Shard[], span: Span, wanted: number): Op<ListedPage> {
     const { reads } = this;
     this.checkGoesOn();
     this.#soleCache = undefined;
@@ -144,17 +153,17 @@ export class Attempt {
 
     const keys = new Map<TouchedKey, KeyDetail | undefined>();
     for (const key of this.written)
-      if (isInSpan(covered, key.name) && shards.some(({ node }) => node.ino === key.shard.node.ino))
+      if (isWithin(covered, key.name) && shards.some(({ node }) => node.ino === key.shard.node.ino))
         keys.set(key, undefined);
     for (const [index, shard] of shards.entries()) {
-      const page = pages[index].filter(({ name }) => isInSpan(covered, name));
+      const page = pages[index].filter(({ name }) => isWithin(covered, name));
       for (const stored of page) {
         const key = reads.find(shard, stored.name) ?? this.#touch(shard, stored.name);
         this.#note(key, stored.entry, stored.detail.inode.version);
         keys.set(key, stored);
       }
-      this.#grow(covered.from.length + (covered.to?.length ?? 0));
-      reads.noteRange(shard, covered.from, covered.to, page.length);
+      this.#grow(covered.from.length + (covered.below?.length ?? 0));
+      reads.noteRange(shard, covered.from, covered.below, page.length);
     }
     yield* this.#confirm(undefined);
     const listed = [...keys].map(([key, stored]) => ({ key, stored }));
@@ -227,6 +236,7 @@ export class Attempt {
 
   *#confirm(newest: TouchedKey | undefined): Op {
     if (this.reads.size > MAX_TRANSACTION_READS) this.#refuse(`reads at most ${MAX_TRANSACTION_READS} keys and ranges`);
+    this.contender?.renew(this);
     try {
       yield* this.reads.confirm(newest);
     } catch (error) {

@@ -36,6 +36,7 @@ export class Contender {
   #endTurn: (() => void) | undefined;
   #startedMs: number;
   #longestMs = 0;
+  #renewAtMs = Number.POSITIVE_INFINITY;
   #hasEnded = false;
 
   constructor(session: Session, turns: Turns, rank: number) {
@@ -61,6 +62,13 @@ export class Contender {
     if (this.losses >= LOSSES_BEFORE_A_CLAIM && !this.#hasEnded) yield* this.#claim();
     yield* this.#session.pause();
     this.#startedMs = transport.clock.nowMs();
+  }
+
+  /** Keeps the claim for an attempt that goes on reading new keys, however many. One that stalls lets it lapse. */
+  renew(attempt: Attempt): void {
+    if (this.#hasEnded || this.#session.transport.clock.nowMs() < this.#renewAtMs) return;
+    this.#remember(attempt);
+    this.#claim();
   }
 
   end(): void {
@@ -96,16 +104,16 @@ export class Contender {
   }
 
   /** An attempt that loses early does not show how long a whole one takes, so the claim also doubles with each loss. */
-  *#claim(): Op {
+  #claim(): Future<unknown>[] {
     const doubled = SHORTEST_CLAIM_MS * 2 ** Math.min(this.losses - LOSSES_BEFORE_A_CLAIM, 10);
     const forMs = Math.ceil(Math.min(MAX_CLAIM_MS, doubled + 2 * this.#longestMs));
     const read = [...this.#read.values()];
-    const answers = [...new Set(read.map(({ node }) => node.partition))].map((partition) => {
+    this.#renewAtMs = this.#session.transport.clock.nowMs() + forMs / 4;
+    return [...new Set(read.map(({ node }) => node.partition))].map((partition) => {
       const here = read.filter(({ node }) => node.partition === partition);
       const directories = here.map(({ node, names }) => ({ dir: node.ino, names: [...(names ?? [])] }));
       this.#claimedAt.add(partition);
       return this.#session.transport.send(partition, 'claim', { rank: this.#rank, forMs, directories });
     });
-    yield* answers;
   }
 }

@@ -15,9 +15,9 @@ import type { Shard } from '../bucket/shards.js';
 import { call, validate } from '../router.js';
 import type { Session } from '../session.js';
 
-/** With more keys than this, confirming all of them after each read costs more than asking a worker about the one. */
+/** With more keys than this, finding all of them in the cache after each read costs more than asking a worker about one. */
 const FEW_KEYS = 64;
-/** With more keys than this, they are found through a map. */
+/** With more keys than this, they are found through a map, and a worker is first asked about the newest alone. */
 const SEARCHED_KEYS = 8;
 
 /** A key that the attempt has read or written. */
@@ -132,7 +132,7 @@ export class ReadSet {
 
   /** A key that has not changed since everything was last confirmed belongs to the state of that instant. */
   *#isOlderThanMark({ shard: { node }, name, version }: TouchedKey): Op<boolean> {
-    const mark = this.keys.length > FEW_KEYS ? this.#marks?.get(node.partition) : undefined;
+    const mark = this.keys.length > SEARCHED_KEYS ? this.#marks?.get(node.partition) : undefined;
     if (mark === undefined || version > mark.floor) return false;
     return yield* call(this.#session.transport, node, 'isUnchanged', { dir: node.ino, name, version, mark });
   }
