@@ -369,14 +369,16 @@ test('a hot key counts every transaction of many callers, a thread and a slow pr
     ),
   ]);
   let [isOver, counted] = [false, 13];
-  const callers = times(150, async () => {
+  const callers = times(8, async () => {
     for (; !isOver; counted++) await store.transaction((tx) => add(tx, 'hot', 'n', 1), WRITTEN);
   });
   await others.finally(() => {
     isOver = true;
   });
   await callers;
-  expect(Number(await bucket.get('n'))).toBe(counted);
+  // More callers than there are retries.
+  await times(120, () => store.transaction((tx) => add(tx, 'hot', 'n', 1), WRITTEN));
+  expect(Number(await bucket.get('n'))).toBe(counted + 120);
   expect(await keysOf(await store.bucket('log'))).toHaveLength(13);
 });
 
