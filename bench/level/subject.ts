@@ -46,6 +46,16 @@ const open: OpenSubject<LevelTask> = async (directory, task) => {
     return length;
   }
 
+  async function chained(): Promise<number> {
+    const chain = db.batch();
+    for (let made = 0; made < task.batch; made++) {
+      const index = anyIndex();
+      chain.put(keys[index], valueAt(index, task.value));
+    }
+    await chain.write();
+    return task.batch;
+  }
+
   function found(value: Buffer | undefined): number {
     verify(value?.length === task.value, 'a value is missing');
     return 1;
@@ -74,6 +84,7 @@ const open: OpenSubject<LevelTask> = async (directory, task) => {
     batches: {
       'batch, keys that exist': () => batch(task.batch, anyIndex, false),
       'synced batch, keys that exist': () => batch(task.syncedBatch, anyIndex, true),
+      'chained batch, keys that exist': chained,
       'batch, new keys': () => batch(task.batch, () => written++, false),
     },
     gets: {

@@ -9,6 +9,7 @@ import { destroyStore, openStore, type StoreOptions } from './folder.js';
 import type { Instant } from './instants.js';
 import { type CursorOptions, EntryIterator, KeyIterator, ValueIterator } from './iterators.js';
 import { type Data, keyOf } from './keys.js';
+import { type Encoded, encoded, isPlain, type Operation, type Settings, type Target } from './operations.js';
 import type { RangeOptions } from './range.js';
 import type * as types from './types.js';
 
@@ -112,6 +113,33 @@ export class BladeLevel<K = string, V = string> extends (AbstractLevel as types.
     return this.status === 'open' ? this.#database.ownStore : undefined;
   }
 
+  override batch(): types.ChainedBatch<this, K, V>;
+  override batch(operations: types.BatchOperation<this, K, V>[]): Promise<void>;
+  override batch<Key = K, Value = V>(
+    operations: types.BatchOperation<this, Key, Value>[],
+    options: types.BatchOptions<Key, Value>,
+  ): Promise<void>;
+  override batch(...args: unknown[]): unknown {
+    const [operations, options] = [args[0], args[1] ?? {}] as [Operation[], Settings & Writing];
+    const root = this as unknown as Target;
+    const isUnseen = (this.hooks.prewrite as { noop?: boolean }).noop && this.listenerCount('write') === 0;
+    const isQuick =
+      isUnseen &&
+      this.status === 'open' &&
+      typeof options === 'object' &&
+      Array.isArray(operations) &&
+      operations.length > 0 &&
+      operations.findIndex((operation) => !isPlain(root, operation, options)) < 0;
+    return isQuick ? this.#quickBatch(root, operations, options) : Reflect.apply(super.batch, this, args);
+  }
+
+  async #quickBatch(root: Target, operations: Operation[], options: Settings & Writing): Promise<void> {
+    await this._batch(
+      operations.map((operation) => encoded(root, operation, options)),
+      options,
+    );
+  }
+
   /** The bytes of the keys and values from `start` up to `end`. It reads every key between them. */
   async approximateSize<Key = K>(start: Key, end: Key, options?: types.StartEndOptions<Key>): Promise<number> {
     const [first, last] = await this.#bounds(start, end, options);
@@ -194,7 +222,7 @@ export class BladeLevel<K = string, V = string> extends (AbstractLevel as types.
     return this.#database.write(this.#database.change(key, undefined), Boolean(sync));
   }
 
-  protected _batch(operations: { type: string; key: Data; value: Data }[], { sync }: Writing): Promise<unknown> {
+  protected _batch(operations: Encoded[], { sync }: Writing): Promise<unknown> {
     const changes: Changes = new Map();
     for (const { type, key, value } of operations) {
       const write = this.#database.change(key, type === 'put' ? value : undefined);

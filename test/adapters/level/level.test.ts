@@ -77,7 +77,36 @@ test('any keys, ranges, seeks and snapshots give what LevelDB gives', async () =
   );
 });
 
-test('keys lie in the bucket under the names that earlier releases gave them', async () => {
+test('a batch writes the same with and without a listener, which makes abstract-level encode it', async () => {
+  const contents = [];
+  for (const isHeard of [false, true]) {
+    const db = await opened();
+    if (isHeard) db.on('write', () => {});
+    const sublevel = db.sublevel('a').sublevel('b', { keyEncoding: 'hex', valueEncoding: 'json' });
+    await db.batch(
+      [
+        { type: 'put', key: 'ff', value: [1] },
+        { type: 'put', key: 'root', value: 1, sublevel: null },
+      ],
+      { sublevel },
+    );
+    await db.batch(
+      [
+        { type: 'put', key: 'json', value: 'x' },
+        { type: 'put', key: 'text', value: 'x', valueEncoding: undefined },
+        { type: 'put', key: 'AAE=', value: 'é', keyEncoding: 'base64', sublevel },
+        { type: 'del', key: 'root' },
+      ],
+      { valueEncoding: 'json' },
+    );
+    await sublevel.batch([{ type: 'put', key: '01', value: {} }]);
+    contents.push(await db.iterator(BINARY).all());
+  }
+  expect(contents[0]).toHaveLength(5);
+  expect(contents[0]).toEqual(contents[1]);
+});
+
+test('keys lie in the bucket under names that must not change', async () => {
   const db = await opened(BINARY);
   for (const key of ['', '\0', 'plain', '\xff', 'k'.repeat(481)]) await db.put(Buffer.from(key, 'latin1'), 'v');
   const bucket = await db.store.bucket('level');
