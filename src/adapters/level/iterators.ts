@@ -6,7 +6,7 @@ import { coded } from '../../base/errors.js';
 import type { Database } from './database.js';
 import type { Instant } from './instants.js';
 import { type Data, keyOf } from './keys.js';
-import { type Page, type Place, Range, type RangeOptions } from './range.js';
+import { isSamePlace, type Page, type Place, Range, type RangeOptions } from './range.js';
 
 export interface CursorOptions extends RangeOptions {
   keyEncoding: string;
@@ -39,8 +39,8 @@ class Cursor<Item> {
   readonly #asText: boolean;
   #place: Place | undefined;
   #page = NO_PAGE;
-  /** The page at `#place`, which the worker fills while the caller goes through this one. */
-  #coming: Promise<Page> | undefined;
+  /** A page that the worker fills meanwhile, and how many keys before it are this thread's to read. */
+  #coming: { place: Place; page: Promise<Page>; keysBefore: number } | undefined;
   #at = 0;
   /** How many entries the limit still allows. */
   #left: number;
@@ -93,19 +93,37 @@ class Cursor<Item> {
 
   async #fill(count: number): Promise<void> {
     while (this.#place !== undefined && this.#at === this.#page.keys.length) {
-      const coming = this.#coming ?? this.#read(this.#place, count, true);
       const isScan = this.#page !== NO_PAGE && count >= SCAN_PAGE;
-      this.#coming = undefined;
-      const page = await coming;
+      const page = await this.#pageAt(this.#place, count);
       this.#page = page;
       this.#at = 0;
       this.#place = page.next;
       if (this.#options.signal?.aborted) throw aborted();
-      if (!isScan || page.next === undefined || page.keys.length >= this.#left) continue;
-      this.#coming = this.#read(page.next, Math.max(count, MAX_PAGE), false);
-      // Nobody waits for it after a seek or a close.
-      this.#coming.catch(() => undefined);
+      if (isScan && this.#coming === undefined) this.#askAhead(page);
     }
+  }
+
+  async #pageAt(place: Place, count: number): Promise<Page> {
+    const coming = this.#coming;
+    const hasArrived = coming !== undefined && isSamePlace(place, coming.place);
+    if (coming === undefined || hasArrived || coming.keysBefore <= 0) {
+      this.#coming = undefined;
+      return hasArrived ? coming.page : this.#read(place, count, true);
+    }
+    const page = await this.#read(place, coming.keysBefore, true);
+    coming.keysBefore -= page.keys.length;
+    return page;
+  }
+
+  /** Finding the values takes most of a scan's time, so this thread and the worker take alternate pages where they can. */
+  #askAhead({ keys, next }: Page): void {
+    if (next === undefined || keys.length === 0 || keys.length >= this.#left) return;
+    const later = 2 * keys.length < this.#left ? this.#range.skip(this.#instant.source, next, keys.length) : undefined;
+    const place = later ?? next;
+    const page = this.#read(place, MAX_PAGE, false);
+    // Nobody waits for it after a seek or a close.
+    page.catch(() => undefined);
+    this.#coming = { place, page, keysBefore: later === undefined ? 0 : keys.length };
   }
 
   #read(place: Place, count: number, triesCache: boolean): Promise<Page> {

@@ -6,7 +6,7 @@ import { PageRows } from '../../vfs/bucket/key-info.js';
 import { type KeyRange, narrowed } from '../../vfs/bucket/key-range.js';
 import type { Source } from './instants.js';
 import { type Data, HEAD_BYTES, isLong, keyOf, keyOfName, lowerName, tailIn, upperName } from './keys.js';
-import { type PageSize, readKey, readPage, readStored, visitRange } from './reads.js';
+import { cachedNext, type PageSize, readKey, readPage, readStored, visitRange } from './reads.js';
 
 export interface RangeOptions {
   gt?: Data;
@@ -43,6 +43,11 @@ export interface Page {
 const NO_GROUP: ByteString[] = [];
 const noValue = (): undefined => undefined;
 
+const isListing = ({ given, group }: Place): boolean => given === group.length;
+
+export const isSamePlace = (a: Place, b: Place): boolean =>
+  a === b || (isListing(a) && isListing(b) && a.rest.from === b.rest.from && a.rest.below === b.rest.below);
+
 function boundOf(inclusive: Data | undefined, exclusive: Data | undefined): Bound | undefined {
   const data = inclusive ?? exclusive;
   return data === undefined ? undefined : { key: keyOf(data), inclusive: inclusive !== undefined };
@@ -71,9 +76,15 @@ export class Range {
     return this.#isBefore(key, this.#start) || this.#isPast(key) ? undefined : this.#placeAt({ key, inclusive: true });
   }
 
+  /** The place `count` keys further on, if that is much quicker to find than their page is to read. */
+  skip(source: Source, place: Place, count: number): Place | undefined {
+    const next = this.#wantsValues && isListing(place) ? cachedNext(source, place.rest, this.#reverse, count) : undefined;
+    return next === undefined ? undefined : { ...place, rest: this.#from(place, next) };
+  }
+
   /** It may have no keys, and yet not be the last. */
   *page(source: Source, place: Place, size: PageSize): Op<Page> {
-    if (place.given < place.group.length) return yield* this.#pageOfGroup(source, place, size);
+    if (!isListing(place)) return yield* this.#pageOfGroup(source, place, size);
     const wantsValues = this.#wantsValues;
     const page = yield* readPage(source, place.rest, this.#reverse, wantsValues ? RowState.whole : RowState.name, size);
     const keys: ByteString[] = [];

@@ -2,7 +2,8 @@
 import type { ByteString } from '../../base/bytes.js';
 import { type Op, spawn, waitAll } from '../../base/op.js';
 import { MISS } from '../../lookup/cache-reader.js';
-import { type KeyPage, RowState } from '../../protocol/key-page.js';
+import { cachedRange } from '../../lookup/head.js';
+import { type KeyPage, type RangeRequest, RowState } from '../../protocol/key-page.js';
 import { PageRows } from '../../vfs/bucket/key-info.js';
 import { readRange } from '../../vfs/bucket/key-listing.js';
 import type { KeyRange } from '../../vfs/bucket/key-range.js';
@@ -45,28 +46,24 @@ export function* hasAll({ session, shard }: Source, names: ByteString[]): Op<boo
   return found;
 }
 
-export function* readPage(
-  { session, shard }: Source,
-  { from, below }: KeyRange,
-  reverse: boolean,
-  wants: RowState,
-  size: PageSize,
-): Op<KeyPage> {
+function requestOf({ shard }: Source, range: KeyRange, reverse: boolean, wants: RowState, size: PageSize): RangeRequest {
+  const { from, below } = range;
   const maxRows = Math.min(size.count, MAX_PAGE.count);
   const maxBytes = Math.min(size.bytes, MAX_PAGE.bytes);
-  const request = {
-    dir: shard.node.ino,
-    from,
-    below,
-    reverse,
-    delimiter: '',
-    prefixLength: 0,
-    wants,
-    maxRows,
-    maxBytes,
-  };
+  return { dir: shard.node.ino, from, below, reverse, delimiter: '', prefixLength: 0, wants, maxRows, maxBytes };
+}
+
+export function* readPage(source: Source, range: KeyRange, reverse: boolean, wants: RowState, size: PageSize): Op<KeyPage> {
+  const { session, shard } = source;
   if (size.triesCache) yield* session.pause();
-  return yield* readRange(session, shard, request, size.triesCache);
+  return yield* readRange(session, shard, requestOf(source, range, reverse, wants, size), size.triesCache);
+}
+
+/** Where the range goes on after `count` names, if it does and the cache has them. */
+export function cachedNext(source: Source, range: KeyRange, reverse: boolean, count: number): ByteString | undefined {
+  const cache = source.session.transport.cache(source.shard.node.partition);
+  const page = cache && cachedRange(cache, requestOf(source, range, reverse, RowState.name, { ...MAX_PAGE, count }));
+  return page === MISS ? undefined : page?.next;
 }
 
 export function* visitRange(source: Source, range: KeyRange, wants: RowState, visit: (row: PageRows) => void): Op {

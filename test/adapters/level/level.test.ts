@@ -115,6 +115,25 @@ test('keys lie in the bucket under names that must not change', async () => {
   expect(await bucket.get(long)).toEqual(Buffer.from('\x01\0\0\0kv'));
 });
 
+test.each([false, true])('a long scan has each entry once, whatever its size (reverse: %s)', async (reverse) => {
+  const db = await opened();
+  const entries = puts(12_000, '').map(({ key }, index) => [
+    index % 1700 < 3 ? String(index - (index % 1700)).padStart(6, '0') + '~'.repeat(500) + key : key,
+    key.repeat(index % 2900 === 0 ? 50_000 : index > 9000 ? 40 : 1),
+  ]);
+  await db.batch(entries.map(([key, value]) => ({ type: 'put', key, value })));
+  const expected = (reverse ? entries.toReversed() : entries).map(String);
+  expect((await collect(db.iterator({ reverse }))).map(String)).toEqual(expected);
+  expect((await db.iterator({ reverse, limit: 7777 }).all()).map(String)).toEqual(expected.slice(0, 7777));
+
+  const iterator = db.iterator({ reverse });
+  while (iterator.count < 3000) await iterator.nextv(500);
+  await db.clear({ gt: '004000', lt: '008000' });
+  expect(String(await iterator.next())).toBe(expected[iterator.count - 1]);
+  iterator.seek(expected[100].slice(0, 6));
+  expect((await iterator.all()).map(String)).toEqual(expected.slice(100));
+});
+
 test('readers see whole batches while writers never pause', async () => {
   const db = await opened();
   const keys = puts(300, '').map(({ key }) => key);
