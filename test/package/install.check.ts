@@ -58,7 +58,12 @@ describe('from npm pack', () => {
 
   test('every entry point loads, with no optional package installed', async () => {
     const { exports } = JSON.parse(fs.readFileSync(join(CHECKOUT, 'package.json'), 'utf8'));
-    const entries = Object.keys(exports).map((entry) => `bladefs${entry.slice(1)}`);
+    const entries = Object.keys(exports)
+      .map((entry) => `bladefs${entry.slice(1)}`)
+      .filter((entry) => entry !== 'bladefs/level');
+    // Its class extends that package's.
+    const failure = await run(packed, 'node', '-e', "require('bladefs/level')").catch((error) => error);
+    expect(failure.stderr).toContain("'abstract-level'");
     const script = 'console.log(process.argv.slice(1).filter((entry) => Object.keys(require(entry)).length).join())';
     expect(await run(packed, 'node', '-e', script, ...entries)).toBe(`${entries}\n`);
     for (const name of ['@cocalc', 'keyv', 'unstorage'])

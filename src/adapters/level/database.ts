@@ -113,7 +113,7 @@ export class Database {
 
   async has(key: ByteString, instant: Instant | undefined): Promise<boolean> {
     const reading = (source: Source) => hasAll(source, [nameOf(key)]);
-    return (await this.run(instant?.read(reading) ?? reading(this.#live)))[0];
+    return (await (instant === undefined ? this.run(reading(this.#live)) : this.#atOneInstant(instant, reading)))[0];
   }
 
   hasMany(keys: ByteString[], instant: Instant | undefined): Promise<boolean[]> {

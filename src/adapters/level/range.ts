@@ -78,7 +78,8 @@ export class Range {
 
   /** The place `count` keys further on, if that is much quicker to find than their page is to read. */
   skip(source: Source, place: Place, count: number): Place | undefined {
-    const next = this.#wantsValues && isListing(place) ? cachedNext(source, place.rest, this.#reverse, count) : undefined;
+    const next =
+      this.#wantsValues && isListing(place) ? cachedNext(source, place.rest, this.#reverse, count) : undefined;
     return next === undefined ? undefined : { ...place, rest: this.#from(place, next) };
   }
 

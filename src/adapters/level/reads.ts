@@ -46,14 +46,26 @@ export function* hasAll({ session, shard }: Source, names: ByteString[]): Op<boo
   return found;
 }
 
-function requestOf({ shard }: Source, range: KeyRange, reverse: boolean, wants: RowState, size: PageSize): RangeRequest {
+function requestOf(
+  { shard }: Source,
+  range: KeyRange,
+  reverse: boolean,
+  wants: RowState,
+  size: PageSize,
+): RangeRequest {
   const { from, below } = range;
   const maxRows = Math.min(size.count, MAX_PAGE.count);
   const maxBytes = Math.min(size.bytes, MAX_PAGE.bytes);
   return { dir: shard.node.ino, from, below, reverse, delimiter: '', prefixLength: 0, wants, maxRows, maxBytes };
 }
 
-export function* readPage(source: Source, range: KeyRange, reverse: boolean, wants: RowState, size: PageSize): Op<KeyPage> {
+export function* readPage(
+  source: Source,
+  range: KeyRange,
+  reverse: boolean,
+  wants: RowState,
+  size: PageSize,
+): Op<KeyPage> {
   const { session, shard } = source;
   if (size.triesCache) yield* session.pause();
   return yield* readRange(session, shard, requestOf(source, range, reverse, wants, size), size.triesCache);
