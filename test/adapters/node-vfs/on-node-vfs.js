@@ -26,7 +26,9 @@ const create = (source) => vfs.create(new BladeProvider(source), { emitExperimen
 
 function mount(t, files) {
   t.after(() => files.unmount());
-  return files.mount();
+  // Node 26.5 takes the path, and 26.10 picks its own.
+  files.mount(join(tmpdir(), `bladefs-mount-${process.pid}`));
+  return files.mountPoint;
 }
 
 function outcomeOf(call) {
@@ -132,8 +134,10 @@ test('streams', async (t) => {
   const content = 'abcdefghij'.repeat(100_000);
   await pipeline(Readable.from([content.slice(0, 7), content.slice(7)]), files.createWriteStream('/big'));
   await pipeline(Readable.from(['X', 'Y']), files.createWriteStream('/big', { flags: 'r+', start: 2 }));
-  assert.equal(await text(files.createReadStream('/big')), `abXY${content.slice(4)}`);
-  assert.equal(await text(files.createReadStream('/big', { start: 3, end: 5 })), 'Yef');
+  // Node 26.5 fails a read that comes before its stream has opened.
+  const read = (stream) => once(stream, 'open').then(() => text(stream));
+  assert.equal(await read(files.createReadStream('/big')), `abXY${content.slice(4)}`);
+  assert.equal(await read(files.createReadStream('/big', { start: 3, end: 5 })), 'Yef');
 });
 
 test('modules load from a mount', async (t) => {
