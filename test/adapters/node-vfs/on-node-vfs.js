@@ -1,4 +1,4 @@
-/** The provider under a real node:vfs. `npm run test:vfs` runs this, on Node 26.4 or later. */
+/** The provider under a real node:vfs. `npm run test:vfs` runs this, on Node 26.10 or later. */
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import fs from 'node:fs';
