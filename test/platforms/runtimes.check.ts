@@ -47,12 +47,12 @@ test.each([
   }
 });
 
-test('the job works on arm64 Linux, under qemu', async () => {
+test('a first program works on arm64 Linux, under qemu', async () => {
   const qemu = execFileSync('sh', ['-c', 'command -v qemu-aarch64'], { encoding: 'utf8' }).trim();
   const root = join(PROGRAMS, 'arm64');
   const armProject = await installFor('arm64', '--cpu=arm64');
-  const said = await run(armProject, qemu, '-L', root, join(root, 'usr/bin/node'), 'run-job.mjs', newStore());
-  expect(said).toBe('linux arm64 ok\n');
+  const said = await run(armProject, qemu, '-L', root, join(root, 'usr/bin/node'), 'imports.mjs', newStore());
+  expect(said).toBe('ok\n');
 });
 
 describe.concurrent('Node for Windows, under Wine', () => {

@@ -62,7 +62,9 @@ async function serve({ open, connect }, dir) {
 }
 
 async function share({ open }, dir) {
-  const [first, second] = [await open(dir, { shared: true }), await open(dir, { shared: true })];
+  // Under an emulator, a takeover can outlast the default.
+  const options = { shared: { waitMs: 120_000 } };
+  const [first, second] = [await open(dir, options), await open(dir, options)];
   await (await second.bucket('photos')).put('dog.jpg', 'woof');
   await first.close();
   assert.strictEqual(String(await (await second.bucket('photos')).get('dog.jpg')), 'woof');
