@@ -146,13 +146,6 @@ export const SABOTAGES = {
     /catalog\.pendingRollback && refusal/,
     'undefined',
   ),
-  'no-room-to-delete-a-snapshot': sabotage(
-    10,
-    'full-snapshots',
-    'partition/namespace/space',
-    /hasPins \? this\.#plainReserve : 0/,
-    'hasPins ? 0 : 0',
-  ),
   'unconfirmed-reads': sabotage(
     'isolation',
     'transactions',

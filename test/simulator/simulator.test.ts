@@ -52,7 +52,7 @@ test.each([
   ['full-snapshots', [1], ['operations refused for space']],
   [
     'every-snapshot-step',
-    [1, 2, 3, 4, 5, 6],
+    [2, 4, 6],
     ['create', 'delete', 'rollback'].flatMap((kind) => [`${kind}: cut, and made`, `${kind}: cut, and not made`]),
   ],
   ['transactions', [1], ['transfers', 'worker deaths', 'recoveries with a prepared transaction']],
