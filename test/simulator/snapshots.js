@@ -229,7 +229,7 @@ function live(simulation) {
   const { random } = simulation;
   const life = new SnapshotLife(simulation);
   for (let round = 0; round < ROUNDS; round++) {
-    if (random.chance(0.25)) life.workUnderUnnamed();
+    if (round % 4 === 1) life.workUnderUnnamed();
     else life.work(15);
     const kind = life.kept.size === 0 ? 'create' : random.weighted({ create: 3, delete: 2, rollback: 3 });
     const strike = STRIKES[random.weighted({ none: 3, call: 3, step: 2, workerDeath: 1, error: 1 })];
