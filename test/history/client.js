@@ -1,5 +1,6 @@
 /** One client of the store: it draws calls from a seed, makes several at a time, and records each. */
 import { Random } from '../simulator/random.js';
+import { setTenant, tenantOf } from './calls/accounts.js';
 import { KINDS } from './calls/index.js';
 import { BUCKETS, DIRECTORIES, isKey, leafOf, NAMES, placeOf } from './model.js';
 
@@ -15,6 +16,7 @@ const SIZES = {
 export async function setStage(store, stage, shards) {
   for (const place of BUCKETS) await store.bucket(stage + place, place === 'spread' ? { spread: shards } : {});
   for (const place of DIRECTORIES) await store.fs.promises.mkdir(`/${stage}${place}`);
+  await setTenant(store, stage, shards);
   await store.sync();
 }
 
@@ -62,6 +64,7 @@ export class Client {
   #stage;
   #places = new Map();
   #watcher;
+  #tenant;
 
   /** `time` has `nowMs()` and `sleep(ms)`. */
   constructor(number, view, time) {
@@ -86,6 +89,12 @@ export class Client {
 
   snapshot() {
     return this.#view.snapshot();
+  }
+
+  /** A view of the stage's tenant. */
+  async tenant() {
+    this.#tenant ??= await this.#view.tenant(tenantOf(this.#stage));
+    return this.#tenant;
   }
 
   sleep(ms) {
@@ -115,6 +124,7 @@ export class Client {
     } else this.#watcher ??= this.fs.watch('/', { recursive: true }, () => undefined).on('error', () => undefined);
     if (stage === this.#stage) return;
     this.#stage = stage;
+    this.#tenant = undefined;
     const buckets = new Map();
     for (const place of BUCKETS) buckets.set(place, await this.#view.bucket(stage + place, { create: false }));
     for (const name of NAMES) {

@@ -6,6 +6,7 @@
  * whole store stopped, `play` also gives the `crashMs` and whether it `losesUnsynced` writes, and has opened it again.
  */
 import { Random } from '../simulator/random.js';
+import { tenantOf } from './calls/accounts.js';
 import { SHORT_LIFE_MS } from './calls/key-writes.js';
 import { Client, setStage } from './client.js';
 import { Ballast } from './full.js';
@@ -76,6 +77,7 @@ class Life {
   }
 
   async #removeStage() {
+    await this.#world.store.tenants.delete(tenantOf(this.#stage));
     for (const place of [...BUCKETS, ...DIRECTORIES])
       await this.#world.store.fs.promises.rm(`/${this.#stage}${place}`, { recursive: true });
   }

@@ -271,7 +271,7 @@ function fill(simulation) {
   client.close();
 }
 
-const ROUNDS = {
+export const ROUNDS = {
   superblockCut,
   relapse,
   failedSync,

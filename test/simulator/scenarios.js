@@ -11,6 +11,7 @@ import { WatchedDirectory } from './host.js';
 import { damageAndSalvage } from './salvage.js';
 import { Simulation } from './simulation.js';
 import { SNAPSHOT_SCENARIOS } from './snapshots.js';
+import { tenants } from './tenants.js';
 import { STORE_ID, Violation } from './world.js';
 
 const PLAIN = { mirrored: false, capacityBlocks: undefined };
@@ -159,6 +160,7 @@ export const SCENARIOS = {
   'every-move-step': atEveryPoint(() => ({ partitions: 3, actors: 1, rivals: false, migrator: true }), cutAtStep),
   ...SNAPSHOT_SCENARIOS,
   mirrors: lifeWith({ partition: { mirrored: true } }, { mirrorFault: 2, powerCut: 1, death: 1, ioError: 1 }),
+  tenants,
   salvage: (seed, options) => damageAndSalvage(new Simulation(seed, { ...options, shape: { partition: PLAIN } })),
   damage: (seed, options) => ageAndDamage(new Simulation(seed, { ...options, shape: { partition: PLAIN } })),
 };

@@ -58,6 +58,7 @@ test.each([
   ['transactions', [1], ['transfers', 'worker deaths', 'recoveries with a prepared transaction']],
   ['every-commit-step', [1], ['transfers', 'recoveries with a prepared transaction']],
   ['mirrors', [1, 2], ['faults on one copy of a mirror']],
+  ['tenants', upTo(3), ['operations refused for a quota', 'quotas divided among partitions', 'inodes moved']],
   ['salvage', upTo(15), ['salvages with losses']],
   ['damage', upTo(30), ['damage named by check()', 'silent damage: lost', 'silent damage: misdirected']],
 ])('the %s scenario breaks no promise, and reaches what it is for', (scenario, seeds, reached) => {

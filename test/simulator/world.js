@@ -114,6 +114,8 @@ class Channel {
     const isServed = node.partition.handle(this, call);
     if (node.partition.engine.state !== state) node.stirred();
     this.blocked = !isServed && this.sender === undefined;
+    // A worker ticks after every turn, and room in an account is looked for in a tick.
+    if (state?.quotas.shortages.size > 0) node.wakeAtMs = Math.min(node.wakeAtMs, this.world.clock.nowMs());
     if (this.blocked) return;
     if (!isServed) this.fail(call, lockedOut());
     // A ring reuses this memory, so nothing may have kept a view of it.

@@ -18,6 +18,7 @@
  * | `replaces(call)`     | its names are left the same whatever they held, so a report can leave out what came before  |
  * | `carries(call, name)` | it takes what the name holds to another name, so a report must keep what came before       |
  */
+import { audit, refund, spend } from './accounts.js';
 import { appendFile, readFile, stat, truncate, writeFile } from './files.js';
 import * as keyEntries from './key-entries.js';
 import { get, head, list } from './key-reads.js';
@@ -33,5 +34,6 @@ export const KINDS = {
   ...{ readFile, stat, truncate, writeFile, appendFile },
   ...names,
   snapshot,
+  ...{ spend, refund, audit },
   ...transactions,
 };

@@ -120,6 +120,7 @@ export class Machine {
       hosts: new Map(),
       survey: { isClean: true },
       warnings: [],
+      reconfigure: (config) => control.publish(config),
       close: async () => this.#stop(),
     });
   }
