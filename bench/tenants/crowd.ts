@@ -25,7 +25,7 @@ const makingSeconds = await secondsOf(() =>
   drive({ callers: MAKERS, count: tenants }, async (index) => {
     await store.tenants.set(`t${index}`, { quota: { bytes: '1GiB' } });
     views[index] = await store.tenant(`t${index}`);
-    await views[index].fs.promises.writeFile('/hello', 'hello');
+    await (await views[index].bucket('keys')).put('hello', 'hello', { durability: 'written' });
   }),
 );
 

@@ -12,8 +12,18 @@ import { CacheReader } from '../../lookup/cache-reader.js';
 import { isRunReply, peekId, readReply, readRunReply, writeCall } from '../../protocol/frames.js';
 import { type MessageType, messages } from '../../protocol/messages.js';
 import { NO_PARTITION } from '../../protocol/relocate.js';
+import { isTenantStream } from '../../scheduler/memory.js';
 import { broadcast, close, listen, receive } from './broadcast.js';
-import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Role, type Welcome } from './channel.js';
+import {
+  ChannelMemory,
+  type ChannelOffer,
+  cacheTopic,
+  keepSpare,
+  offersTopic,
+  type Role,
+  takeSpare,
+  type Welcome,
+} from './channel.js';
 import { type Control, Status } from './control.js';
 import type { Doorbell } from './doorbell.js';
 import { closeIntakeFile, intakeFile } from './intake-files.js';
@@ -61,9 +71,24 @@ interface Attachment {
   replies: RingReader;
   /** Open until the worker has sent its cache. */
   inbox: BroadcastChannel | undefined;
+  /** In place of an inbox, until the first reply. */
+  known: Known | undefined;
   cache: CacheReader | undefined;
   intakeWriter: IntakeWriter | undefined;
 }
+
+/** What a thread has been sent by one run of a worker. */
+interface Known {
+  status: number;
+  welcome: Welcome;
+  arena: Arena;
+}
+
+/**
+ * By store and partition, for tenants' channels. A worker's event loop never turns, so each welcome that it sends
+ * leaves some kilobytes behind, and tenants attach by the thousand.
+ */
+const knownWorkers = new WeakMap<Control, Known[]>();
 
 export const storeClosed = (): Error => coded('ECLOSED', 'the store is closed');
 
@@ -190,18 +215,20 @@ export class CallerEnd implements IntakeWriterHost {
 
   #attach(status: number): void {
     const { control, doorbell, stream, role } = this.#setup;
-    const memory = new ChannelMemory();
+    const memory = takeSpare(control) ?? new ChannelMemory();
     const id = control.count('channel');
+    const known = knownWorkers.get(control)?.[this.#partition];
     const rings = memory.callerRings(() => this.#worker.ring());
     const attachment: Attachment = {
       status,
       memory,
       ...rings,
       inbox: undefined,
+      known: isTenantStream(stream) && known?.status === status ? known : undefined,
       cache: undefined,
       intakeWriter: undefined,
     };
-    if (role !== 'peer') {
+    if (role !== 'peer' && attachment.known === undefined) {
       attachment.inbox = listen<Welcome>(control, cacheTopic(id), (welcome) => this.#adopt(attachment, welcome));
     }
     const offer: ChannelOffer = {
@@ -213,6 +240,7 @@ export class CallerEnd implements IntakeWriterHost {
       thread: threadId,
       nodeThread,
       status,
+      isWelcomed: attachment.known !== undefined,
     };
     broadcast(control, offersTopic(this.#partition), offer);
     control.raise(this.#partition, 'arrivals');
@@ -224,15 +252,26 @@ export class CallerEnd implements IntakeWriterHost {
     if (welcome.scratchArea !== 0) {
       const isUser = this.#setup.role === 'user';
       const intake = new IntakeMemory(welcome.intake);
-      const arena = new Arena(welcome.arena, welcome.scratchArea);
+      const { known, status } = attachment;
+      const arena =
+        known?.welcome.scratchArea === welcome.scratchArea
+          ? known.arena
+          : new Arena(welcome.arena, welcome.scratchArea);
+      if (isTenantStream(this.#setup.stream)) {
+        const workers = knownWorkers.get(this.control) ?? [];
+        workers[this.#partition] = { status, welcome, arena };
+        knownWorkers.set(this.control, workers);
+      }
       attachment.cache = new CacheReader(arena, intake, this.#partition, dateMs, isUser);
       if (isUser) attachment.intakeWriter = new IntakeWriter(intake, attachment.cache, this);
     }
     if (attachment.inbox !== undefined) close(attachment.inbox);
-    attachment.inbox = undefined;
+    attachment.inbox = attachment.known = undefined;
   }
 
   #detach(error: Error): void {
+    const spare = this.isIdle && isTenantStream(this.#setup.stream) ? this.#attachment?.memory : undefined;
+    if (spare !== undefined) keepSpare(this.control, spare);
     const sent = this.#sent;
     this.#sent = [];
     this.#freeIds = [];
@@ -286,6 +325,8 @@ export class CallerEnd implements IntakeWriterHost {
       const input = replies.peek();
       if (input === undefined) break;
       if (attachment.inbox !== undefined) this.#adopt(attachment, receive(attachment.inbox));
+      else if (attachment.known !== undefined)
+        this.#adopt(attachment, { ...attachment.known.welcome, scratchArea: attachment.memory.scratchArea });
       bytes += input.end - input.at;
       const id = peekId(input);
       if (isRunReply(input)) {

@@ -29,6 +29,8 @@ export interface ChannelOffer {
   nodeThread: number;
   /** The status of the worker that it is meant for. */
   status: number;
+  /** The client has that worker's `Welcome` from another channel, and needs only the scratch area. */
+  isWelcomed: boolean;
 }
 
 /** The worker's answer to an offer. */
@@ -40,7 +42,7 @@ export interface Welcome {
 }
 
 /** Indexes into a channel's words. The client counts its posts, for the scheduler to charge them to its stream. */
-const Word = { closed: 0, postedWrites: 8, postedBytes: 9 } as const;
+const Word = { closed: 0, released: 1, scratchArea: 2, postedWrites: 8, postedBytes: 9 } as const;
 
 function newMemory(): SharedArrayBuffer {
   const buffer = new SharedArrayBuffer(REPLIES_AT + ringBytes(REPLY_BYTES));
@@ -75,6 +77,28 @@ export class ChannelMemory {
     Atomics.store(this.#words, Word.closed, 1);
   }
 
+  /** The worker sets it before its first reply. */
+  get scratchArea(): number {
+    return Atomics.load(this.#words, Word.scratchArea);
+  }
+
+  set scratchArea(area: number) {
+    Atomics.store(this.#words, Word.scratchArea, area);
+  }
+
+  /** The worker has let go of it. */
+  release(): void {
+    Atomics.store(this.#words, Word.released, 1);
+  }
+
+  /** Makes it as new, if the worker has let go of it. */
+  renew(): boolean {
+    if (Atomics.load(this.#words, Word.released) === 0) return false;
+    for (const at of [REQUESTS_AT, REPLIES_AT]) new Uint8Array(this.buffer, at, ringBytes(0)).fill(0);
+    this.#words.fill(0);
+    return true;
+  }
+
   callerRings(wakeWorker: () => void): { requests: RingWriter; replies: RingReader } {
     return {
       requests: new RingWriter(this.buffer, REQUESTS_AT, REQUEST_BYTES),
@@ -88,6 +112,25 @@ export class ChannelMemory {
       replies: new RingWriter(this.buffer, REPLIES_AT, REPLY_BYTES),
     };
   }
+}
+
+/**
+ * The memory of tenants' channels that closed with no reply due, by store. Those come and go by the thousand, and a
+ * worker frees a channel's memory only at a full garbage collection, which it seldom needs.
+ */
+const spares = new WeakMap<object, ChannelMemory[]>();
+const MAX_SPARES = 512;
+
+export function keepSpare(store: object, memory: ChannelMemory): void {
+  const kept = spares.get(store) ?? [];
+  spares.set(store, kept);
+  if (kept.push(memory) > MAX_SPARES) kept.shift();
+}
+
+export function takeSpare(store: object): ChannelMemory | undefined {
+  const kept = spares.get(store) ?? [];
+  const index = kept.findIndex((memory) => memory.renew());
+  return index < 0 ? undefined : kept.splice(index, 1)[0];
 }
 
 export const offersTopic = (partition: number): string => `offers ${partition}`;

@@ -11,7 +11,7 @@ import { isTenantStream } from '../../scheduler/memory.js';
 import type { Scheduler } from '../../scheduler/scheduler.js';
 import { StreamTable } from '../../scheduler/streams.js';
 import { broadcast, listen, receive } from '../ipc/broadcast.js';
-import { type ChannelOffer, cacheTopic, offersTopic, type Welcome } from '../ipc/channel.js';
+import { ChannelMemory, type ChannelOffer, cacheTopic, offersTopic, type Welcome } from '../ipc/channel.js';
 import type { Control } from '../ipc/control.js';
 import { hasDied } from '../ipc/threads.js';
 import { ClosedStreams, streamStats } from './closed-streams.js';
@@ -55,6 +55,7 @@ export class Clients {
   readonly #postedWrites = new Map<number, number>();
   /** Their streams, the longest idle first. */
   readonly #idleTenants = new Set<number>();
+  readonly #spareLatencies: Latency[] = [];
   #arrivals = -1;
   #edition = 0;
 
@@ -143,9 +144,10 @@ export class Clients {
     if (offer.role !== 'peer') {
       const scratchArea = this.#scratchAreaOf(offer.nodeThread);
       const welcome: Welcome = { ...partition.sharedMemory, scratchArea };
-      broadcast(control, cacheTopic(offer.id), welcome);
+      if (offer.isWelcomed) new ChannelMemory(offer.memory).scratchArea = scratchArea;
+      else broadcast(control, cacheTopic(offer.id), welcome);
     }
-    const latency = this.#latencies.get(offer.stream) ?? new Latency();
+    const latency = this.#latencies.get(offer.stream) ?? this.#spareLatencies.pop()?.reset() ?? new Latency();
     this.#latencies.set(offer.stream, latency);
     this.#idleTenants.delete(offer.stream);
     const end = new WorkerEnd(offer, latency, this.#setup.clock, (stats, brief) =>
@@ -174,9 +176,13 @@ export class Clients {
     this.tracer.forget(end);
     this.#setup.partition.disconnect(end);
     end.discardRings();
+    end.memory.release();
     if (!this.#streams.isOpen(end.stream)) this.#forget(end.stream);
     else if (end.isTenant && !this.ends.some(({ stream }) => stream === end.stream)) this.#idleTenants.add(end.stream);
-    if (this.#idleTenants.size > IDLE_TENANTS) this.#forget(this.#idleTenants.values().next().value!);
+    if (this.#idleTenants.size <= IDLE_TENANTS) return;
+    const [longestIdle] = this.#idleTenants;
+    if (this.#spareLatencies.length < IDLE_TENANTS) this.#spareLatencies.push(this.#latencies.get(longestIdle)!);
+    this.#forget(longestIdle);
   }
 
   /** A worker that died is noticed when its successor arrives, so an idle store with no other threads never wakes. */

@@ -19,6 +19,12 @@ export class Latency {
   #sumMs = 0;
   #maxMs = 0;
 
+  reset(): this {
+    this.errors = this.#sumMs = this.#maxMs = 0;
+    this.#bins.fill(0);
+    return this;
+  }
+
   record(tookMs: number): void {
     const microseconds = tookMs <= 0 ? 0 : Math.min(MAX_MICROSECONDS, tookMs * 1000) | 0;
     const shift = Math.max(0, 31 - BIN_BITS - Math.clz32(microseconds));
