@@ -170,3 +170,17 @@ test('a directory that is there already becomes a tenant with what it has', asyn
   expect((await store.tenants.get('old')).usage).toEqual({ bytes: 5, files: 2 });
   expect(await codeOfRejection((await store.tenant('old')).fs.promises.appendFile('/d/f', '!'))).toBe('EDQUOT');
 });
+
+test('a rollback takes the usage and the quota back with the files', async () => {
+  const { store, fsp, usage, expectSound } = await tenantWith({ bytes: 10 }, ['a', 'b']);
+  await fsp.writeFile('/f', 'four');
+  await store.snapshots.create('before');
+  await store.tenants.set('acme', { quota: { bytes: 100 } });
+  await fsp.writeFile('/g', bytes(50));
+  await store.snapshots.rollback('before');
+  expect(await usage()).toEqual({ bytes: 4, files: 1 });
+  const view = await store.tenant('acme');
+  expect(await codeOfRejection(view.fs.promises.writeFile('/g', bytes(7)))).toBe('EDQUOT');
+  await view.fs.promises.writeFile('/g', bytes(6));
+  await expectSound();
+});
