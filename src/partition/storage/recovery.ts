@@ -30,7 +30,8 @@ import { Queries } from '../../lookup/queries.js';
 import { Kind, ROOT_INO } from '../../protocol/nodes.js';
 import { newInode } from '../namespace/inodes.js';
 import { CountedDevice } from './counted-device.js';
-import { allocatorFor, MAX_BLOCKS, ringOf, Storage, type StorageCounts, type StorageSetup } from './storage.js';
+import { allocatorFor, MAX_BLOCKS, ringOf } from './geometry.js';
+import { Storage, type StorageCounts, type StorageSetup } from './storage.js';
 
 /** Callers may have seen inode numbers and versions that a crash then lost. None of them is given out again. */
 const SKIPPED_AFTER_CRASH = 2 ** 22;

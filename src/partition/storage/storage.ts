@@ -6,7 +6,7 @@
  * undo: after an error in mid-transaction this object is dropped, and the state is recovered from the device.
  */
 
-import { Allocator } from '../../allocator/allocator.js';
+import type { Allocator } from '../../allocator/allocator.js';
 import { copyBytes, viewOf } from '../../base/bytes.js';
 import { checksum } from '../../base/checksum.js';
 import { assert, CHECKS_EVERYTHING } from '../../base/errors.js';
@@ -19,8 +19,8 @@ import { RecordBody } from '../../format/journal-record.js';
 import type { Key } from '../../format/key.js';
 import { isWellFormed } from '../../format/page.js';
 import { CHUNK_BYTES, RecordKey, RecordType } from '../../format/records.js';
-import { encodeSuperblock, RING_BLOCK, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
-import { Journal, type JournalStart, type RingExtent } from '../../journal/journal.js';
+import { encodeSuperblock, SUPERBLOCKS, type Superblock } from '../../format/superblock.js';
+import { Journal, type JournalStart } from '../../journal/journal.js';
 import { Tree } from '../../tree/tree.js';
 import { Catalog } from '../snapshots/catalog.js';
 import { FrozenTrees } from '../snapshots/frozen-trees.js';
@@ -28,14 +28,13 @@ import { type BlockCounts, Blocks } from './blocks.js';
 import type { CountedDevice } from './counted-device.js';
 import { Counters } from './counters.js';
 import { DropBehind } from './drop-behind.js';
+import { containersIn, ringOf } from './geometry.js';
 
 /** Up to this much data in a group is journaled in its record: one write to the ring is quicker than two anywhere. */
 const MAX_JOURNALED_BLOCKS = 16;
 const SLICE_BLOCKS = 64;
 /** Freed space waits for a checkpoint, so this bounds how far overwrites make the device grow. */
 const RETIRED_BLOCKS = 8192;
-/** Block numbers are 31 bits. */
-export const MAX_BLOCKS = 2 ** 31 - 8192;
 
 export interface StorageCounts extends BlockCounts {
   records: number;
@@ -56,35 +55,6 @@ export interface Origin {
   sequence: number;
   /** Whether it was closed. */
   clean: boolean;
-}
-
-export const ringOf = (superblock: Superblock): RingExtent => ({
-  startBytes: RING_BLOCK * BLOCK_BYTES,
-  sizeBytes: superblock.ringBlocks * BLOCK_BYTES,
-});
-
-function containersIn(
-  capacityBytes: number,
-  device: CountedDevice,
-  { ringBlocks, containerBlocks }: Superblock,
-): number {
-  const blocks = Math.min(capacityBytes / BLOCK_BYTES, device.limitBytes / BLOCK_BYTES, MAX_BLOCKS);
-  return Math.floor((blocks - RING_BLOCK - ringBlocks) / containerBlocks);
-}
-
-export function allocatorFor({ device, capacityBytes }: StorageSetup, superblock: Superblock): Allocator {
-  const { ringBlocks, containerBlocks } = superblock;
-  return new Allocator(
-    {
-      firstBlock: RING_BLOCK + ringBlocks,
-      containerBlocks,
-      maxContainers: containersIn(capacityBytes, device, superblock),
-    },
-    {
-      reserve: (block, count) => device.reserve(block * BLOCK_BYTES, count * BLOCK_BYTES),
-      discard: (block, count) => device.discard(block * BLOCK_BYTES, count * BLOCK_BYTES),
-    },
-  );
 }
 
 export class Storage {
