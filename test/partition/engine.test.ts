@@ -1,4 +1,5 @@
 import { expect, test, vi } from 'vitest';
+import { Puts } from '#dist/partition/txn/puts.js';
 import { smallStore } from './small-store.js';
 
 const value = (text) => ({ content: Buffer.from(text), metadata: '' });
@@ -49,6 +50,22 @@ test('a broken invariant fences its partition before anything more reaches the d
   expect(calls).toEqual(before);
   world.run(client.put('key', value('served'), true));
   expect(String(world.run(client.get('key')).content)).toBe('served');
+});
+
+test('an expired key whose removal meets damage costs one recovery, and a check still ends', () => {
+  const { world, client } = smallStore();
+  const { engine } = world.nodes[0].partition;
+  world.run(client.open('near', { partition: 'p0' }));
+  const expire = vi.spyOn(Puts.prototype, 'expire').mockImplementation(() => {
+    engine.state.storage.noteHalfMade();
+    throw Object.assign(new Error('a page fails its checksum'), { code: 'ECORRUPT' });
+  });
+  world.run(client.put('key', { ...value('brief'), expires: true }, true));
+  world.idle(60_000);
+  expect(expire).toHaveBeenCalledTimes(1);
+  expire.mockRestore();
+  expect(world.run(client.get('key'))).toBeUndefined();
+  expect(world.run(client.check()).ok).toBe(true);
 });
 
 test('a partition whose recovery fails is tried again, and comes back by itself', () => {

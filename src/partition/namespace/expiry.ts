@@ -27,6 +27,8 @@ export class Expiry {
   readonly #prefix = new RecordKey().start(0, RecordType.expiry);
   /** Inodes on other partitions whose names are being removed. */
   readonly #underWay = new Set<number>();
+  /** Inodes whose removal met damage halfway. Each try would cost a recovery, so they stay, hidden, until the store is reopened. */
+  readonly #damaged = new Set<number>();
 
   constructor(engine: Engine, coordinator: Coordinator) {
     this.#engine = engine;
@@ -43,6 +45,7 @@ export class Expiry {
     inodes.nextExpiryMs = nowMs + RETRY_MS;
     queries.scan(this.#prefix, (key, _keyLength, value, length) => {
       const [expiresAtMs, dir, ino] = [0, 8, 16].map((at) => view.getFloat64(key + PREFIX_BYTES + at));
+      if (this.#damaged.has(ino)) return true;
       if (expiresAtMs > nowMs || due.length === SLICE) nextMs = expiresAtMs;
       else due.push({ expiresAtMs, dir, ino, name: readByteString(bytes, value, length) });
       return nextMs === Number.POSITIVE_INFINITY;
@@ -52,8 +55,9 @@ export class Expiry {
       try {
         // Beginning a transaction may itself end in a recovery, after which the old state must not be touched.
         if (this.#engine.run((live) => live === state && this.#remove(state, item))) removed++;
-      } catch {
+      } catch (error) {
         // It is locked or damaged; the rest can still go.
+        if (this.#engine.state !== state && codeOf(error) === 'ECORRUPT') this.#damaged.add(item.ino);
       }
     }
     if (removed === due.length) inodes.nextExpiryMs = nextMs;
