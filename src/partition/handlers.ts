@@ -18,8 +18,8 @@ import { accounts, fits } from './quotas/requests.js';
 import * as requests from './requests.js';
 import { listParts, measurePart, removePart } from './snapshots/named.js';
 import { applySteps, type Coordinator } from './txn/coordinator.js';
-import { isUnchanged, validate, validateInTurn } from './txn/expectations.js';
 import { PATIENCE_MS, settle } from './txn/settling.js';
+import { isUnchanged, validate, validateInTurn } from './txn/validation.js';
 import { head, windows } from './version-reads.js';
 
 /** The parts of a partition that outlive a recovery. */

@@ -23,7 +23,6 @@ import type { Shard } from '../bucket/shards.js';
 import { withoutStack } from '../refusals.js';
 import { call } from '../router.js';
 import type { Session } from '../session.js';
-import type { Commits } from './commits.js';
 import { ReadSet, type TouchedKey } from './read-set.js';
 import { firstKeys, type Span, splitAt } from './span.js';
 
@@ -42,6 +41,14 @@ export interface ListedPage {
 function ownValue({ value }: KeyWrite, start: number, end: number): Buffer | undefined {
   if (!(value instanceof Uint8Array)) return undefined;
   return ownedCopy(value, Math.min(start, value.length), Math.max(0, Math.min(end, value.length) - start));
+}
+
+/** The commits that this client has under way. */
+interface Commits {
+  /** Undefined unless one of them writes the key. */
+  writing(shard: Shard, name: ByteString): unknown;
+  /** Waits until none does. */
+  quiet(shard: Shard, name: ByteString): Op;
 }
 
 export class Attempt {
