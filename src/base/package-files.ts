@@ -1,8 +1,10 @@
 /** The files of this package that are loaded by path. They are as far from here as from dist/joined, which has a copy of this. */
-import './unbundled.js';
 import { existsSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { coded } from './errors.js';
+import { refuseUnfitHost } from './unbundled.js';
+
+refuseUnfitHost();
 
 // Tools that trace a program's files know this very form.
 export const WORKER_FILE: URL = new URL('../joined/worker.js', import.meta.url);
