@@ -15,10 +15,16 @@ export const AS_COMMONJS = {
   banner: { js: `'use strict';\nconst ownUrl = require('node:url').pathToFileURL(__filename).href;` },
 };
 
+/** Checkers of types see a default export only if it is spelled out. */
+const WITH_DEFAULT = `exports.__esModule = true;
+exports.default = loaded.default;
+Object.assign(exports, loaded);`;
+
 /** Jest passes on the features of the Node that runs it, but has no loaders in `require.extensions`. */
-const entryText = (name, module) => `'use strict';
-if (process.features.require_module && require.extensions?.['.js']) module.exports = require('${module}');
-else module.exports = require('./library.cjs')['${name}']();
+const entryText = (name, module, hasDefault) => `'use strict';
+const requiresModules = process.features.require_module && require.extensions?.['.js'];
+const loaded = requiresModules ? require('${module}') : require('./library.cjs')['${name}']();
+${hasDefault ? WITH_DEFAULT : 'module.exports = loaded;'}
 `;
 
 const fromFolder = (path) => path.replace('./dist/', '../');
@@ -34,7 +40,7 @@ export function buildCommonJs(common) {
     const hasDefault = /^export default /m.test(readFileSync(entry.types, 'utf8'));
     const names = hasDefault ? ['*', '{ default }'] : ['*'];
     writeFileSync(entry.require.types, names.map((what) => `export ${what} from '${source}';\n`).join(''));
-    writeFileSync(entry.require.default, entryText(name, fromFolder(entry.default)));
+    writeFileSync(entry.require.default, entryText(name, fromFolder(entry.default), hasDefault));
     // Loaded only when asked for, since an entry point may need an optional package.
     loaders.push(`exports['${name}'] = () => require('${source}');`);
   }
