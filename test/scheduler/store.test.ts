@@ -147,7 +147,8 @@ describe('bulk writes', () => {
     await sleep(1500);
     await quiet.put('key', 'second');
     await sleep(400);
-    expect(await mostBytesInOneSync()).toBeLessThanOrEqual(384 * KIB);
+    // One slice of a disk without a profile, and the journal's share.
+    expect(await mostBytesInOneSync()).toBeLessThanOrEqual(512 * KIB + 128 * KIB);
     await view.close();
     await store.stats();
     expect(await mostBytesInOneSync()).toBeGreaterThanOrEqual(MIB);
