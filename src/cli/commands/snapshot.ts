@@ -20,13 +20,20 @@ async function list(dir: string, { json }: Flags): Promise<void> {
   await (json ? printJson(snapshots) : print(table(['snapshot', 'taken', '>holds'], rows)));
 }
 
-async function rollback(dir: string, name: string): Promise<void> {
+async function rollback(dir: string, name: string, { json }: Flags): Promise<void> {
   await withStore(dir, 'write', (store) => store.snapshots.rollback(name));
-  await print(`Rolled ${shown(dir)} back to ${shown(name)}.`);
+  await (json ? printJson({ name }) : print(`Rolled ${shown(dir)} back to ${shown(name)}.`));
 }
 
-function remove(dir: string, names: string[]): Promise<void> {
-  return withStore(dir, 'write', (store) => forEachOperand(names, (name) => store.snapshots.delete(name)));
+async function remove(dir: string, names: string[], { json }: Flags): Promise<void> {
+  const removed: string[] = [];
+  await withStore(dir, 'write', (store) =>
+    forEachOperand(names, async (name) => {
+      await store.snapshots.delete(name);
+      removed.push(name);
+    }),
+  );
+  if (json) await printJson({ removed });
 }
 
 export function register(program: Command): void {
@@ -57,10 +64,14 @@ export function register(program: Command): void {
     summary: 'put the whole store back as it was',
     details: 'Every change since is lost, unless a later snapshot has it. All snapshots stay.',
     examples: ['bladefs snapshot create ./data before-rollback', 'bladefs snapshot rollback ./data monday'],
-  }).action(rollback);
+  })
+    .option('--json', 'print its name as JSON')
+    .action(rollback);
 
   command(snapshot, 'delete <store> <names...>', {
     summary: 'delete snapshots, and free what only they hold',
     examples: ['bladefs snapshot delete ./data monday'],
-  }).action(remove);
+  })
+    .option('--json', 'print the names of those deleted as JSON')
+    .action(remove);
 }

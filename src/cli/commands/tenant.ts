@@ -162,11 +162,15 @@ export function register(program: Command): void {
     examples: ['bladefs tenant rm ./data acme'],
   })
     .alias('delete')
-    .action((dir: string, names: string[]) =>
-      withStore(dir, 'write', ({ tenants }) =>
+    .option('--json', 'print the names of those removed as JSON')
+    .action(async (dir: string, names: string[], { json }) => {
+      const removed: string[] = [];
+      await withStore(dir, 'write', ({ tenants }) =>
         forEachOperand(names, async (name) => {
           if (!(await tenants.delete(name))) throw noSuchTenant(name);
+          removed.push(name);
         }),
-      ),
-    );
+      );
+      if (json) await printJson({ removed });
+    });
 }
