@@ -45,6 +45,7 @@ function encodeAccounts(tenant: number, bucket: number): ByteString {
 
 function decodeAccounts(policy: ByteString): Policy {
   if (!hasAccounts(policy)) return NO_POLICY;
+  if (policy.length < ACCOUNTS_BYTES) throw coded('ECORRUPT', "a file's policy ends within its accounts");
   const bytes = Buffer.from(policy, 'latin1');
   const [tenant, bucket] = [bytes.readDoubleLE(TENANT_ACCOUNT), bytes.readDoubleLE(BUCKET_ACCOUNT)];
   return { ...(tenant !== 0 && { tenant }), ...(bucket !== 0 && { bucket }) };
