@@ -68,7 +68,7 @@ test('reopening keeps what the options leave out and takes what they give', () =
   expect(changed).toEqual({
     ...created,
     partitions: [
-      { ...created.partitions[0], capacityBytes: 2 ** 30 },
+      { ...created.partitions[0], capacityBytes: 2 ** 30, earlierCapacities: [2 ** 26] },
       { ...created.partitions[1], cacheBytes: 2 ** 23 },
     ],
   });
