@@ -15,10 +15,12 @@ export const AS_COMMONJS = {
   banner: { js: `'use strict';\nconst ownUrl = require('node:url').pathToFileURL(__filename).href;` },
 };
 
-/** Checkers of types see a default export only if it is spelled out. */
-const WITH_DEFAULT = `exports.__esModule = true;
-exports.default = loaded.default;
-Object.assign(exports, loaded);`;
+/**
+ * Checkers of types see a default export only if it is spelled out. `__esModule` is for compiled CommonJS callers alone,
+ * so it is set at run time: an `import` gets the ES module, and never this file.
+ */
+const WITH_DEFAULT = `exports.default = loaded.default;
+Object.assign(exports, loaded, { __esModule: true });`;
 
 /** Jest passes on the features of the Node that runs it, but has no loaders in `require.extensions`. */
 const entryText = (name, module, hasDefault) => `'use strict';
