@@ -44,16 +44,32 @@ test('a seed runs the same alone as after another', async () => {
   expect((await callsOf('--from', '1', '--seeds', '2')).slice(-alone.length)).toEqual(alone);
 });
 
+/** Each fault is sought among one family of calls, so that the time to find it does not grow with every new kind. */
+const PLAIN =
+  'put,delete,batch,clear,get,head,list,readFile,stat,truncate,writeFile,appendFile,rename,link,unlink,readdir,links';
+const TRANSACTIONS = 'put,delete,get,list,writeFile,readFile,transaction,readingTransaction';
+
 test.each([
-  ['stale-expiry', 'roomy', /no order of the calls explains[^!]*: rename /],
-  ['torn-read', 'roomy', /^!.* readFile /m],
-  ['refused-clear', 'full', /clear only frees space, and was refused with ENOSPC/],
-  ['rename-does-nothing', 'roomy', /no order of the calls explains.*: rename /s],
-  ['write-skew', 'roomy', /no order of the calls explains.*: transaction /s],
-  ['phantoms', 'roomy', /no order of the calls explains.*type:"list"/s],
-  ['unconfirmed-reads', 'roomy', /no order of the calls explains.*ransaction /s],
-])('the checker finds the fault %s when its fix is taken out', async (name, stores, evidence) => {
-  const { code, stderr } = await histories('--sabotage', name, '--stores', stores, '--rounds', '10', '--seeds', '300');
+  ['stale-expiry', 'roomy', PLAIN, /no order of the calls explains[^!]*: rename /],
+  ['torn-read', 'roomy', PLAIN, /^!.* readFile /m],
+  ['refused-clear', 'full', PLAIN, /clear only frees space, and was refused with ENOSPC/],
+  ['rename-does-nothing', 'roomy', PLAIN, /no order of the calls explains.*: rename /s],
+  ['write-skew', 'roomy', TRANSACTIONS, /no order of the calls explains.*: transaction /s],
+  ['phantoms', 'roomy', TRANSACTIONS, /no order of the calls explains.*type:"list"/s],
+  ['unconfirmed-reads', 'roomy', TRANSACTIONS, /no order of the calls explains.*ransaction /s],
+])('the checker finds the fault %s when its fix is taken out', async (name, stores, calls, evidence) => {
+  const { code, stderr } = await histories(
+    '--sabotage',
+    name,
+    '--stores',
+    stores,
+    '--calls',
+    calls,
+    '--rounds',
+    '10',
+    '--seeds',
+    '300',
+  );
   expect(stderr).toMatch(/^seed \d+: Violation: /m);
   expect(stderr).toMatch(evidence);
   expect(code).toBe(1);

@@ -22,6 +22,7 @@ const ACCIDENT_RATE = 0.12;
 
 class Life {
   #world;
+  #calls;
   #random;
   #plan;
   #tally;
@@ -31,7 +32,8 @@ class Life {
   /** The model's state between two rounds. */
   #entries = [];
 
-  constructor(world, seed, { isTight, tally, trace }) {
+  constructor(world, seed, { isTight, tally, trace, calls }) {
+    this.#calls = calls;
     this.#world = world;
     this.#random = new Random(seed);
     this.#plan = planStore(this.#random, isTight);
@@ -85,7 +87,7 @@ class Life {
   async #round() {
     const world = this.#world;
     const random = this.#random;
-    const round = planRound(random, this.#plan, this.#stage, this.#serial);
+    const round = planRound(random, this.#plan, this.#stage, this.#serial, this.#calls);
     this.#serial += ROUND_SERIALS;
     const accident =
       world.accidents.length > 0 && random.chance(world.accidentRate ?? ACCIDENT_RATE)

@@ -21,6 +21,9 @@ const options = new Command('npm run histories --')
   .option('--seeds <count>', 'stop after this many seeds', count)
   .option('--seconds <count>', 'stop after this long', count)
   .option('--rounds <count>', 'how many rounds a store lives through (default: 30, and 12 if it is full)', count)
+  .option('--calls <kinds>', 'draw only these kinds of call, such as put,get,writeFile,readFile', (text) =>
+    text.split(','),
+  )
   .option('--seed <seed>', 'run this seed alone', count)
   .option('--trace', 'print every round and call')
   .option('--keep-going', 'do not stop at the first seed that fails')
@@ -64,13 +67,14 @@ do {
   const isTight = options.stores === undefined ? seed % FULL_EVERY === 0 : options.stores === 'full';
   try {
     await inWorld(seed, (world) =>
-      live(world, seed, { isTight, rounds: options.rounds ?? (isTight ? 12 : 30), tally, trace }),
+      live(world, seed, { isTight, rounds: options.rounds ?? (isTight ? 12 : 30), calls: options.calls, tally, trace }),
     );
   } catch (error) {
     totals.failures++;
     const flags = [
       options.shared ? '--shared' : options.real && '--real',
       options.rounds && `--rounds ${options.rounds}`,
+      options.calls && `--calls ${options.calls}`,
       options.sabotage && `--sabotage ${options.sabotage}`,
     ];
     const again = [...flags, `--stores ${isTight ? 'full' : 'roomy'}`, `--seed ${seed}`].filter(Boolean).join(' ');

@@ -43,14 +43,17 @@ function fewOf(random, weights) {
   return Object.fromEntries([false, false, true, random.chance(0.5)].map((onlyReads) => [drawn(onlyReads), 1]));
 }
 
-export function planRound(random, store, stage, firstSerial) {
+/** `calls` names the kinds to draw from, if not all. */
+export function planRound(random, store, stage, firstSerial, calls = Object.keys(KINDS)) {
   const isNarrow = random.chance(0.6);
   const unused = [...(random.chance(0.4) ? KEYS : NAMES)];
   const names = Array.from(
     { length: random.pick(isNarrow ? [1, 1, 2, 2] : [2, 3, 4, 5]) },
     () => unused.splice(random.below(unused.length), 1)[0],
   );
-  const possible = Object.entries(KINDS).filter(([, { needs }]) => needs !== 'keys' || names.some(isKey));
+  const possible = Object.entries(KINDS).filter(
+    ([name, { needs }]) => calls.includes(name) && (needs !== 'keys' || names.some(isKey)),
+  );
   const weights = Object.fromEntries(possible.map(([name, { weight }]) => [name, weight]));
   const lanes = store.clients.map(() => 1);
   for (let more = random.pick(AT_ONCE) - lanes.length; more > 0; more--) lanes[random.below(lanes.length)]++;
