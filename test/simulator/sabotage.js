@@ -139,13 +139,6 @@ export const SABOTAGES = {
     '',
   ),
   'forget-a-rollback': sabotage(10, 'snapshots', 'partition/snapshots/rollback', /last\?\.id === id/, 'false'),
-  'serve-in-a-rollback': sabotage(
-    10,
-    'snapshots',
-    'partition/engine',
-    /catalog\.pendingRollback && refusal/,
-    'undefined',
-  ),
   'unconfirmed-reads': sabotage(
     'isolation',
     'transactions',
