@@ -1,10 +1,16 @@
 /** What a store costs besides its calls: space on disk, time to open, and processor time while idle. */
 
+import { closeSync, openSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { BLOCK_BYTES } from '#dist/base/limits.js';
+import { punchHole } from '#dist/base/platform/index.js';
 import { KIB, MIB } from '#dist/base/units.js';
+import { RING_BLOCK } from '#dist/format/superblock.js';
 import { reportOfChild } from '../harness/child.js';
 import { allocatedBytes } from '../harness/host.js';
 import type { Run, Trial } from '../harness/run.js';
 import { sizeLabel } from '../harness/scenario.js';
+import { verify } from '../harness/workload.js';
 import { RING_BYTES } from '../stores/bladefs.js';
 import { type Contender, fill, openContender } from './contenders.js';
 import { peersOf } from './contest.js';
@@ -15,6 +21,17 @@ const SPACE_GOALS = new Map([
   [256, 2],
   [4 * KIB, 1.15],
 ]);
+
+/** A ring takes space only as far as it has been used, so its size cannot be subtracted. This ruins the store. */
+function dropRings(directory: string): void {
+  for (const name of readdirSync(directory, { recursive: true, encoding: 'utf8' })) {
+    if (!name.endsWith('.blade')) continue;
+    const fd = openSync(join(directory, name), 'r+');
+    const failure = punchHole(fd, RING_BLOCK * BLOCK_BYTES, RING_BYTES);
+    closeSync(fd);
+    verify(failure === undefined, `the journal cannot be left out on this file system (${failure})`);
+  }
+}
 
 export async function measureSpace(scenario: Scenario, run: Run): Promise<void> {
   const { sizes, data, mostFiles } = scenario.space;
@@ -36,8 +53,8 @@ export async function measureSpace(scenario: Scenario, run: Run): Promise<void> 
           const store = await openContender(directory, { kind, cacheBytes, partitions, valueBytes: sizeBytes });
           await fill(store, 0, keys, sizeBytes);
           await store.close();
-          const fixedBytes = kind === 'bladefs' ? RING_BYTES * partitions : 0;
-          return (allocatedBytes(directory) - fixedBytes) / (keys * sizeBytes);
+          if (kind === 'bladefs') dropRings(directory);
+          return allocatedBytes(directory) / (keys * sizeBytes);
         };
       const trials = (['bladefs', ...peersOf(run)] as const).map((kind) => [kind, trial(kind)] as const);
       const figures = await run.compare(`space ${label}`, Object.fromEntries(trials), 1);
