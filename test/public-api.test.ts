@@ -1,4 +1,5 @@
 /** The public names. A program written against a release keeps working, so a name may join these lists and never leave. */
+import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { bladefs } from './cli/run.ts';
@@ -79,4 +80,10 @@ test('the commands', async () => {
     words(`backup bench cat check cp defrag df du experiment export get help import keys ls mkdir mkfs mount mv partition profile put qos rm
       salvage schema serve snapshot stat stats tenant trace`),
   );
+});
+
+test('the path that require.resolve gives can be imported, with its names', () => {
+  const source = "import(require.resolve('bladefs')).then(({ open }) => console.log(typeof open))";
+  const cwd = `${import.meta.dirname}/..`;
+  expect(execFileSync(process.execPath, ['-e', source], { cwd, encoding: 'utf8' })).toBe('function\n');
 });
